@@ -1,0 +1,100 @@
+"""The package's errors and warnings, and the phrases their messages share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Collection, Iterable
+from types import FrameType
+
+
+class MRFormulaError(ValueError):
+    """Base of every error that mrformula raises."""
+
+
+class FormulaError(MRFormulaError):
+    """A formula, a candidate or an option cannot be used as written."""
+
+
+class DataError(MRFormulaError):
+    """The data do not support the analysis."""
+
+
+class CalibrationError(MRFormulaError):
+    """No positive weights satisfy the constraints."""
+
+
+class ConvergenceError(MRFormulaError):
+    """A fit left no estimate that could be reported."""
+
+
+class MRFormulaWarning(UserWarning):
+    """Base of every warning that mrformula issues."""
+
+
+class DataWarning(MRFormulaWarning):
+    """Rows were dropped on request, or the data barely support part of the analysis."""
+
+
+class ConvergenceWarning(MRFormulaWarning):
+    """A model did not converge, or its covariates separate its response."""
+
+
+class WeightWarning(MRFormulaWarning):
+    """A few rows carry the weights, or the arms overlap poorly."""
+
+
+class InferenceWarning(MRFormulaWarning):
+    """A standard error or a test may mislead."""
+
+
+def calling_frames() -> list[FrameType]:
+    """The call stack, innermost first, from the first frame outside this package."""
+    frames = []
+    frame = inspect.currentframe()
+    while frame is not None and _is_ours(frame):
+        frame = frame.f_back
+    while frame is not None:
+        frames.append(frame)
+        frame = frame.f_back
+    return frames
+
+
+def _is_ours(frame: FrameType) -> bool:
+    in_package = str(frame.f_globals.get("__name__", "")).partition(".")[0] == "mrformula"
+    return in_package and not frame.f_code.co_filename.startswith("<doctest")
+
+
+def warn(message: str, category: type[MRFormulaWarning]) -> None:
+    """Issue a warning that points at the user's line, however deep we are."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and _is_ours(frame):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The items' reprs, cut short after `most`."""
+    shown = [repr(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+
+
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    by_folded = {str(option).strip().lower(): str(option) for option in known}
+    nearest = difflib.get_close_matches(name.lower(), by_folded, n=1)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def check_option(argument: str, value: object, valid: Collection[str]) -> None:
+    """Refuse a value that is not one of an argument's options."""
+    if not isinstance(value, str) or value not in valid:
+        raise FormulaError(
+            f"{argument}={value!r} is not an option here.{suggestion(str(value), valid)} "
+            f"Use one of {listing(valid, most=len(valid))}."
+        )
+
+
+def check_count(argument: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise FormulaError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
