@@ -1,0 +1,51 @@
+"""Type names and small helpers for batched arrays."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+ALL = slice(None)
+
+# Small enough to leave a regular system alone. A direction that a resample has lost has zero
+# gradient, so with the ridge it stays where the full fit put it.
+RIDGE = 1e-11
+
+
+def members(batch: Array, active: Array, size: int) -> Array:
+    """The active members of a batch of `size`. An array that all members share passes through."""
+    shared = batch.ndim == 1 or len(batch) == 1
+    return batch if shared or len(active) == size else batch[active]
+
+
+def with_ridge(matrices: Array) -> Array:
+    """Symmetric matrices, made invertible by a ridge relative to their size."""
+    size = matrices.shape[-1]
+    scale = np.abs(np.einsum("...ii->...", matrices)) / size
+    return matrices + (RIDGE * scale + 1e-200)[..., None, None] * np.eye(size)
+
+
+def solve_each(matrices: Array, vectors: Array) -> Array:
+    """Solve a batch of positive semi-definite systems."""
+    return np.linalg.solve(with_ridge(matrices), vectors[..., None])[..., 0]
+
+
+def dot_each(left: Array, right: Array) -> Array:
+    """Inner products along the last axis."""
+    return np.einsum("...i,...i->...", left, right)
+
+
+def blocks(length: int, size: int) -> Iterator[slice]:
+    """Consecutive slices of at most `size` that cover `length`."""
+    for start in range(0, length, size):
+        yield slice(start, min(start + size, length))
+
+
+def indicator(rows: slice, length: int) -> Array:
+    """Ones in `rows`, zeros elsewhere."""
+    mask = np.zeros(length)
+    mask[rows] = 1.0
+    return mask

@@ -1,0 +1,165 @@
+"""Design matrices in a well-conditioned basis, and their weighted cross-products."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mrformula.numerics.arrays import ALL, Array, blocks
+
+ROWS_PER_BLOCK = 8192
+COLLINEAR = 1e-7  # of a centred column's length, as in R's lm()
+ROUNDING = 1e-13  # of its length before centring
+MOST_CACHED_PRODUCTS = 2**21
+LEAST_BATCH_FOR_PRODUCTS = 4
+
+
+class Basis:
+    """Columns, stored as (k, n), with the three products that every solver needs."""
+
+    def __init__(self, columns: Array) -> None:
+        self.columns = columns
+        self.size, self.length = columns.shape
+        self._subsets: dict[tuple[int, int, int], Basis] = {}
+        self._products: dict[Basis, Array] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Basis, (self.columns,)  # workers rebuild the caches faster than they receive them
+
+    def on(self, rows: slice) -> Basis:
+        """The same columns on a range of rows."""
+        key = rows.indices(self.length)
+        if key == (0, self.length, 1):
+            return self
+        if key not in self._subsets:
+            self._subsets[key] = type(self)(self.columns[:, rows])
+        return self._subsets[key]
+
+    def combine(self, coef: Array) -> Array:
+        """X b for each member of a batch: (B, k) -> (B, n)."""
+        return coef * self.columns if self.size == 1 else coef @ self.columns
+
+    def project(self, values: Array) -> Array:
+        """X'v for each member of a batch: (B, n) -> (B, k)."""
+        return values @ self.columns.T
+
+    def gram(self, weights: Array, other: Basis | None = None) -> Array:
+        """X' diag(w) Z for each member of a batch: (B, n) -> (B, k, l)."""
+        other = other or self
+        if isinstance(other, Ones):
+            return self.project(weights)[:, :, None]
+        if isinstance(self, Ones):
+            return other.project(weights)[:, None, :]
+        n_products = self.size * other.size * self.length
+        if len(weights) >= LEAST_BATCH_FOR_PRODUCTS and n_products <= MOST_CACHED_PRODUCTS:
+            return self._gram_of_batch(weights, other)
+        result = np.zeros((len(weights), self.size, other.size))
+        for rows in blocks(self.length, ROWS_PER_BLOCK):
+            for total, row_weights in zip(result, weights[:, rows], strict=True):
+                total += (self.columns[:, rows] * row_weights) @ other.columns[:, rows].T
+        return result
+
+    def _gram_of_batch(self, weights: Array, other: Basis) -> Array:
+        """Every Gram matrix of the batch as one product with the columns' pairwise products."""
+        if other not in self._products:
+            if other is self:
+                self._products[other] = pairwise_products(self.columns)
+            else:
+                products = self.columns[:, None] * other.columns
+                self._products[other] = products.reshape(-1, self.length)
+        flat = weights @ self._products[other].T
+        if other is not self:
+            return flat.reshape(-1, self.size, other.size)
+        position = np.arange(self.size)
+        row, column = np.maximum.outer(position, position), np.minimum.outer(position, position)
+        return flat[:, row * (row + 1) // 2 + column]
+
+
+class Ones(Basis):
+    """A single column of ones."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ones, (self.columns,)
+
+    @classmethod
+    def of_length(cls, length: int) -> Ones:
+        return cls(np.ones((1, length)))
+
+    def combine(self, coef: Array) -> Array:
+        return np.broadcast_to(coef, (len(coef), self.length))
+
+
+def pairwise_products(columns: Array) -> Array:
+    """The products of columns i >= j, in the order of a lower triangle's rows."""
+    first, second = np.tril_indices(len(columns))
+    return columns[first] * columns[second]
+
+
+def triangular_factor(pieces: Iterable[Array]) -> Array:
+    """R of the QR decomposition of a tall matrix that arrives as (k, rows) pieces."""
+    factors = [np.linalg.qr(piece.T, mode="r") for piece in pieces]
+    return factors[0] if len(factors) == 1 else np.linalg.qr(np.vstack(factors), mode="r")
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """The map from a design's own columns to orthonormal ones with the same span."""
+
+    centre: Array
+    matrix: Array
+    kept: list[int]
+
+    @property
+    def aliased(self) -> list[int]:
+        """Columns that earlier columns already span."""
+        return sorted(set(range(len(self.centre))) - set(self.kept))
+
+    @property
+    def to_original(self) -> Array:
+        """The matrix that turns coefficients of the basis into those of the design."""
+        result = self.matrix.T.copy()
+        result[0] -= self.matrix @ self.centre  # zero unless column 0 is the intercept
+        return result
+
+    def apply(self, columns: Array) -> Basis:
+        result = np.empty((len(self.kept), columns.shape[1]))
+        for rows in blocks(columns.shape[1], ROWS_PER_BLOCK):
+            result[:, rows] = self.matrix @ (columns[:, rows] - self.centre[:, None])
+        return Basis(result)
+
+
+def find_rotation(columns: Array, rows: slice = ALL) -> Rotation:
+    """Orthonormalise on `rows`, to unit mean square, passing over aliased columns in order."""
+    columns = columns[:, rows]
+    size, length = columns.shape
+    centre = np.zeros(size)
+    if np.all(columns[0] == 1):
+        centre[1:] = columns[1:].mean(axis=1)
+    factor = triangular_factor(
+        columns[:, block] - centre[:, None] for block in blocks(length, ROWS_PER_BLOCK)
+    ) / np.sqrt(length)
+    spread = np.hypot.reduce(factor, axis=0, initial=0.0)
+    kept = _independent_columns(factor, np.maximum(COLLINEAR * spread, ROUNDING * np.abs(centre)))
+    matrix = np.zeros((len(kept), size))
+    if kept:
+        standardised = np.linalg.qr(factor[:, kept] / spread[kept], mode="r")
+        matrix[:, kept] = np.linalg.inv(standardised).T / spread[kept]
+    return Rotation(centre, matrix, kept)
+
+
+def _independent_columns(factor: Array, floors: Array) -> list[int]:
+    """Gram-Schmidt in the order given, so that a message can blame the later of two terms."""
+    kept: list[int] = []
+    directions = np.zeros((len(factor), len(floors)))
+    for position, floor in enumerate(floors):
+        remainder = factor[:, position]
+        for _ in range(2):  # the second pass removes the first one's rounding error
+            remainder = remainder - directions @ (remainder @ directions)
+        length = np.hypot.reduce(remainder, initial=0.0)
+        if length > floor:
+            directions[:, position] = remainder / length
+            kept.append(position)
+    return kept

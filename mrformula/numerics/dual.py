@@ -1,0 +1,103 @@
+"""Per-row values that carry their derivatives.
+
+Every per-row quantity in an estimator is a function of a few linear predictors of the same row.
+A `Dual` holds its slope in each, so an estimator written as plain arithmetic gives estimates when
+fed arrays, and the Jacobian of its estimating equations when fed duals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.families import Family
+
+
+class Dual:
+    """Values of shape (1, n), and their slopes in the linear predictors they depend on."""
+
+    __array_ufunc__ = None  # makes `array * dual` defer to __rmul__
+
+    def __init__(self, value: Array, slopes: dict[Hashable, Any]) -> None:
+        self.value, self.slopes = value, slopes
+
+    def __add__(self, other: Rowwise | float) -> Dual:
+        if not isinstance(other, Dual):
+            return Dual(self.value + other, self.slopes)
+        slopes = dict(self.slopes)
+        for key, slope in other.slopes.items():
+            slopes[key] = slopes[key] + slope if key in slopes else slope
+        return Dual(self.value + other.value, slopes)
+
+    def __mul__(self, other: Rowwise | float) -> Dual:
+        if not isinstance(other, Dual):
+            return self.mapped(self.value * other, other)
+        return self * other.value + other.mapped(np.zeros(()), self.value)
+
+    def __pow__(self, power: float) -> Dual:
+        return self.mapped(self.value**power, power * self.value ** (power - 1))
+
+    def __neg__(self) -> Dual:
+        return self * -1.0
+
+    def __sub__(self, other: Rowwise | float) -> Dual:
+        return self + -other
+
+    def __rsub__(self, other: Array | float) -> Dual:
+        return self.mapped(other - self.value, -1.0)
+
+    def __truediv__(self, other: Rowwise | float) -> Dual:
+        return self * (1 / other)
+
+    def __rtruediv__(self, other: Array | float) -> Dual:
+        quotient = other / self.value
+        return self.mapped(quotient, -quotient / self.value)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def mapped(self, value: Array, slope: Array | float) -> Dual:
+        """The chain rule, for a function of this dual with the given value and slope."""
+        return Dual(value, {key: inner * slope for key, inner in self.slopes.items()})
+
+
+# An array or a Dual. They share their arithmetic, which a type checker cannot follow in a union.
+Rowwise: TypeAlias = Any
+
+
+def value_of(rowwise: Rowwise) -> Array:
+    return rowwise.value if isinstance(rowwise, Dual) else rowwise
+
+
+def chain(argument: Rowwise, value: Array, slope: Callable[[], Array]) -> Rowwise:
+    """`value`, as a function of `argument`. The slope is computed only if it is needed."""
+    return argument.mapped(value, slope()) if isinstance(argument, Dual) else value
+
+
+def exp(argument: Rowwise) -> Rowwise:
+    value = np.exp(value_of(argument))
+    return chain(argument, value, lambda: value)
+
+
+def mean_at(family: Family, eta: Rowwise) -> Rowwise:
+    """mu(eta)."""
+    if family.is_linear:
+        return eta
+    mean = family.mean(value_of(eta))
+    return chain(eta, mean, lambda: family.slope(value_of(eta), mean))
+
+
+def times_multiplier(family: Family, eta: Rowwise, values: Rowwise) -> Rowwise:
+    """D(eta) * values."""
+    if family.is_canonical:
+        return values
+    multiplier, slope = family.multiplier(value_of(eta), family.mean(value_of(eta)))
+    return chain(eta, multiplier, lambda: slope) * values
+
+
+def score_at(family: Family, eta: Rowwise, y: Rowwise) -> Rowwise:
+    """D(eta) (y - mu(eta)): a row's score, but for its row of the design."""
+    return times_multiplier(family, eta, y - mean_at(family, eta))

@@ -1,0 +1,96 @@
+"""Weighted generalised linear models, fitted for a batch of weights at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrformula.numerics.arrays import Array, members, solve_each
+from mrformula.numerics.basis import Basis
+from mrformula.numerics.families import Family
+from mrformula.numerics.newton import Solution, maximise
+
+DRIFT = 0.01  # of the linear predictor, in a step too flat to improve the fit
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """The model E(y) = mu(X b + offset)."""
+
+    basis: Basis
+    family: Family
+    offset: Array | None = None
+
+    def on(self, rows: slice) -> Linear:
+        offset = None if self.offset is None else self.offset[rows]
+        return Linear(self.basis.on(rows), self.family, offset)
+
+    def predictor(self, coef: Array) -> Array:
+        eta = self.basis.combine(coef)
+        return eta if self.offset is None else eta + self.offset
+
+
+def fit_glm(model: Linear, y: Array, weights: Array, start: Array, tolerance: Array) -> Solution:
+    """Solve sum_i weights_i x_i D_i (y_i - mu_i) = 0, where y may leave the family's range."""
+    basis, family, size = model.basis, model.family, len(weights)
+
+    def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
+        weight = members(weights, active, size)
+        eta = model.predictor(coef)
+        mean = family.mean(eta)
+        residual = weight * (members(y, active, size) - mean)
+        information = weight if family.is_linear else weight * family.slope(eta, mean)
+        if family.is_canonical:
+            return basis.project(residual), basis.gram(information)
+        multiplier, change = family.multiplier(eta, mean)
+        information = information * multiplier
+        hessian = basis.gram(information - change * residual)
+        indefinite = np.linalg.eigvalsh(np.nan_to_num(hessian))[:, 0] <= 0
+        if indefinite.any():  # Fisher scoring still climbs where Newton's step would not
+            hessian[indefinite] = basis.gram(information[indefinite])
+        return basis.project(multiplier * residual), hessian
+
+    return maximise(derivatives, np.broadcast_to(start, (size, basis.size)), tolerance)
+
+
+def typical_dispersion(family: Family, y: Array, weights: Array) -> float:
+    """The null model's dispersion, which makes a tolerance free of the response's units."""
+    if family.name == "binomial":
+        return 1.0
+    centre = _centre(family, y, weights)
+    spread = np.average((y - centre) ** 2, weights=weights) + 1e-12 * centre**2
+    return float(spread / family.variance(np.array(centre))) or 1.0
+
+
+def starting_values(model: Linear, y: Array, weights: Array) -> Array:
+    """Least squares on the link scale, from means shrunk until the family accepts them."""
+    family, basis = model.family, model.basis
+    if family.is_linear:
+        return np.zeros((1, basis.size))
+    centre = _centre(family, y, weights)
+    if family.name != "gaussian" or family.link_name == "log":
+        y = np.clip(y, 0, 1 if family.name == "binomial" else None)
+    gram = basis.gram(weights[None])
+    for share in (0.5, 0.1, 0.0):
+        eta = family.link(centre + share * (y - centre))
+        eta = eta if model.offset is None else eta - model.offset
+        start = solve_each(gram, basis.project((weights * eta)[None]))
+        if family.is_canonical:
+            break
+        eta = model.predictor(start)
+        if np.isfinite(family.multiplier(eta, family.mean(eta))[0]).all():
+            break
+    return start
+
+
+def _centre(family: Family, y: Array, weights: Array) -> float:
+    centre = float(np.average(y, weights=weights))
+    if family.name == "binomial":
+        return min(max(centre, 1e-6), 1 - 1e-6)
+    return centre if family.name == "gaussian" or centre > 0 else 1e-6
+
+
+def is_drifting(basis: Basis, last_step: Array, weights: Array) -> Array:
+    """Whether the fit stopped on a plateau that rises for ever, the mark of separation."""
+    return np.max(np.abs(basis.combine(last_step)) * (weights > 0), axis=1) > DRIFT
