@@ -3,8 +3,12 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
 
 
 class MRFormulaError(ValueError):
@@ -66,10 +70,24 @@ def _is_ours(frame: FrameType) -> bool:
 
 def warn(message: str, category: type[MRFormulaWarning]) -> None:
     """Issue a warning that points at the user's line, however deep we are."""
+    if (collector := _collector.get()) is not None:
+        collector.append(message)
+        return
     level, frame = 1, inspect.currentframe()
     while frame is not None and _is_ours(frame):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather our warnings in place of issuing them. Unlike `catch_warnings`, it is thread-safe."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -15,6 +15,7 @@ import numpy as np
 
 from mrformula.numerics.arrays import Array, blocks, dot_each, members, solve_each
 from mrformula.numerics.basis import ROWS_PER_BLOCK, Basis, triangular_factor
+from mrformula.numerics.dual import times
 
 MOST_ITERATIONS = 100
 NEGLIGIBLE = 1e-6  # of a function's size before any cancellation
@@ -50,19 +51,19 @@ class Functions:
     def combine(self, coef: Array) -> Array:
         result = np.zeros((len(coef), self.bases[0].length))
         for basis, factor, span in zip(self.bases, self.factors, self.spans, strict=True):
-            result += _times(basis.combine(coef[:, span]), factor)
+            result += times(basis.combine(coef[:, span]), factor)
         return result
 
     def project(self, values: Array) -> Array:
         pairs = zip(self.bases, self.factors, strict=True)
-        return np.hstack([basis.project(_times(values, factor)) for basis, factor in pairs])
+        return np.hstack([basis.project(times(values, factor)) for basis, factor in pairs])
 
     def gram(self, weights: Array) -> Array:
         result = np.empty((len(weights), self.size, self.size))
         for first, span in enumerate(self.spans):
-            weighted = _times(weights, self.factors[first])
+            weighted = times(weights, self.factors[first])
             for second, other in enumerate(self.spans[: first + 1]):
-                product = _times(weighted, self.factors[second])
+                product = times(weighted, self.factors[second])
                 block = self.bases[first].gram(product, self.bases[second])
                 result[:, span, other] = block
                 result[:, other, span] = block.transpose(0, 2, 1)
@@ -72,14 +73,10 @@ class Functions:
         """The (q, rows) values for a batch of one."""
         return np.vstack(
             [
-                _times(basis.columns[:, rows], None if factor is None else factor[..., rows])
+                times(basis.columns[:, rows], None if factor is None else factor[..., rows])
                 for basis, factor in zip(self.bases, self.factors, strict=True)
             ]
         )
-
-
-def _times(values: Array, factor: Array | None) -> Array:
-    return values if factor is None else values * factor
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,11 @@ def chain(argument: Rowwise, value: Array, slope: Callable[[], Array]) -> Rowwis
     return argument.mapped(value, slope()) if isinstance(argument, Dual) else value
 
 
+def times(values: Rowwise, factor: Rowwise) -> Rowwise:
+    """The product, where a factor of None is one."""
+    return values if factor is None else values * factor
+
+
 def exp(argument: Rowwise) -> Rowwise:
     value = np.exp(value_of(argument))
     return chain(argument, value, lambda: value)

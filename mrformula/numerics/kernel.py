@@ -42,7 +42,7 @@ class Kernel:
 
     def smooth(self, values: Array, *, leave_out: bool = False) -> Array:
         """The kernel estimate of E(values | X) at each row, on request without that row."""
-        result = np.full(len(values), np.nan)
+        result = np.full(values.shape, np.nan)
         for block in self._blocks(leave_out=True) if leave_out else self:
             result[block.centres] = block.weights @ values[block.cell]
         return result

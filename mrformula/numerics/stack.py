@@ -7,7 +7,7 @@ depending on that stage and earlier ones. The Jacobian is therefore block triang
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,15 +56,12 @@ class Stage:
         value = basis.combine(self.coef[:, span])
         return Dual(value, {_Predictor(self, span, basis): 1.0}) if self.is_recorded else value
 
-    def solves(
-        self, basis: Basis, residual: Callable[[], Rowwise], rows: slice = ALL, span: slice = ALL
-    ) -> None:
+    def solves(self, basis: Basis, residual: Rowwise, rows: slice = ALL, span: slice = ALL) -> None:
         """Record that sum_i c_i basis_i residual_i is zero over `rows`."""
-        if self._at is None:
-            return
-        dual = residual()
-        self.equations.append(_Equation(span, basis.on(rows), rows, value_of(dual)[0, rows]))
-        for stage, inner, block in _derivatives(basis, dual, self._at, rows):
+        assert self._at is not None, "check is_recorded first, and spare a refit the residual"
+        values = np.broadcast_to(value_of(residual), (1, basis.length))[0, rows]
+        self.equations.append(_Equation(span, basis.on(rows), rows, values))
+        for stage, inner, block in _derivatives(basis, residual, self._at, rows):
             self.jacobian.setdefault(stage, np.zeros((self.size, stage.size)))[span, inner] += block
 
     def inverse(self) -> Array:
@@ -73,12 +70,14 @@ class Stage:
         reduced = with_ridge(-reduction.T @ self.jacobian[self] @ reduction)
         return reduction @ np.linalg.solve(reduced, reduction.T)
 
-    def scores(self, length: int) -> Array:
-        """Each row's term in the stage's equations: (size, n)."""
-        result = np.zeros((self.size, length))
+    def residual_of(self, values: Array, weights: Array) -> Array:
+        """What is left of `values` (p, n) once regressed on the rows' terms in these equations."""
+        scores = np.zeros((self.size, len(weights)))
         for equation in self.equations:
-            result[equation.span, equation.rows] += equation.basis.columns * equation.residual
-        return result
+            scores[equation.span, equation.rows] += equation.basis.columns * equation.residual
+        weighted = scores * weights
+        loading = np.linalg.solve(with_ridge(weighted @ scores.T), weighted @ values.T)
+        return values - loading.T @ scores
 
 
 def _derivatives(

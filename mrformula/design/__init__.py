@@ -1,0 +1,1 @@
+"""From data frames and formulas to checked arrays; the only code that uses patsy or formulaic."""

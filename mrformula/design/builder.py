@@ -1,0 +1,198 @@
+"""From parsed formulas to well-conditioned models on sorted rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.design.encoding import Encoding, Matrix, encode
+from mrformula.design.engines import Levels
+from mrformula.design.expressions import Evaluator
+from mrformula.design.formula import Formula
+from mrformula.design.problem import WorkingModel
+from mrformula.design.response import Response, check_range
+from mrformula.design.roles import Parsed
+from mrformula.design.rows import Rows, finite_numbers
+from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.basis import Basis, Rotation, find_rotation
+from mrformula.numerics.families import Family
+from mrformula.numerics.glm import Linear
+
+MAIN = "the main formula"
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The rows that a model is fitted to, and those it must then predict."""
+
+    fitted: slice
+    predicted: slice
+    arm: Any = None
+    treatment: str | None = None  # a column to hold at the arm's value
+
+
+@dataclass(frozen=True)
+class Built:
+    encoding: Encoding
+    matrix: Matrix  # on sorted rows
+
+
+class Builder:
+    """Builds each distinct formula once, on rows sorted by `order`."""
+
+    def __init__(self, rows: Rows, order: Array, response: Response, engine: str) -> None:
+        self.table, self.order, self.response, self.engine = rows.table, order, response, engine
+        self.offset = None if rows.offset is None else rows.offset[order]
+        self._built: dict[Any, Built] = {}
+        self._bases: dict[Any, tuple[Rotation, Basis]] = {}
+
+    def build(self, formula: Formula, user: str) -> Built:
+        key = formula.terms, formula.offsets
+        if key not in self._built:
+            encoding, matrix = encode(formula, self.table, self.engine, user)
+            self._built[key] = Built(encoding, matrix.take(self.order))
+        return self._built[key]
+
+    def main(self, built: Built, family: Family, complete: slice) -> tuple[Linear, Rotation]:
+        """The main model, which must be identified by the complete rows."""
+        names, columns = built.encoding.names, built.matrix.columns
+        if complete.stop <= len(names):
+            raise DataError(
+                f"The main formula has {len(names)} coefficients but only {complete.stop} complete "
+                "rows. Use fewer terms."
+            )
+        for term, span in built.encoding.spans.items():
+            if span.start == span.stop:
+                raise DataError(f"{term!r} in {MAIN} has a single level. Remove the term.")
+        rotation = find_rotation(columns, complete)
+        if rotation.aliased:
+            raise _collinearity_error(names, columns, rotation, complete)
+        return Linear(rotation.apply(columns), family, self._offset(built, True)), rotation
+
+    def working_model(self, parsed: Parsed, setting: Setting) -> WorkingModel:
+        label = parsed.label + ("" if setting.arm is None else f" in arm {setting.arm!r}")
+        about = parsed.role, parsed.number, parsed.name, parsed.text, label, parsed.family
+        if parsed.formula is None:
+            return WorkingModel(*about, setting.arm, known=self._known(parsed))
+        built = self.build(parsed.formula, parsed.label)
+        if setting.treatment in parsed.formula.variables:
+            built = self._within_arm(built, setting, label)
+        learner = getattr(parsed.source, "learner", None)
+        if learner is not None:
+            features = self._features(built, parsed)
+            return WorkingModel(*about, setting.arm, learner=learner, features=features)
+        if parsed.role.endswith("outcome"):
+            check_range(self.response, parsed.family, self.table, parsed.label)
+        basis = self._identified_basis(built, setting, label)
+        linear = Linear(basis, parsed.family, self._offset(built, parsed.inherits_offset))
+        return WorkingModel(*about, setting.arm, linear=linear)
+
+    def balance_columns(self, formula: Formula | None) -> dict[str, Array]:
+        if formula is None:
+            return {}
+        built = self.build(formula, "balance")
+        columns = zip(built.encoding.names, built.matrix.columns, strict=True)
+        return {name: column for name, column in columns if name != "Intercept"}
+
+    def refuse_levels_without_respondents(
+        self, formula: Formula, user: str, complete: Array
+    ) -> None:
+        """`complete` masks the unsorted rows."""
+        for factor in formula.factors:
+            values = Evaluator(self.table, self.engine, user).learn(factor)[0]
+            if not isinstance(values, Levels):
+                continue
+            empty = np.bincount(values.codes[complete], minlength=len(values.levels)) == 0
+            if empty.any():
+                levels = [level for level, none in zip(values.levels, empty, strict=True) if none]
+                raise DataError(
+                    f"{factor.name!r}, used by {user}, takes the level {listing(levels)} only "
+                    f"where the response is missing: {self.table.where(empty[values.codes])}. No "
+                    "respondent can stand for them. Merge the level with another, or remove them."
+                )
+
+    def _offset(self, built: Built, with_argument: bool) -> Array | None:
+        own = built.matrix.offset
+        if self.offset is None or not with_argument:
+            return own
+        return self.offset if own is None else own + self.offset
+
+    def _within_arm(self, built: Built, setting: Setting, label: str) -> Built:
+        """The design as it would be if everyone had this arm's treatment."""
+        assert setting.treatment is not None
+        member = np.full(len(self.table), self.order[setting.fitted.start])
+        treated = self.table.column(setting.treatment).array.take(member)
+        matrix = built.encoding.apply(self.table.assign({setting.treatment: treated}), label)
+        return Built(built.encoding, matrix.take(self.order))
+
+    def _identified_basis(self, built: Built, setting: Setting, label: str) -> Basis:
+        """Collinear columns are harmless in a candidate, unless its predictions rest on them."""
+        names, columns = built.encoding.names, built.matrix.columns
+        key = columns.shape, id(built), setting.fitted.indices(len(self.order))
+        if setting.treatment is not None or key not in self._bases:
+            rotation = find_rotation(columns, setting.fitted)
+            self._bases[key] = rotation, rotation.apply(columns)
+        rotation, basis = self._bases[key]
+        if not rotation.kept:
+            raise DataError(f"Every column of {label} is zero. Give it an intercept.")
+        harmless = find_rotation(columns, setting.predicted).aliased if rotation.aliased else []
+        if unidentified := [names[j] for j in rotation.aliased if j not in harmless]:
+            message = (
+                f"{label} cannot estimate {listing(unidentified)} from the "
+                f"{columns[0, setting.fitted].size} complete rows it is fitted to, although other "
+                "rows need it."
+            )
+            if setting.arm is None:
+                raise DataError(f"{message} Remove the term, or merge sparse levels.")
+            warn(f"{message} It is left out there; the arms overlap poorly on it.", DataWarning)
+        return basis
+
+    def _known(self, parsed: Parsed) -> Array:
+        columns = []
+        for name in parsed.variables:
+            values = finite_numbers(self.table.column(name), repr(name), self.table)
+            outside = (values <= 0) | (values > 1)
+            if parsed.role.endswith("propensity") and outside.any():
+                raise DataError(
+                    f"{parsed.label} must hold probabilities above 0 and at most 1, but does not "
+                    f"in {self.table.where(outside)}. Correct those values."
+                )
+            columns.append(values[self.order])
+        return np.array(columns)
+
+    def _features(self, built: Built, parsed: Parsed) -> pd.DataFrame:
+        frame = pd.DataFrame(built.matrix.columns.T, columns=built.encoding.names)
+        frame = frame.drop(columns="Intercept", errors="ignore")
+        if (offset := self._offset(built, parsed.inherits_offset)) is not None:
+            frame["offset"] = offset  # a learner has no linear predictor to add it to
+        if frame.columns.empty:
+            raise FormulaError(f"{parsed.label} gives its learner no covariates. List some.")
+        return frame
+
+
+def _collinearity_error(
+    names: list[str], columns: Array, rotation: Rotation, complete: slice
+) -> DataError:
+    culprit = rotation.aliased[0]
+    name, column = names[culprit], columns[culprit, complete]
+    anywhere = np.isfinite(columns).all() and culprit in find_rotation(columns).aliased
+    rows = f"all {len(columns[0])} rows" if anywhere else f"the {len(column)} complete rows"
+    if not column.any():
+        return DataError(
+            f"{name!r} in {MAIN} is zero in {rows}: an empty cell or level. Merge levels, or "
+            "remove the term."
+        )
+    earlier = [j for j in rotation.kept if j < culprit]
+    scaled = columns[earlier][:, complete] - rotation.centre[earlier, None]
+    scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
+    loading = np.abs(np.linalg.lstsq(scaled.T, column - rotation.centre[culprit], rcond=None)[0])
+    partners = [names[j] for j, x in zip(earlier, loading, strict=True) if x > 1e-6 * loading.max()]
+    return DataError(
+        f"{name!r} in {MAIN} is collinear with {listing(partners or ['Intercept'])} in {rows}, so "
+        "their coefficients cannot be told apart. Remove one of the terms; in an interaction, look "
+        "for an empty cell."
+    )

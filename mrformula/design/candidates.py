@@ -1,0 +1,150 @@
+"""How users describe candidate models and families."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+from statsmodels.genmod.families import links
+
+from mrformula.errors import FormulaError, check_option, listing
+from mrformula.numerics.families import FAMILIES, LINKS, Family
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A candidate model that needs more than a formula.
+
+    Parameters
+    ----------
+    formula : str
+        The model's covariates, such as ``"~ age + cd40"``. A ``.`` stands for the right-hand side
+        of the main formula.
+    link : str or statsmodels link, optional
+        For a propensity model ``"logit"`` (the default), ``"probit"`` or ``"cloglog"``. For an
+        outcome model, any link of its family.
+    family : str or statsmodels family, optional
+        An outcome model's own family. The default is the main model's.
+    learner : scikit-learn estimator, optional
+        Used in place of a GLM on the formula's columns. It is cloned and cross-fitted.
+    name : str, optional
+        What summaries and messages call the model.
+
+    Examples
+    --------
+    >>> Candidate("~ . + offtrt", link="cloglog").link
+    'cloglog'
+    """
+
+    formula: str
+    _: KW_ONLY
+    link: Any = None
+    family: Any = None
+    learner: Any = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.formula, str):
+            raise FormulaError(
+                f"A Candidate's first argument is a formula string, not {self.formula!r}. Write "
+                'Candidate("~ x1 + x2", learner=...) for a learner.'
+            )
+        if isinstance(self.link, str):
+            check_option("link", self.link, LINKS)
+        if self.family is not None:
+            resolve_family(self.family, self.link)
+        if self.learner is None:
+            return
+        if isinstance(self.learner, type) or not hasattr(self.learner, "fit"):
+            raise FormulaError(
+                f"learner must be a scikit-learn estimator such as Ridge(), not {self.learner!r}."
+            )
+        if self.link is not None:
+            raise FormulaError("A learner has no link. Give either link= or learner=.")
+
+
+@dataclass(frozen=True)
+class Known:
+    """Probabilities fixed by design, or predictions made elsewhere.
+
+    They are used as they stand, and standard errors treat them as fixed.
+
+    Parameters
+    ----------
+    column : str or list of str
+        The column that holds them. In `mr_ate`, one column for each arm in the arms' order; with
+        two arms, a propensity may instead be one column, the probability of the second arm.
+    name : str, optional
+        What summaries and messages call them.
+    """
+
+    column: str | Sequence[str]
+    _: KW_ONLY
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        is_list = isinstance(self.column, list | tuple) and len(self.column) > 0
+        if not all(isinstance(each, str) for each in (self.column if is_list else [self.column])):
+            raise FormulaError(
+                "Known takes the name of a column. Add the values to the data first, for example "
+                'with data.assign(p=values), and pass Known("p").'
+            )
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.column] if isinstance(self.column, str) else list(self.column)
+
+
+# With missing="model", an outcome candidate maps each incomplete variable to its model.
+Model: TypeAlias = Candidate | Known | dict[str, Candidate]
+_OneModel: TypeAlias = str | Candidate | Known | Mapping[str, str | Candidate]
+Candidates: TypeAlias = _OneModel | Sequence[_OneModel] | None
+
+
+def as_models(given: Candidates, argument: str) -> tuple[Model, ...]:
+    """An argument's candidates as a tuple, with formula strings made Candidates."""
+    if given is None:
+        return ()
+    models: list[Model] = []
+    for each in given if isinstance(given, list | tuple) else [given]:
+        if isinstance(each, Mapping) and argument == "outcome":
+            models.append({name: _as_candidate(model, argument) for name, model in each.items()})
+        else:
+            models.append(each if isinstance(each, Known) else _as_candidate(each, argument))
+    return tuple(models)
+
+
+def _as_candidate(given: Any, argument: str) -> Candidate:
+    if not isinstance(given, str | Candidate):
+        raise FormulaError(
+            f"{argument} takes a formula string, a Candidate, a Known or a list of them, not "
+            f'{type(given).__name__}. For a learner, write Candidate("~ x1 + x2", learner=...).'
+        )
+    return Candidate(given) if isinstance(given, str) else given
+
+
+def resolve_family(family: Any, link: Any = None) -> Family:
+    """A family from its name or its statsmodels object, with `link` in place of its own."""
+    family = family() if isinstance(family, type) and family in FAMILIES.values() else family
+    if not isinstance(family, Family):
+        names = [name for name, kind in FAMILIES.items() if isinstance(family, kind)]
+        if names:
+            family = Family(names[0], family.link)
+        else:
+            name = re.sub(r"[ .-]", "_", family.lower()) if isinstance(family, str) else family
+            check_option("family", name, FAMILIES)
+            family = Family.named(name)
+    if link is None:
+        return family
+    kinds = tuple(FAMILIES[family.name].links)
+    valid = {name: kind for name, kind in LINKS.items() if issubclass(kind, kinds)}
+    if isinstance(link, links.Link):
+        return Family(family.name, link)
+    if not isinstance(link, str) or link not in valid:
+        raise FormulaError(
+            f"link={link!r} does not suit a {family.name} model. Use one of {listing(valid, 12)}, "
+            "or give the candidate another family."
+        )
+    return Family(family.name, valid[link]())

@@ -1,0 +1,85 @@
+"""One column at a time: from any of pandas' types to numbers, booleans or levels."""
+
+import numbers
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.errors import DataError, listing
+from mrformula.numerics.arrays import Array
+
+GAP_MARKERS = {"", ".", "?", "-", "na", "n/a", "nan", "none", "null", "<na>", "#n/a"}
+MOST_CODED_LEVELS = 10
+
+
+def tidy(column: pd.Series) -> pd.Series:
+    """The column by position, as float64, NumPy booleans, a categorical, dates or objects.
+
+    Integers become floats, so that powers cannot overflow. Booleans with gaps become objects.
+    """
+    column = column.reset_index(drop=True)
+    kind = _kind(column)
+    if kind == "categorical":
+        return column
+    if kind == "number":
+        if column.dtype == object:
+            column = column.where(column.notna(), np.nan)
+        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
+    if kind == "boolean" and not column.hasnans:
+        return column.astype(bool)
+    return column if kind == "time" else column.astype(object)
+
+
+def _kind(column: pd.Series) -> str:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "categorical"
+    by_code = {"b": "boolean", "i": "number", "u": "number", "f": "number"}
+    by_code |= {"M": "time", "m": "time"}
+    if column.dtype.kind in by_code:
+        return by_code[column.dtype.kind]
+    if isinstance(column.dtype, pd.StringDtype):
+        return "other"
+    types = set(map(type, column.dropna().tolist()))
+    if types and all(issubclass(kind, bool | np.bool_) for kind in types):
+        return "boolean"
+    return "number" if all(issubclass(kind, numbers.Real | Decimal) for kind in types) else "other"
+
+
+def plain_level(level: Any) -> Any:
+    """A level as a built-in value. Whole numbers read the same whatever type held them."""
+    level = level.item() if isinstance(level, np.generic) else level
+    if isinstance(level, float) and level.is_integer():
+        return int(level)
+    return level if isinstance(level, str | int | float) else str(level)
+
+
+def factorise(column: pd.Series) -> tuple[Array, list[Any]]:
+    """Codes (-1 for a gap) and the levels that occur: in a categorical's order, else sorted."""
+    try:
+        codes, uniques = pd.factorize(column, sort=True)
+    except TypeError:
+        codes, uniques = pd.factorize(column.map(str, na_action="ignore"), sort=True)
+    return codes, [plain_level(level) for level in uniques]
+
+
+def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
+    """Stop if a text column is really numeric, since it would get a dummy for every value."""
+    if column.dtype != object or _kind(column) == "boolean":
+        return
+    counts = column.dropna().map(str).value_counts()
+    text = pd.Series(counts.index, dtype=object).str.strip()
+    marker = text.str.lower().isin(GAP_MARKERS).to_numpy()
+    parses = pd.to_numeric(text, errors="coerce").notna().to_numpy() & ~marker
+    nearly = text.str.fullmatch(r"[<>$]?\s*[-+]?[\d.,\s]*\d\s*%?").to_numpy(dtype=bool)
+    if 2 * counts[parses | nearly].sum() <= counts[~marker].sum():
+        return
+    if parses.all() and len(counts) <= MOST_CODED_LEVELS and text.str.isdigit().all():
+        return  # codes such as "0", "1", "2", stored as text on purpose
+    odd = counts if parses.all() else counts[~parses]
+    raise DataError(
+        f"{name!r} looks numeric but holds text in {odd.sum()} of {len(column)} rows "
+        f"({listing(odd.index, 4)}). Convert it, with pd.to_numeric or read_csv's na_values= and "
+        f"decimal=; if these really are categories, write C({name})."
+    )

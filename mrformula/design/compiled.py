@@ -1,0 +1,58 @@
+"""What compiling a call yields: arrays for the estimator, and labels for the results."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mrformula.design.columns import factorise
+from mrformula.design.encoding import Encoding
+from mrformula.design.problem import Problem
+from mrformula.design.response import Response
+from mrformula.design.rows import Rows
+from mrformula.design.syntax import Expression
+from mrformula.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Compiled:
+    problem: Problem
+    rows: Rows
+    order: Array  # positions in `rows.table` of the problem's rows
+    response: Response
+    response_variables: list[str]
+    variables: list[str]  # the other columns that the analysis reads
+    to_balance: list[str]  # those that the weights should balance
+    encoding: Encoding  # of the main formula; for treatment arms, one indicator each
+    treatment: Expression | None = None
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def positions(self) -> Array:
+        """Where each of the problem's rows stands in the caller's frame."""
+        return np.flatnonzero(self.rows.kept)[self.order]
+
+    def cells(self, variables: Iterable[str]) -> list[Array]:
+        """The problem's rows, in ascending order, for each combination of `variables` present."""
+        cell = np.zeros(len(self.order), dtype=np.intp)
+        for name in variables:
+            codes, levels = factorise(self.rows.table.column(name))
+            cell = np.unique(cell * len(levels) + codes[self.order], return_inverse=True)[1]
+        return np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
+
+    def in_callers_order(self, values: Array, fill: float) -> Array:
+        """Per-row values (..., n) unsorted, with `fill` for rows that were left out."""
+        result = np.full((*values.shape[:-1], len(self.rows.kept)), fill)
+        result[..., self.positions] = values
+        return result
+
+
+def first_users(formulas: list[tuple[str, list[str]]]) -> dict[str, str]:
+    """Each variable, with the first of the (label, variables) pairs that needs it."""
+    users: dict[str, str] = {}
+    for label, variables in formulas:
+        for name in variables:
+            users.setdefault(name, label)
+    return users

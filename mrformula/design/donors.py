@@ -1,0 +1,34 @@
+"""Who may give a value to whom, in imputation."""
+
+from mrformula.design.columns import plain_level
+from mrformula.design.compiled import Compiled
+from mrformula.design.formula import parse
+from mrformula.design.response import response_of
+from mrformula.errors import DataError, FormulaError
+from mrformula.numerics.arrays import Array
+
+
+def imputed_column(compiled: Compiled) -> str:
+    """The column that donors fill. A transform of it, such as log(y), only guides the matching."""
+    spec = compiled.problem.spec
+    response = response_of(parse(spec.formula, compiled.rows.table.names, spec.engine))
+    if len(response.variables) > 1:
+        raise FormulaError(f"{response.name!r} reads several columns. Compute it as one first.")
+    if response.variables[0] in spec.by:
+        raise FormulaError(f"by= names the response {response.name!r}. Remove it there.")
+    return response.variables[0]
+
+
+def donor_groups(compiled: Compiled) -> list[Array]:
+    """The problem's rows in groups that agree on `by`, each with a donor if it needs one."""
+    table, by = compiled.rows.table, compiled.problem.spec.by
+    groups = compiled.cells(by)
+    n_complete = compiled.problem.sample.complete.stop
+    if empty := [group for group in groups if group[0] >= n_complete]:
+        first = compiled.order[empty[0][0]]
+        values = ", ".join(f"{name} = {plain_level(table.column(name)[first])!r}" for name in by)
+        raise DataError(
+            f"{len(empty)} of the {len(groups)} groups of by= have no donor, such as {values}, where "
+            f"the response is missing in all {len(empty[0])} rows. Merge levels, or match on less."
+        )
+    return groups

@@ -1,0 +1,151 @@
+"""The two jobs left to patsy or formulaic: expanding operators, and coding terms as columns.
+
+Expressions reach them already evaluated and checked, so neither can drop a row or guess a type.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from types import SimpleNamespace
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+import patsy
+import statsmodels.formula
+from formulaic.parser.types import Factor, Term
+from formulaic.transforms import TRANSFORMS
+
+from mrformula.errors import FormulaError, listing
+from mrformula.numerics.arrays import Array
+
+ENGINES = ("patsy", "formulaic")
+CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A categorical expression's values."""
+
+    codes: Array
+    levels: list[Any]
+    contrast: Any = None
+
+    def as_categorical(self) -> pd.Categorical:
+        return pd.Categorical.from_codes(self.codes, pd.Index(self.levels, dtype=object))
+
+
+@dataclass(frozen=True)
+class Coded:
+    columns: Array  # (k, n)
+    names: list[str]
+    widths: list[int]  # columns of each term
+
+
+def default_engine() -> str:
+    options = getattr(statsmodels.formula, "options", None)
+    return getattr(options, "formula_engine", "patsy")
+
+
+@lru_cache
+def contrasts(engine: str) -> dict[str, Any]:
+    """The engine's contrasts, by patsy's names and by R's."""
+    source = vars(patsy) if engine == "patsy" else TRANSFORMS
+    found = {name: source[name] for name in CONTRASTS}
+    in_r = {name.lower(): contrast for name, contrast in found.items()}
+    in_r["treatment"] = lambda base=None: found["Treatment"](*([] if base is None else [base]))
+    return {**found, "contr": SimpleNamespace(**in_r)}
+
+
+@lru_cache(maxsize=1024)
+def expand(skeleton: str, engine: str) -> tuple[tuple[str, ...], ...]:
+    """The terms of a right-hand side in plain names, with () for the intercept."""
+    if engine == "patsy":
+        terms = patsy.ModelDesc.from_formula(skeleton).rhs_termlist
+        return tuple(tuple(factor.name() for factor in term.factors) for term in terms)
+    return tuple(
+        tuple(factor.expr for factor in term.factors if factor.expr != "1")
+        for term in formulaic.Formula(skeleton, _ordering="none")
+    )
+
+
+def code(
+    terms: Sequence[Sequence[str]], values: Mapping[str, Array | Levels], length: int, engine: str
+) -> Coded:
+    """The columns of `terms`, which name entries of `values`."""
+    if all(isinstance(each, np.ndarray) and each.ndim == 1 for each in values.values()):
+        return _products(terms, values, length)
+    coder = _code_with_patsy if engine == "patsy" else _code_with_formulaic
+    return coder(terms, values, length)
+
+
+def _products(terms: Sequence[Sequence[str]], values: Mapping[str, Any], length: int) -> Coded:
+    """Plain numbers leave nothing to code, and an engine would take longer than the fit."""
+    columns = np.ones((len(terms), length))
+    for column, term in zip(columns, terms, strict=True):
+        for name in term:
+            column *= values[name]
+    return Coded(columns, [":".join(term) or "Intercept" for term in terms], [1] * len(terms))
+
+
+def _code_with_patsy(
+    terms: Sequence[Sequence[str]], values: Mapping[str, Array | Levels], length: int
+) -> Coded:
+    data = {
+        name: patsy.builtins.C(each.as_categorical(), each.contrast)
+        if isinstance(each, Levels)
+        else each
+        for name, each in values.items()
+    }
+    termlist = [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in terms]
+    matrix = patsy.dmatrix(
+        patsy.ModelDesc([], termlist), data, NA_action=patsy.NAAction("raise", NA_types=[])
+    )
+    spans = [matrix.design_info.term_slices[term] for term in termlist]
+    return Coded(
+        np.ascontiguousarray(np.asarray(matrix).T),
+        list(matrix.design_info.column_names),
+        [span.stop - span.start for span in spans],
+    )
+
+
+def _code_with_formulaic(
+    terms: Sequence[Sequence[str]], values: Mapping[str, Array | Levels], length: int
+) -> Coded:
+    context = {name: _for_formulaic(each) for name, each in values.items()}
+    intercept = [Factor("1", eval_method="literal")]
+    termlist = [
+        Term([Factor(name, eval_method="lookup") for name in term] or intercept) for term in terms
+    ]
+    matrix = formulaic.Formula(termlist, _ordering="none").get_model_matrix(
+        pd.DataFrame(index=range(length)), context=context, na_action="ignore", output="numpy"
+    )
+    return Coded(
+        np.ascontiguousarray(np.asarray(matrix, dtype=float).T),
+        list(matrix.model_spec.column_names),
+        [len(matrix.model_spec.term_indices[term]) for term in termlist],
+    )
+
+
+def _for_formulaic(values: Array | Levels) -> Any:
+    if not isinstance(values, Levels):
+        return values if values.ndim == 1 else dict(enumerate(values.T))
+    contrast = values.contrast
+    if type(contrast).__name__ == "function":
+        contrast = contrast()
+    return TRANSFORMS["C"](pd.Series(values.as_categorical()), contrast, levels=values.levels)
+
+
+def linear_constraints(constraints: Any, names: list[str]) -> tuple[Array, Array]:
+    """R and q of R b = q, from any form that statsmodels' tests accept."""
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(constraints)
+    except (patsy.PatsyError, ValueError) as error:
+        raise FormulaError(
+            f"Cannot read the hypothesis {constraints!r} ({getattr(error, 'message', error)}). "
+            f"Write it with the names in params: {listing(names, 12)}."
+        ) from error
+    return parsed.coefs, parsed.constants.ravel()

@@ -1,0 +1,226 @@
+"""Evaluating one expression of a formula, and remembering what it learnt from the data."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache, partial, reduce
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.design import engines
+from mrformula.design.columns import refuse_numbers_as_text, tidy
+from mrformula.design.engines import Levels
+from mrformula.design.syntax import Expression
+from mrformula.design.table import Table, unknown_column
+from mrformula.design.transforms import STATEFUL, STATELESS, Factor, recode
+from mrformula.errors import DataError, FormulaError, MRFormulaError, listing
+from mrformula.numerics.arrays import Array
+
+
+@dataclass
+class Memory:
+    """What an expression learnt from the rows it was built on."""
+
+    states: list[dict[str, Any]] = field(default_factory=list)
+    levels: list[Any] | None = None
+
+
+class Evaluator:
+    """Evaluates the expressions of one formula, which messages call `user`."""
+
+    def __init__(self, table: Table, engine: str, user: str) -> None:
+        self.table, self.engine, self.user = table, engine, user
+
+    def learn(self, expression: Expression) -> tuple[Array | Levels, Memory]:
+        """The expression's values, with splines, scalings and levels built on these rows."""
+        if expression.code not in self.table.evaluated:
+            memory = Memory()
+            values = self._values(expression, memory, learning=True)
+            if isinstance(values, Levels):
+                memory.levels = values.levels
+            self.table.evaluated[expression.code] = values, memory
+        return self.table.evaluated[expression.code]
+
+    def apply(self, expression: Expression, memory: Memory) -> Array | Levels:
+        """The expression's values, with the splines, scalings and levels of an earlier table."""
+        values = self._values(expression, memory, learning=False)
+        if memory.levels is None:
+            if not isinstance(values, Levels):
+                return values
+            raise DataError(
+                f"{expression.name!r} was numeric in the fit but holds {listing(values.levels, 3)} "
+                "here. Convert it to numbers."
+            )
+        assert isinstance(values, Levels)
+        if unseen := [level for level in values.levels if level not in memory.levels]:
+            rows = np.isin(values.codes, [values.levels.index(level) for level in unseen])
+            raise DataError(
+                f"{expression.name!r} has levels that the fit never saw ({listing(unseen)}) in "
+                f"{self.table.where(rows)}. Recode them to one of {listing(memory.levels)}."
+            )
+        codes = recode(values.codes, values.levels, memory.levels)
+        return Levels(codes, memory.levels, values.contrast)
+
+    def _values(self, expression: Expression, memory: Memory, *, learning: bool) -> Array | Levels:
+        for name in expression.variables:
+            self._check_variable(name)
+        try:
+            with np.errstate(all="ignore"):
+                result = self._run(expression, memory, learning)
+            return self._classified(expression, result, memory.levels is not None, learning)
+        except MRFormulaError:
+            raise
+        except NameError as error:
+            # Python names only the head of a dotted name, and Solar.R needs all of it.
+            dotted = re.search(rf"\b{re.escape(str(error.name))}[\w.]*", expression.code)
+            name = dotted[0] if dotted else str(error.name)
+            raise unknown_column(name, self.user, self.table.names) from error
+        except Exception as error:
+            for name in expression.variables:
+                refuse_numbers_as_text(self.table.column(name), name)
+            raise FormulaError(
+                f"{expression.name!r}, used by {self.user}, cannot be evaluated "
+                f"({type(error).__name__}: {error}). Check its arguments and its columns' types."
+            ) from error
+
+    def _check_variable(self, name: str) -> None:
+        column = self.table.column(name, self.user)
+        if column.dtype == float and np.isfinite(column.to_numpy()).all():
+            return
+        for fault, rows in (("missing", column.isna()), ("infinite", column.isin(_INFINITIES))):
+            if rows.any():
+                raise DataError(
+                    f"{name!r} is {fault} in {self.table.where(rows.to_numpy())} and is used by "
+                    f"{self.user}. Correct those values or remove those rows."
+                )
+
+    def _run(self, expression: Expression, memory: Memory, learning: bool) -> Any:
+        if expression.is_column:
+            return self.table.column(expression.variables[0])
+        states = _new_states(memory) if learning else iter(memory.states)
+        names = {**STATELESS, **engines.contrasts(self.engine), **_OPERATIONS}
+        names |= {name: partial(_with_state, call, states) for name, call in STATEFUL.items()}
+        for name in _compiled(expression.code).co_names:
+            if name in self.table.namespace:
+                names[name] = self.table.namespace[name]
+            if hasattr(names.get(name), "__patsy_stateful_transform__"):
+                names[name] = partial(_with_state, partial(_patsy_transform, names[name]), states)
+        names["Q"] = lambda name: self.table.column(name, self.user).copy()
+        return eval(_compiled(expression.code), names)
+
+    def _classified(
+        self, expression: Expression, result: Any, was_categorical: bool, learning: bool
+    ) -> Array | Levels:
+        column = result.column if isinstance(result, Factor) else result
+        if np.ndim(column) not in (1, 2) or len(column) != len(self.table):
+            if not expression.variables and expression.name.isidentifier():
+                raise unknown_column(expression.name, self.user, self.table.names)
+            raise FormulaError(
+                f"{expression.name!r}, used by {self.user}, has shape {np.shape(column)} but the "
+                f"data have {len(self.table)} rows. Make it a column of the data."
+            )
+        if not isinstance(result, Factor):
+            if np.ndim(column) == 2:
+                return self._finite(expression, np.asarray(column, dtype=float))
+            column = column if expression.is_column else tidy(pd.Series(column))
+            if column.dtype == float and not was_categorical:
+                return self._finite(expression, column.to_numpy())
+            if column.dtype.kind in "mM":
+                raise DataError(
+                    f"{expression.name!r} holds dates or durations. Convert it to a number, such "
+                    "as days since entry, or wrap it in C()."
+                )
+            if learning:
+                refuse_numbers_as_text(column, expression.name)
+            result = Factor(column)
+        codes, levels = result.coded()
+        if learning and result.first is not None and result.first not in levels:
+            raise ValueError(f"ref={result.first!r} is not one of {listing(levels)}")
+        self._refuse_undefined(expression, codes < 0)
+        return Levels(codes, levels, result.contrast)
+
+    def _finite(self, expression: Expression, values: Array) -> Array:
+        self._refuse_undefined(expression, ~np.isfinite(values.reshape(len(values), -1)).all(1))
+        return values
+
+    def _refuse_undefined(self, expression: Expression, rows: Array) -> None:
+        if rows.any():
+            raise DataError(
+                f"{expression.name!r}, used by {self.user}, is undefined or infinite in "
+                f"{self.table.where(rows)} although its variables are observed there. Choose a "
+                "transform that is defined for every value, or correct those rows."
+            )
+
+
+_INFINITIES = [np.inf, -np.inf]
+
+
+def _new_states(memory: Memory) -> Iterator[dict[str, Any]]:
+    while True:
+        memory.states.append({})
+        yield memory.states[-1]
+
+
+def _with_state(
+    transform: Callable[..., Any], states: Iterator[dict[str, Any]], *args: Any, **kwargs: Any
+) -> Any:
+    return transform(*args, _state=next(states), **kwargs)
+
+
+def _patsy_transform(function: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
+    """Run a transform written to patsy's protocol, such as patsy.te or the caller's own."""
+    if not _state:
+        _state["transform"] = function.__patsy_stateful_transform__()
+        _state["transform"].memorize_chunk(*args, **kwargs)
+        _state["transform"].memorize_finish()
+    return _state["transform"].transform(*args, **kwargs)
+
+
+def _counted(value: Any) -> Any:
+    """Booleans add up as in R; NumPy would take their sum to mean `or`."""
+    return value.astype(float) if getattr(value, "dtype", None) == bool else value
+
+
+_OPERATIONS: dict[str, Any] = {
+    "_And": lambda *values: reduce(np.logical_and, values),
+    "_Or": lambda *values: reduce(np.logical_or, values),
+    "_Not": np.logical_not,
+    "_In": lambda values, among: pd.Series(values).isin(np.atleast_1d(among)),
+    "_counted": _counted,
+}
+
+
+class _Vectorise(ast.NodeTransformer):
+    """Makes `and`, `or`, `not` and `in` work row by row."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        return self._call(f"_{type(node.op).__name__}", *node.values)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Not):
+            return self._call("_Not", node.operand)
+        return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        if len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
+            return self._call("_In", node.left, node.comparators[0])
+        return self.generic_visit(node)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        left, right = self._call("_counted", node.left), self._call("_counted", node.right)
+        return ast.BinOp(left, node.op, right)
+
+    def _call(self, name: str, *arguments: ast.expr) -> ast.expr:
+        return ast.Call(ast.Name(name, ast.Load()), [self.visit(each) for each in arguments], [])
+
+
+@lru_cache(maxsize=1024)
+def _compiled(code: str) -> CodeType:
+    tree = _Vectorise().visit(ast.parse(code, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")

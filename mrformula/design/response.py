@@ -1,0 +1,112 @@
+"""The response: which rows have it, its values, and whether they suit a family."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mrformula.design.engines import Levels
+from mrformula.design.expressions import Evaluator
+from mrformula.design.formula import Formula
+from mrformula.design.syntax import Expression
+from mrformula.design.table import Table
+from mrformula.errors import DataError, FormulaError, listing
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.families import Family
+
+
+@dataclass(frozen=True)
+class Response:
+    name: str
+    values: Array  # NaN where missing
+    levels: list[Any] | None  # the two levels that 0 and 1 stand for
+
+    @property
+    def label(self) -> str:
+        """The name, with the level that is modelled where that is not simply True."""
+        if self.levels is None or self.levels[1] is True:
+            return self.name
+        return f"{self.name}[{self.levels[1]}]"
+
+
+def response_of(formula: Formula) -> Expression:
+    if formula.response is None:
+        raise FormulaError(f"{formula.text!r} has no response. Write it as 'y ~ x'.")
+    return formula.response
+
+
+def response_variables(formula: Formula, table: Table, engine: str) -> list[str]:
+    """The columns whose gaps are the response's. The baseline in I(y - baseline) is not one."""
+    response = response_of(formula)
+    if not response.variables:
+        Evaluator(table, engine, "the response").learn(response)  # names a misspelt column
+        raise FormulaError(f"The response {response.name!r} must be computed from columns of data.")
+    own = [name for name in response.variables if name not in formula.variables]
+    if not own:
+        raise FormulaError(f"{formula.text!r} has its response on both sides. Remove it from one.")
+    return [name for name in own if table.gaps(name, "the response").any()] or own[:1]
+
+
+def read_response(
+    expression: Expression, table: Table, engine: str, family: Family, user: str = "the response"
+) -> Response:
+    """Evaluate on the observed rows alone, so that no transform can add or hide a gap."""
+    observed = ~np.any([table.gaps(name) for name in expression.variables], axis=0)
+    if not observed.any():
+        raise DataError(
+            f"{expression.name!r} is missing in all {len(table)} rows, so nothing can be "
+            "estimated. Check the column, and any filter or merge that made it."
+        )
+    used = Table(table.frame[list(expression.variables)], table.namespace)
+    found = Evaluator(used.take(observed), engine, user).learn(expression)[0]
+    levels = None
+    if isinstance(found, Levels):
+        levels = _two_levels(expression.name, found.levels, family)
+        found = found.codes
+    if found.size != len(found):
+        raise FormulaError(f"{expression.name!r} has several columns. Give one response.")
+    values = np.full(len(table), np.nan)
+    values[observed] = found.ravel()
+    if np.ptp(found) == 0:
+        raise DataError(
+            f"{expression.name!r} has the same value in all {observed.sum()} rows where it is "
+            "observed, so there is nothing to model. Check the column."
+        )
+    if np.abs(found).max() > 1e100:
+        raise DataError(f"{expression.name!r} is too large to compute with. Rescale it.")
+    return Response(expression.name, values, levels)
+
+
+def _two_levels(name: str, levels: list[Any], family: Family) -> list[Any]:
+    is_boolean = all(isinstance(level, bool) for level in levels)
+    if len(levels) > 2:
+        raise DataError(
+            f"{name!r} has {len(levels)} levels ({listing(levels, 5)}), but must be numeric or "
+            "have two. Convert it to numbers, or model one level with I(y == level)."
+        )
+    if not is_boolean and family.name != "binomial":
+        raise DataError(
+            f"{name!r} holds the levels {listing(levels)} rather than numbers. Pass "
+            'family="binomial" to model the last of them, or convert it to numbers.'
+        )
+    if levels == [True, False] and is_boolean:
+        raise DataError(f"{name!r} is a categorical with True first. Convert it to boolean.")
+    return levels
+
+
+def check_range(response: Response, family: Family, table: Table, user: str) -> None:
+    """Refuse a response that `family` cannot have produced."""
+    y = response.values
+    if family.name == "gaussian":
+        return
+    if family.name == "binomial":
+        outside, rule = (y < 0) | (y > 1), "between 0 and 1"
+    elif family.name == "poisson":
+        outside, rule = y < 0, "zero or more"
+    else:
+        outside, rule = y <= 0, "above zero"
+    if outside.any():
+        raise DataError(
+            f"{user} is {family.name}, so {response.name!r} must be {rule}, but it is not in "
+            f"{table.where(outside)}. Recode those values or choose another family."
+        )

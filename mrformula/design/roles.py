@@ -1,0 +1,110 @@
+"""Candidates parsed for their role: what `.` means in them, and what they may not use."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrformula.design.candidates import Candidate, Known, resolve_family
+from mrformula.design.formula import Formula, parse
+from mrformula.design.syntax import Expression
+from mrformula.design.table import Table
+from mrformula.errors import FormulaError
+from mrformula.numerics.families import BINOMIAL, Family
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """One candidate, read but not yet evaluated."""
+
+    role: str
+    number: int
+    source: Candidate | Known
+    formula: Formula | None  # None for Known
+    family: Family
+    inherits_offset: bool = False
+    variable: str | None = None  # what it imputes, under missing="model"
+
+    @property
+    def name(self) -> str:
+        default = f"{self.role} model {self.number}"
+        return (self.source.name or default) + (f" for {self.variable}" if self.variable else "")
+
+    @property
+    def text(self) -> str:
+        known = isinstance(self.source, Known)
+        return ", ".join(self.variables) if known else getattr(self.source, "formula", "")
+
+    @property
+    def label(self) -> str:
+        name = self.name if self.source.name is None else f"{self.role} model {self.name!r}"
+        return f'{name} ("{self.text}")'
+
+    @property
+    def variables(self) -> list[str]:
+        return self.formula.variables if self.formula else getattr(self.source, "columns", [])
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Parses candidates in the light of a main formula."""
+
+    table: Table
+    engine: str
+    main: Formula
+    family: Family  # of an outcome candidate that names none
+    response_variables: Collection[str]
+    treatment: Expression | None = None  # where the propensity is that of a treatment
+
+    def read(self, role: str, number: int, source: Candidate | Known) -> Parsed:
+        is_outcome = role.endswith("outcome")
+        family = self.family if is_outcome else BINOMIAL
+        if isinstance(source, Known):
+            return self._checked(Parsed(role, number, source, None, family))
+        family = resolve_family(family if source.family is None else source.family, source.link)
+        formula = parse(source.formula, self.table.names, self.engine, dot=self.main.terms)
+        # An offset is on the scale of the main model's link, so it suits no other.
+        inherits = is_outcome and formula.has_dot and family.link_name == self.family.link_name
+        if inherits:
+            offsets = dict.fromkeys((*self.main.offsets, *formula.offsets))
+            formula = replace(formula, offsets=tuple(offsets))
+        parsed = Parsed(role, number, source, formula, family, inherits)
+        if not is_outcome and family.name != "binomial":
+            raise FormulaError(f"{parsed.label} models a probability. Remove its family=.")
+        if formula.has_dot and not formula.factors and not formula.offsets:
+            raise FormulaError(
+                f"In {parsed.label}, '.' stands for the main formula's covariates, and it has "
+                "none to give. List the candidate's covariates, or write '~ 1'."
+            )
+        return self._checked(parsed)
+
+    def _checked(self, parsed: Parsed) -> Parsed:
+        for name in parsed.variables:
+            if name in self.response_variables:
+                raise FormulaError(
+                    f"{parsed.label} uses {name!r}, the response or a variable whose gaps are being "
+                    "modelled. Remove it: a candidate may use only what is observed for everyone."
+                )
+            if self.treatment and name in self.treatment.variables:
+                raise FormulaError(f"{parsed.label} uses the treatment it predicts. Remove it.")
+        left = parsed.formula.response if parsed.formula else None
+        if left is not None and not self._is_modelled(left, parsed.role):
+            raise FormulaError(
+                f"{parsed.label} has {left.name!r} on its left, which is not what it models. "
+                "Leave the left side empty."
+            )
+        return parsed
+
+    def _is_modelled(self, left: Expression, role: str) -> bool:
+        if role.endswith("outcome"):
+            return left == self.main.response
+        if self.treatment:
+            return left.variables == self.treatment.variables
+        if left.variables and set(left.variables) <= set(self.response_variables):
+            return True
+        if not left.is_column:
+            return False
+        gaps = np.any([self.table.gaps(name) for name in self.response_variables], axis=0)
+        return bool((self.table.column(left.variables[0]) == ~gaps).all())

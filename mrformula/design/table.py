@@ -1,0 +1,119 @@
+"""The caller's data, read without being changed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.design.columns import plain_level, tidy
+from mrformula.errors import DataError, FormulaError, listing, suggestion
+from mrformula.numerics.arrays import Array
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame of `data` that later changes to the original do not reach."""
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    if isinstance(data, Mapping):
+        try:
+            data = pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"data must hold columns of one length: {error}.") from error
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(f"data must be a pandas or polars DataFrame, not {type(data).__name__}.")
+    if not len(data):
+        raise DataError("data has no rows. Check the filter that made it.")
+    copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
+    return data.copy(deep=not copies_on_write)
+
+
+def _from_polars(column: Any) -> Any:
+    """Column by column, since polars' own conversion needs pyarrow."""
+    levels = getattr(column.dtype, "categories", None)
+    if hasattr(levels, "to_list") and type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
+    return column.to_numpy()
+
+
+def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
+    """One value for each row, from a column's name, a Series (by its index) or an array."""
+    if isinstance(value, str):
+        return Table(frame, {}).raw(value, f"{argument}=").reset_index(drop=True)
+    if isinstance(value, pd.Series):
+        if not value.index.equals(frame.index):
+            value = _reindexed(value, frame.index, argument)
+        return value.reset_index(drop=True).copy()
+    if np.shape(value) != (len(frame),):
+        raise DataError(
+            f"{argument} has shape {np.shape(value)} but data has {len(frame)} rows. Pass a "
+            "column's name, or one value for each row."
+        )
+    return pd.Series(value if isinstance(value, pd.Categorical) else np.array(value))
+
+
+def _reindexed(series: pd.Series, index: pd.Index, argument: str) -> pd.Series:
+    remedy = "Pass a column's name, or an array in the order of the rows."
+    if not series.index.is_unique:
+        raise DataError(
+            f"{argument} has repeated index labels that differ from data's, so it cannot be "
+            f"aligned. {remedy}"
+        )
+    positions = series.index.get_indexer(index) if series.index.nlevels == index.nlevels else None
+    absent = len(index) if positions is None else int((positions < 0).sum())
+    if absent:
+        raise DataError(f"{argument} lacks {absent} of data's {len(index)} index labels. {remedy}")
+    return series.iloc[positions]
+
+
+class Table:
+    """Tidied columns of a frame, with the caller's names that formulas may use.
+
+    Each column is tidied once and each expression evaluated once, however many formulas use it.
+    """
+
+    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
+        self.frame, self.namespace = frame, namespace
+        self.names = [name for name in frame.columns if isinstance(name, str)]
+        self.evaluated: dict[str, Any] = {}
+        self._columns: dict[str, pd.Series] = {}
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def raw(self, name: str, user: str) -> pd.Series:
+        if name not in self.names:
+            raise unknown_column(name, user, self.names)
+        if self.names.count(name) > 1:
+            raise DataError(f"data has {self.names.count(name)} columns named {name!r}. Keep one.")
+        return self.frame[name]
+
+    def column(self, name: str, user: str = "the formula") -> pd.Series:
+        if name not in self._columns:
+            self._columns[name] = tidy(self.raw(name, user))
+        return self._columns[name]
+
+    def gaps(self, name: str, user: str = "the formula") -> Array:
+        return self.column(name, user).isna().to_numpy()
+
+    def take(self, keep: Array) -> Table:
+        """The rows where `keep` is true."""
+        return self if keep.all() else Table(self.frame.iloc[np.flatnonzero(keep)], self.namespace)
+
+    def assign(self, columns: Mapping[str, Any]) -> Table:
+        frame = self.frame.copy(deep=False)
+        for name, values in columns.items():
+            frame[name] = values
+        return Table(frame, self.namespace)
+
+    def where(self, mask: Array) -> str:
+        """Such as "12 of 2139 rows (first: 17, 40, 311)"."""
+        first = self.frame.index[np.flatnonzero(mask)[:3]]
+        return f"{mask.sum()} of {len(self)} rows (first: {listing(map(plain_level, first))})"
+
+
+def unknown_column(name: str, user: str, names: list[str]) -> FormulaError:
+    remedy = suggestion(name, names) or f" The columns are {listing(names, 12)}."
+    return FormulaError(f"{name!r}, used by {user}, is not a column of the data.{remedy}")

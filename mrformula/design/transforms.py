@@ -1,0 +1,141 @@
+"""The functions that formulas can call without importing them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from mrformula.design.columns import factorise, plain_level, tidy
+from mrformula.errors import DataWarning, listing, warn
+from mrformula.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A column that the formula declares categorical."""
+
+    column: pd.Series
+    contrast: Any = None
+    levels: Sequence[Any] | None = None
+    first: Any = None
+
+    def coded(self) -> tuple[Array, list[Any]]:
+        codes, found = factorise(self.column)
+        levels = found if self.levels is None else [plain_level(each) for each in self.levels]
+        if unlisted := [level for level in found if level not in levels]:
+            raise ValueError(f"levels= leaves out {listing(unlisted)}")
+        levels = sorted((each for each in levels if each in found), key=lambda x: x != self.first)
+        return recode(codes, found, levels), levels
+
+
+def recode(codes: Array, found: list[Any], levels: list[Any]) -> Array:
+    """Codes into `found` as codes into `levels`; gaps stay -1."""
+    position = {level: place for place, level in enumerate(levels)}
+    return np.array([*(position[level] for level in found), -1])[codes]
+
+
+def _categorical(x: Any, contrast: Any = None, levels: Any = None, contrasts: Any = None) -> Factor:
+    factor = x if isinstance(x, Factor) else Factor(tidy(pd.Series(x)))
+    return replace(
+        factor,
+        contrast=contrasts if contrast is None else contrast,
+        levels=factor.levels if levels is None else levels,
+    )
+
+
+def _floats(x: Any) -> Array:
+    return np.asarray(x, dtype=float)
+
+
+def _standardise(x: Any, center: Any, scale: Any, ddof: int, state: dict[str, Any]) -> Array:
+    x = _floats(x)
+    if not state:
+        state["center"] = x.mean(axis=0) if center is True else float(center)
+        spread = np.sqrt(((x - state["center"]) ** 2).sum(axis=0) / (len(x) - ddof))
+        state["scale"] = spread if scale is True else float(scale) or 1.0
+    return (x - state["center"]) / state["scale"]
+
+
+def _scale(x: Any, center: Any = True, scale: Any = True, *, _state: dict[str, Any]) -> Array:
+    return _standardise(x, center, scale, 1, _state)
+
+
+def _center(x: Any, *, _state: dict[str, Any]) -> Array:
+    return _standardise(x, True, False, 0, _state)
+
+
+def _standardize(
+    x: Any, center: bool = True, rescale: bool = True, ddof: int = 0, *, _state: dict[str, Any]
+) -> Array:
+    return _standardise(x, center, rescale, ddof, _state)
+
+
+def _from_formulaic(name: str, x: Any, *args: Any, **kwargs: Any) -> Array:
+    result = TRANSFORMS[name](_floats(x), *args, **kwargs)
+    return np.column_stack(list(result.values())) if isinstance(result, dict) else np.array(result)
+
+
+def _poly(x: Any, degree: int = 1, raw: bool = False, *, _state: dict[str, Any]) -> Array:
+    if not _state and not raw and degree >= len(np.unique(x)):
+        raise ValueError("the degree must be less than the number of distinct values")
+    return _from_formulaic("poly", x, degree, raw, _state=_state)
+
+
+def _bs(x: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Array:
+    if _state:
+        lower, upper = _state["lower_bound"], _state["upper_bound"]
+        if outside := int(np.sum((x < lower) | (x > upper))):
+            warn(
+                f"{outside} values lie outside the range {lower:g} to {upper:g} on which bs() was "
+                "built, and the spline is extrapolated. Use ns(), which is linear out there.",
+                DataWarning,
+            )
+    return _from_formulaic("bs", x, *args, _state=_state, **{"extrapolation": "extend", **kwargs})
+
+
+def _ns(x: Any, df: int = 1, knots: Any = None, *, _state: dict[str, Any]) -> Array:
+    """A natural spline with R's knots and span, though not R's choice of basis."""
+    if knots is None and not _state:
+        knots = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1])
+    knots = None if knots is None else np.atleast_1d(knots)
+    return _from_formulaic("cr", x, knots=knots, constraints="center", _state=_state)
+
+
+# These learn from the rows they first see, and keep what they learnt in `_state`.
+STATEFUL: dict[str, Callable[..., Array]] = {
+    "center": _center,
+    "scale": _scale,
+    "standardize": _standardize,
+    "poly": _poly,
+    "bs": _bs,
+    "ns": _ns,
+    "cr": partial(_from_formulaic, "cr"),
+    "cc": partial(_from_formulaic, "cc"),
+}
+
+STATELESS: dict[str, Any] = {
+    "I": lambda x: x,
+    "offset": lambda x: x,
+    "C": _categorical,
+    "factor": lambda x, levels=None: _categorical(x, levels=levels),
+    "relevel": lambda x, ref: replace(_categorical(x), first=plain_level(ref)),
+    "as_numeric": _floats,
+    "is_na": pd.isna,
+    "c": lambda *values: list(values),
+    "ifelse": np.where,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "log": lambda x, base=np.e: np.log(_floats(x)) / np.log(base),
+    "np": np,
+    "pd": pd,
+    **{
+        name: getattr(np, name)
+        for name in ("exp", "sqrt", "log2", "log10", "log1p", "sin", "cos", "floor", "mean", "pi")
+    },
+}
