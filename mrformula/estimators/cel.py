@@ -1,0 +1,137 @@
+"""Conditional empirical likelihood: Han, Wang and Song (2016)."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from mrformula.design.problem import Problem
+from mrformula.errors import ConvergenceError
+from mrformula.estimators.classical import augmented, inverse_weights
+from mrformula.estimators.equation import MAIN_MODEL, Estimate
+from mrformula.estimators.han import Candidates
+from mrformula.estimators.solver import Output, Solver
+from mrformula.numerics.arrays import Array, with_ridge
+from mrformula.numerics.basis import Basis
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.kernel import Kernel
+from mrformula.numerics.profile import Profile, Residual
+
+# In standard deviations. As the bandwidth grows past these, the slopes lose identification.
+BANDWIDTHS = np.geomspace(0.25, 1.0, 7)
+
+
+def conditional_likelihood(problem: Problem, solver: Solver) -> Estimate:
+    weights, a = _working_models(problem, solver)
+    pilot = _pilot(problem, solver, weights, a)
+    memo = solver.memo()
+    shape = solver.case_weights.shape
+    by_member = [np.broadcast_to(value_of(each), shape) for each in (weights, a)]
+
+    def profile(member: int, bandwidth: float) -> Profile:
+        case_weights = solver.case_weights[member]
+        kernel = Kernel(problem.points, problem.cells, case_weights, bandwidth)
+        own_weights, own_a = (each[member] for each in by_member)
+        kappa = _kappa(problem, kernel, own_weights, own_a, pilot[member])
+        residual = _residual(problem, own_weights, own_a, kappa)
+        return Profile(problem.main, residual, kernel, case_weights)
+
+    if solver.is_refit:
+        coef = np.array([profile(m, memo["bandwidth"]).maximise(b) for m, b in enumerate(pilot)])
+        return Estimate([Output(solver.stack.add(coef), problem.to_original)], [weights])
+
+    curve, best, start = {}, None, pilot[0]
+    for bandwidth in _grid(problem):
+        current = profile(0, bandwidth)
+        found = current.maximise(start)
+        curve[bandwidth] = np.nan
+        if np.isfinite(found).all():
+            curve[bandwidth], start = current.criterion(found), found
+            if best is None or curve[bandwidth] < curve[best[0]]:
+                best = bandwidth, current, found
+    if best is None:
+        raise ConvergenceError(
+            "Conditional empirical likelihood did not converge at any bandwidth tried "
+            f"({', '.join(f'{b:.2g}' for b in curve)}). Merge small cells, use fewer continuous "
+            "covariates, try another bandwidth=, or use mr_glm."
+        )
+    memo["bandwidth"], chosen, coef = best
+    details = {"bandwidth": best[0], "curve": curve, "n_unusable": chosen.n_unusable}
+    kappa = _kappa(problem, chosen.kernel, by_member[0][0], by_member[1][0], pilot[0])
+    residual = _residual(problem, weights, a, kappa)
+    influence = partial(_influence, problem, solver, chosen, residual, coef)
+    output = Output(solver.stack.add(coef[None]), problem.to_original)
+    return Estimate([output], [weights], influence, details)
+
+
+def _working_models(problem: Problem, solver: Solver) -> tuple[Rowwise, Rowwise]:
+    """R / pi and h."""
+    sample = problem.sample
+    if not sample.has_gaps:
+        return sample.observed, problem.y
+    fits = Candidates.fit(problem, solver, sample)
+    return inverse_weights(sample.observed, fits.pi[0]), fits.a[0] if fits.a else problem.y
+
+
+def _pilot(problem: Problem, solver: Solver, weights: Rowwise, a: Rowwise) -> Array:
+    """The ordinary IPW or AIPW coefficients, from which the search starts."""
+    weights, a, label = value_of(weights), value_of(a), f"the starting fit of {MAIN_MODEL}"
+    if problem.spec.method == "ipw":
+        fit = solver.glm(problem.main, problem.y, problem.sample.complete, weights, label=label)
+    else:
+        fit = solver.glm(problem.main, augmented(problem, weights, a), label=label)
+    return fit.stage.coef
+
+
+def _grid(problem: Problem) -> list[float]:
+    """From wide to narrow, so that each search starts from a smoother one's answer."""
+    if problem.spec.bandwidth is not None or not problem.points.shape[1]:
+        return [problem.spec.bandwidth or 1.0]
+    return [float(each) for each in BANDWIDTHS[::-1]]
+
+
+def _kappa(problem: Problem, kernel: Kernel, weights: Array, a: Array, pilot: Array) -> Rowwise:
+    """The augmentation's coefficient: 0 for IPW, 1 for AIPW, and Section 6's for AIPW-N."""
+    if problem.spec.method != "aipw-n":
+        return float(problem.spec.method == "aipw")
+    mean = problem.main.family.mean(problem.main.predictor(pilot[None])[0])
+    common = weights * (weights - 1) * (a - mean)
+    above, below = kernel.smooth(
+        np.column_stack([common * (problem.y - mean), common * (a - mean)])
+    ).T
+    informative = below > 1e-10 * np.mean(weights * (problem.y - mean) ** 2)
+    return np.where(informative, above / below, 1.0)
+
+
+def _residual(problem: Problem, weights: Rowwise, a: Rowwise, kappa: Rowwise) -> Residual:
+    """g = (R / pi) (y - mu) - kappa (R / pi - 1) (h - mu)."""
+    augmentation = (weights - 1) * kappa
+    return Residual(weights * problem.y - augmentation * a, weights - augmentation)
+
+
+def _influence(
+    problem: Problem, solver: Solver, profile: Profile, residual: Residual, coef: Array
+) -> Array:
+    """Theorem 3's m_i, or Corollary 3's t_i for IPW, times the inverse of I."""
+    g, slope = profile.residuals(coef)
+    derivative, weights = problem.main.basis.columns * slope, profile.weights
+    instrument, carried = np.zeros_like(derivative), np.zeros_like(derivative)
+    for block, fit in profile.local_fits(g):
+        variance = fit.probabilities @ g[block.cell] ** 2
+        variance += fit.extreme_mass * g[block.cell[fit.extreme]] ** 2
+        instrument[:, block.centres] = derivative[:, block.centres] / variance
+        carried[:, block.cell] += profile.centre_weights(block, instrument) @ fit.probabilities
+    scores = instrument * g
+    information = (scores * weights) @ scores.T
+    stage = solver.log.reports[0].stage if solver.log.reports else None
+    if problem.spec.method != "ipw":
+        mean = problem.main.family.mean(problem.main.predictor(coef[None]))
+        total = scores * weights + solver.stack.indirect_influence(
+            Basis(carried), residual.at(mean)
+        )
+    elif stage is not None:
+        total = stage.residual_of(scores, weights) * weights
+    else:
+        total = scores * weights
+    return problem.to_original @ np.linalg.solve(with_ridge(information), total)

@@ -1,0 +1,193 @@
+"""Calibration constraints: the weights that meet them, or the reason that none do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrformula.design.problem import Problem, WorkingModel
+from mrformula.errors import CalibrationError
+from mrformula.estimators.solver import Calibrated, Memo, Solver
+from mrformula.numerics import calibration
+from mrformula.numerics.arrays import Array, solve_each
+from mrformula.numerics.basis import Basis, Ones
+from mrformula.numerics.calibration import Functions
+from mrformula.numerics.dual import Rowwise, chain, times, value_of
+from mrformula.numerics.stack import Stage
+
+# The relative change of a weight in Newton's last step. The error left is its square.
+FULL_FIT_CHANGE = 1e-6
+REFIT_CHANGE = 1e-3
+PRECISION = 1e-4  # with `calibration.NEGLIGIBLE`, a function is trusted to ten digits
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Functions to calibrate on: `factor` alone, or times each column of `basis`.
+
+    Where the factor is a difference, `size` is that of its terms, so that rounding noise is known
+    for what it is.
+    """
+
+    label: str
+    factor: Rowwise = None
+    basis: Basis | None = None
+    size: float = 0.0
+    models: Sequence[WorkingModel] = ()
+
+    @classmethod
+    def on_fit(cls, model: WorkingModel, fitted: Rowwise) -> Constraint:
+        return cls(model.label, fitted, models=[model])
+
+
+@dataclass(frozen=True)
+class Side:
+    """Rows on one side of the constraints, and the weights that they already carry."""
+
+    rows: slice
+    weights: Rowwise = None
+
+
+def balance_constraints(problem: Problem) -> list[Constraint]:
+    return [Constraint(f"balance on {name!r}", column) for name, column in problem.balance.items()]
+
+
+class _System:
+    """Constraints with the constant put first, centred and whitened as in the full fit."""
+
+    def __init__(
+        self, solver: Solver, constraints: Sequence[Constraint], rows: Sequence[slice]
+    ) -> None:
+        self.memo = memo = solver.memo()
+        if not solver.is_refit:
+            memo["ones"] = Ones.of_length(solver.case_weights.shape[1])
+            memo["centres"] = [_centre(each, rows[-1]) for each in constraints]
+        self.bases = [memo["ones"], *(each.basis or memo["ones"] for each in constraints)]
+        self.factors = [None] + [
+            each.factor if centre is None else each.factor - centre
+            for each, centre in zip(constraints, memo["centres"], strict=True)
+        ]
+        self.functions = Functions(self.bases, [value_of(factor) for factor in self.factors])
+        if not solver.is_refit:
+            memo["sizes"] = [1.0, *(_size(each, rows[-1]) for each in constraints)]
+            memo["whitening"] = calibration.whiten(self.functions, memo["sizes"], rows)
+            models = [each.models for each in constraints]
+            solver.log.calibrations.append(Calibrated(models, self.functions, memo["whitening"]))
+        self.whitening: Array = memo["whitening"].matrix
+
+    def combination(self, stage: Stage) -> Rowwise:
+        groups = zip(self.bases, self.factors, self.functions.spans, strict=True)
+        return sum(times(stage.predictor(basis, span), factor) for basis, factor, span in groups)
+
+    def record(self, stage: Stage, residual: Rowwise, rows: slice) -> None:
+        for basis, factor, span in zip(self.bases, self.factors, self.functions.spans, strict=True):
+            stage.solves(basis, times(residual, factor), rows, span)
+
+
+def _centre(constraint: Constraint, rows: slice) -> float | None:
+    is_scalar = constraint.basis is None
+    return float(value_of(constraint.factor)[..., rows].mean()) if is_scalar else None
+
+
+def size_of(values: Rowwise, rows: slice) -> float:
+    """The spread of `values`, or more where their level leaves few digits for it."""
+    values = value_of(values)[..., rows]
+    return float(max(values.std(), PRECISION * abs(values.mean())))
+
+
+def _size(constraint: Constraint, rows: slice) -> float:
+    if constraint.factor is None:
+        return 1.0
+    return max(size_of(constraint.factor, rows), constraint.size) or 1.0
+
+
+def calibrate(
+    solver: Solver, constraints: Sequence[Constraint], source: Side, target: Side, who: str
+) -> Rowwise:
+    """Empirical-likelihood weights that give `source` the totals of `target`.
+
+    They include the source's own weights but not the case weights, and are zero off its rows.
+    """
+    nested = target.rows.start <= source.rows.start and source.rows.stop <= target.rows.stop
+    scope = [target.rows] if nested else [source.rows, target.rows]
+    system = _System(solver, constraints, scope)
+    own = solver.weights_on(source.rows, source.weights)
+    total = system.functions.on(target.rows).project(solver.weights_on(target.rows, target.weights))
+    functions = system.functions.on(source.rows)
+    tolerance = REFIT_CHANGE if solver.is_refit else FULL_FIT_CHANGE
+    found = calibration.calibrate(
+        functions, own, total, system.whitening, system.memo.get("start"), tolerance
+    )
+    solver.ok &= found.converged
+    if not solver.is_refit:
+        if not found.converged[0]:
+            at_fault = _at_fault(system.functions, system.memo, scope, source.rows, own, total)
+            raise _infeasible([constraints[g - 1] for g in at_fault], system, own.size, who)
+        system.memo["start"] = found.multiplier
+
+    values = np.zeros_like(solver.case_weights)
+    np.divide(1, found.implied, out=values[:, source.rows])
+    stage = solver.stack.add(found.multiplier, system.whitening)
+    if not stage.is_recorded:
+        return times(values, source.weights)
+    weights = times(chain(system.combination(stage), values, lambda: -(values**2)), source.weights)
+    system.record(stage, weights, source.rows)
+    system.record(stage, times(-1.0, target.weights), target.rows)
+    return weights
+
+
+def project(
+    solver: Solver, regressors: Sequence[Constraint], y: Array, fitted: slice, scope: slice
+) -> Rowwise:
+    """The least-squares fit of y on a constant and `regressors`, which may be redundant."""
+    system = _System(solver, regressors, [scope])
+    functions, weights = system.functions.on(fitted), solver.weights_on(fitted)
+    gram = system.whitening.T @ functions.gram(weights) @ system.whitening
+    coef = np.zeros((len(weights), functions.size))
+    for _ in range(2):  # the second pass takes out what the ridge left
+        moments = functions.project(weights * (y[fitted] - functions.combine(coef)))
+        coef += solve_each(gram, moments @ system.whitening) @ system.whitening.T
+    stage = solver.stack.add(coef, system.whitening)
+    prediction = system.combination(stage)
+    if stage.is_recorded:
+        system.record(stage, y - prediction, fitted)
+    return prediction
+
+
+def _at_fault(
+    functions: Functions, memo: Memo, scope: Sequence[slice], rows: slice, own: Array, total: Array
+) -> list[int]:
+    """A set of groups that no weights satisfy, though they would if any one of them went."""
+
+    def is_feasible(groups: list[int]) -> bool:
+        chosen = functions.groups(groups)
+        whitening = calibration.whiten(chosen, [memo["sizes"][g] for g in groups], scope).matrix
+        totals = np.hstack([total[:, functions.spans[g]] for g in groups])
+        found = calibration.calibrate(chosen.on(rows), own, totals, whitening, None, 1e-6)
+        return bool(found.converged[0])
+
+    groups = list(range(len(functions.bases)))
+    for group in reversed(groups[1:]):
+        others = [g for g in groups if g != group]
+        if not is_feasible(others):
+            groups = others
+    return groups[1:]
+
+
+def _infeasible(
+    at_fault: Sequence[Constraint], system: _System, n_rows: int, who: str
+) -> CalibrationError:
+    n_constraints = system.whitening.shape[1]
+    cause = (
+        "there are fewer complete rows than constraints"
+        if n_rows < n_constraints
+        else "the totals lie outside what those rows can reach, so the overlap is too poor"
+    )
+    names = " together with ".join(dict.fromkeys(each.label for each in at_fault))
+    return CalibrationError(
+        f"No positive weights on the {n_rows} complete rows of {who} satisfy the {n_constraints} "
+        f"constraints: {cause}. At fault: {names}. Remove or simplify one of those, use fewer "
+        'terms in the main formula, or use method="aipw" or "mix", which need no calibration.'
+    )

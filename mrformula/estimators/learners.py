@@ -1,0 +1,103 @@
+"""Cross-fitted predictions from scikit-learn estimators."""
+
+from typing import Any
+
+import numpy as np
+
+from mrformula.design.problem import Problem, WorkingModel
+from mrformula.errors import DataError, FormulaError
+from mrformula.numerics.arrays import Array, indicator
+
+LEAST_PROBABILITY = 0.01  # a tree's leaf can say zero, and its inverse is then a weight
+
+
+def assign_folds(problem: Problem) -> Array:
+    """A fold for each row. It never changes, so copies of a resampled row share one."""
+    rng, n_folds = np.random.default_rng([problem.spec.seed, 1]), problem.spec.n_folds
+    if problem.clusters is not None:
+        return (rng.permutation(problem.n_units) % n_folds)[problem.clusters]
+    folds = np.arange(problem.length) % n_folds
+    for stratum in problem.strata:  # each fold gets its share of every arm and of its gaps
+        rng.shuffle(folds[stratum.complete])
+        rng.shuffle(folds[stratum.complete.stop : stratum.rows.stop])
+    return folds
+
+
+def cross_fit(
+    model: WorkingModel, y: Array, rows: slice, weights: Array, folds: Array, seed: int
+) -> Array:
+    """Each row's prediction by a clone that never saw its fold: (columns, n).
+
+    `y` is (columns, n): a response, or the indicators of three or more arms. `weights` is on `rows`.
+    """
+    weight = indicator(rows, len(folds))
+    weight[rows] = weights
+    result = np.empty_like(y)
+    for fold in np.unique(folds):
+        train, held_out = (folds != fold) & (weight > 0), folds == fold
+        try:
+            result[:, held_out] = _predict(model, y, weight, train, held_out, seed)
+        except FormulaError:
+            raise
+        except Exception as error:
+            raise DataError(
+                f"The learner of {model.label} failed on {train.sum()} training rows "
+                f"({type(error).__name__}: {error}). Change its settings, or raise n_folds."
+            ) from error
+    if model.role.endswith("propensity"):
+        return np.clip(result, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
+    return np.clip(result, 0, 1) if model.family.name == "binomial" else result
+
+
+def _predict(
+    model: WorkingModel, y: Array, weight: Array, train: Array, held_out: Array, seed: int
+) -> Array:
+    from sklearn.base import is_classifier
+
+    features = model.features[held_out]
+    if not is_classifier(model.learner):
+        return np.array([_fit(model, each, weight, train, seed).predict(features) for each in y])
+    if not np.isin(y[:, train], (0, 1)).all():
+        raise FormulaError(
+            f"{model.label} is a classifier of a response that is not 0/1. Use a regressor."
+        )
+    labels = (y[0] if len(y) == 1 else y.argmax(axis=0)).astype(int)
+    learner = _fit(model, labels, weight, train, seed)
+    if not hasattr(learner, "predict_proba"):
+        raise FormulaError(
+            f"The learner of {model.label} gives no probabilities. Wrap it in scikit-learn's "
+            "CalibratedClassifierCV."
+        )
+    probabilities = np.zeros((max(len(y), 2), len(features)))
+    probabilities[learner.classes_] = learner.predict_proba(features).T
+    return probabilities[-len(y) :]
+
+
+def _fit(model: WorkingModel, y: Array, weight: Array, train: Array, seed: int) -> Any:
+    from sklearn.base import clone
+
+    learner = clone(model.learner)
+    settings = learner.get_params().items()
+    unseeded = [name for name, value in settings if name.endswith("random_state") and value is None]
+    learner.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+    rows, weight = np.flatnonzero(train), weight[train]
+    arguments = {}
+    if np.ptp(weight) > 0:
+        if name := _weight_argument(learner):
+            arguments[name] = weight
+        else:  # systematic sampling, which repeats rows exactly when the weights are counts
+            rows = np.repeat(
+                rows, np.diff(np.floor(np.cumsum(weight) + 0.5), prepend=0).astype(int)
+            )
+    return learner.fit(model.features.iloc[rows], y[rows], **arguments)
+
+
+def _weight_argument(learner: Any) -> str | None:
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.validation import has_fit_parameter
+
+    if isinstance(learner, Pipeline):
+        step, last = learner.steps[-1]
+        inner = _weight_argument(last)
+        return f"{step}__{inner}" if inner else None
+    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None

@@ -1,0 +1,203 @@
+"""The steps that estimators are written in, carried out for a batch of case weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mrformula.design.problem import WorkingModel
+from mrformula.errors import ConvergenceError
+from mrformula.numerics import dual
+from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.basis import Ones
+from mrformula.numerics.calibration import Functions, Whitening
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.glm import Linear, fit_glm, is_drifting, starting_values, typical_dispersion
+from mrformula.numerics.newton import Solution
+from mrformula.numerics.stack import Stack, Stage
+
+# Newton's last step, in standard deviations of the response. The error left is its square.
+FULL_FIT_STEP = 1e-6
+REFIT_STEP = 3e-4
+
+Memo = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Output:
+    """Parameters to report, `loading` times the coefficients of a stage."""
+
+    stage: Stage
+    loading: Array
+
+    @property
+    def params(self) -> Array:
+        return self.stage.coef @ self.loading.T
+
+
+@dataclass(frozen=True)
+class Regression:
+    model: Linear
+    stage: Stage
+    converged: bool
+    separated: bool
+
+    def predictor(self, model: Linear) -> Rowwise:
+        eta = self.stage.predictor(model.basis)
+        return eta if model.offset is None else eta + model.offset
+
+    @cached_property
+    def eta(self) -> Rowwise:
+        return self.predictor(self.model)
+
+    @cached_property
+    def mean(self) -> Rowwise:
+        return dual.mean_at(self.model.family, self.eta)
+
+
+@dataclass(frozen=True)
+class Report:
+    """How one fit of a working model went."""
+
+    model: WorkingModel
+    fitted: Array  # (columns, n)
+    rows: slice  # that it predicts
+    error: float  # root mean square, on the rows it was fitted to
+    converged: bool = True
+    separated: bool = False
+    stage: Stage | None = None
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    """One calibration: the candidates behind each group of functions but the constant."""
+
+    models: list[Sequence[WorkingModel]]
+    functions: Functions
+    whitening: Whitening
+
+
+@dataclass
+class Log:
+    """What the full fit found, for warnings and diagnostics."""
+
+    reports: list[Report] = field(default_factory=list)
+    calibrations: list[Calibrated] = field(default_factory=list)
+    mixing: dict[WorkingModel, float] = field(default_factory=dict)
+    unconverged: list[str] = field(default_factory=list)
+    separated: list[str] = field(default_factory=list)
+
+
+class Solver:
+    """One pass through an estimator.
+
+    Without `memos` this is the full fit: it starts cold, raises or logs what goes wrong and
+    leaves a memo at each step. With them it is a batch of refits, which replays the same steps,
+    starts each from its memo and marks failures in `ok`.
+    """
+
+    def __init__(
+        self, case_weights: Array, *, memos: list[Memo] | None = None, linearise: bool = False
+    ) -> None:
+        self.case_weights = case_weights
+        self.is_refit = memos is not None
+        self.memos: list[Memo] = [] if memos is None else memos
+        self.ok = np.ones(len(case_weights), dtype=bool)
+        self.stack = Stack(case_weights[0] if linearise else None)
+        self.log = Log()
+        self._step = 0
+
+    def memo(self) -> Memo:
+        """The next step's notes: blank in the full fit, and as it left them in a refit."""
+        if not self.is_refit:
+            self.memos.append({})
+        self._step += 1
+        return self.memos[self._step - 1]
+
+    def weights_on(self, rows: slice, weights: Rowwise = None) -> Array:
+        """The case weights on `rows`, times `weights`."""
+        own = self.case_weights[:, rows]
+        return own if weights is None else own * value_of(weights)[..., rows]
+
+    def tolerance(self, weights: Array, dispersion: float = 1.0) -> Array:
+        step = REFIT_STEP if self.is_refit else FULL_FIT_STEP
+        return step**2 * dispersion * weights.sum(axis=1)
+
+    def settle(self, memo: Memo, solution: Solution, label: str | None) -> bool:
+        """Note whether a solution converged. A refit fails only where the full fit did not."""
+        if self.is_refit:
+            self.ok &= solution.converged | (not memo["converged"])
+            return True
+        memo.update(start=solution.coef, converged=bool(solution.converged[0]))
+        if label and not memo["converged"]:
+            self.log.unconverged.append(label)
+        return memo["converged"]
+
+    def glm(
+        self,
+        model: Linear,
+        y: Rowwise,
+        rows: slice = ALL,
+        weights: Rowwise = None,
+        *,
+        label: str | None = None,
+        is_reported: bool = False,
+    ) -> Regression:
+        """Solve sum_i c_i weights_i x_i D_i (y_i - mu_i) = 0 over `rows`."""
+        on_rows = model.on(rows), value_of(y)[..., rows], self.weights_on(rows, weights)
+        coef, converged, separated = self.glm_coefficients(*on_rows, label, is_reported)
+        fit = Regression(model, self.stack.add(coef), converged, separated)
+        if fit.stage.is_recorded:
+            score = dual.score_at(model.family, fit.eta, y)
+            fit.stage.solves(model.basis, dual.times(score, weights), rows)
+        return fit
+
+    def glm_coefficients(
+        self, model: Linear, y: Array, weights: Array, label: str | None, is_reported: bool = False
+    ) -> tuple[Array, bool, bool]:
+        """The coefficients, and whether the full fit converged and was separated."""
+        memo = self.memo()
+        if not self.is_refit:
+            memo["dispersion"] = typical_dispersion(model.family, y.ravel(), weights[0])
+            memo["start"] = starting_values(model, y.ravel(), weights[0])
+        tolerance = self.tolerance(weights, memo["dispersion"])
+        if self.is_refit and model.family.is_linear:
+            tolerance = np.full_like(tolerance, np.inf)  # one step is exact
+        solution = fit_glm(model, y, weights, memo["start"], tolerance)
+        converged = self.settle(memo, solution, label)
+
+        can_separate = model.family.name in ("binomial", "poisson")
+        if not self.is_refit:
+            drifting = is_drifting(model.basis, solution.last_step, weights)[0]
+            memo["separated"] = bool(converged and can_separate and drifting)
+            if label and memo["separated"]:
+                self.log.separated.append(label)
+            if not converged and not solution.last_step.any():
+                raise ConvergenceError(
+                    f"No coefficients keep the means of {label or 'a candidate'} inside the range "
+                    f"of its family ({model.family}). Use the log link, or the family's default."
+                )
+        elif is_reported and can_separate and not memo["separated"]:
+            # Such a replicate has an infinite coefficient, however finite it looks.
+            self.ok &= ~is_drifting(model.basis, solution.last_step, weights)
+        return solution.coef, converged, memo["separated"]
+
+    def mean(self, terms: Sequence[tuple[Rowwise, slice]], over: tuple[Rowwise, slice]) -> Output:
+        """The sum of `terms` over the sum of `over`; each is values and the rows to sum them on."""
+        total = sum(self.weights_on(rows, values).sum(axis=1) for values, rows in terms)
+        weights, rows = over
+        stage = self.stack.add((total / self.weights_on(rows, weights).sum(axis=1))[:, None])
+        if stage.is_recorded:
+            ones = Ones.of_length(self.case_weights.shape[1])
+            for values, term_rows in terms:
+                stage.solves(ones, values, term_rows)
+            stage.solves(ones, dual.times(-stage.predictor(ones), weights), rows)
+        return Output(stage, np.eye(1))
+
+    def scalar(self, output: Output) -> Rowwise:
+        """A one-parameter output as a quantity that every row shares."""
+        return output.stage.predictor(Ones.of_length(self.case_weights.shape[1]))

@@ -1,0 +1,146 @@
+"""Fitted values of the working models, whatever kind each one is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrformula.design.problem import Problem, Stratum, WorkingModel
+from mrformula.errors import ConvergenceError, DataError
+from mrformula.estimators.learners import assign_folds, cross_fit
+from mrformula.estimators.solver import Regression, Report, Solver
+from mrformula.numerics import dual
+from mrformula.numerics.arrays import Array, indicator
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.glm import is_drifting
+from mrformula.numerics.multinomial import fit_multinomial
+
+
+@dataclass(frozen=True)
+class Target:
+    """What a working model predicts: one column, or the indicators of three or more arms."""
+
+    columns: list[Rowwise]
+    fitted: slice
+    predicted: slice
+
+    @classmethod
+    def response_indicator(cls, stratum: Stratum) -> Target:
+        return cls([stratum.observed], stratum.rows, stratum.rows)
+
+    @classmethod
+    def response(cls, problem: Problem, stratum: Stratum) -> Target:
+        return cls([problem.y], stratum.complete, stratum.rows)
+
+    @classmethod
+    def treatment(cls, problem: Problem) -> Target:
+        columns = [indicator(arm.stratum.rows, problem.length) for arm in problem.arms]
+        rows = problem.sample.rows
+        return cls(columns[1:] if len(columns) == 2 else columns, rows, rows)
+
+
+def propensities(problem: Problem, solver: Solver, stratum: Stratum) -> list[Rowwise]:
+    """Each candidate's probability of being observed."""
+    target = Target.response_indicator(stratum)
+    return [predict(problem, solver, model, target)[0] for model in stratum.propensity]
+
+
+def predictions(problem: Problem, solver: Solver, stratum: Stratum) -> list[Rowwise]:
+    """Each candidate's mean of the response."""
+    target = Target.response(problem, stratum)
+    return [predict(problem, solver, model, target)[0] for model in stratum.outcome]
+
+
+def predict(
+    problem: Problem,
+    solver: Solver,
+    model: WorkingModel,
+    target: Target,
+    weights: Rowwise = None,
+    *,
+    is_partial: bool = False,
+) -> list[Rowwise]:
+    """Fit `model` and predict each column of `target`.
+
+    A fit on part of the sample (`is_partial`) is one of many, so its troubles raise no warning.
+    """
+    label = None if is_partial else model.label
+    if model.linear is None:
+        known = model.known
+        fitted = list(known[-len(target.columns) :]) if known is not None else None
+        columns = fitted or _learn(problem, solver, model, target, weights)
+        return reported(solver, model, target, columns, None)
+    if len(target.columns) > 1:
+        return reported(solver, model, target, *_multinomial(solver, model, target, weights, label))
+    fit = solver.glm(model.linear, target.columns[0], target.fitted, weights, label=label)
+    return reported(solver, model, target, [fit.mean], fit)
+
+
+def reported(
+    solver: Solver,
+    model: WorkingModel,
+    target: Target,
+    columns: list[Rowwise],
+    fit: Regression | None,
+) -> list[Rowwise]:
+    """The fitted `columns`, once the full fit has checked and logged them."""
+    if solver.is_refit:
+        return columns
+    fitted = np.vstack([value_of(column) for column in columns])
+    if undefined := int((~np.isfinite(fitted[:, target.predicted])).any(axis=0).sum()):
+        raise ConvergenceError(
+            f"{model.label} predicts no finite value for {undefined} rows. Use the log link, or "
+            "look for extreme covariates there."
+        )
+    residual = (np.vstack([value_of(each) for each in target.columns]) - fitted)[:, target.fitted]
+    error = np.average((residual**2).mean(axis=0), weights=solver.case_weights[0, target.fitted])
+    status = (fit.converged, fit.separated, fit.stage) if fit else (True, False, None)
+    solver.log.reports.append(
+        Report(model, fitted, target.predicted, float(np.sqrt(error)), *status)
+    )
+    return columns
+
+
+def _learn(
+    problem: Problem, solver: Solver, model: WorkingModel, target: Target, weights: Rowwise
+) -> list[Array]:
+    shape, folds = solver.case_weights.shape, assign_folds(problem)
+    ys = np.array([np.broadcast_to(value_of(column), shape) for column in target.columns])
+    result = np.full(ys.shape, np.nan)
+    for member, row in enumerate(solver.weights_on(target.fitted, weights)):
+        try:
+            y = ys[:, member]
+            result[:, member] = cross_fit(model, y, target.fitted, row, folds, problem.spec.seed)
+        except DataError:
+            if not solver.is_refit:
+                raise
+            solver.ok[member] = False
+    return list(result)
+
+
+def _multinomial(
+    solver: Solver, model: WorkingModel, target: Target, weights: Rowwise, label: str | None
+) -> tuple[list[Rowwise], Regression]:
+    assert model.linear is not None
+    basis, classes, memo = model.linear.basis, np.array(target.columns), solver.memo()
+    own = solver.weights_on(target.fitted, weights)
+    start = memo.get("start", np.zeros(1))
+    solution = fit_multinomial(basis, classes, own, start, solver.tolerance(own))
+    converged = solver.settle(memo, solution, label)
+    steps = solution.last_step[0].reshape(-1, basis.size)
+    separated = converged and not solver.is_refit and bool(is_drifting(basis, steps, own).any())
+    if separated and label:
+        solver.log.separated.append(label)
+
+    stage = solver.stack.add(solution.coef)
+    spans = [slice(a * basis.size, (a + 1) * basis.size) for a in range(len(classes) - 1)]
+    etas = [stage.predictor(basis, span) for span in spans]
+    largest = np.maximum(np.max([value_of(eta) for eta in etas], axis=0), 0)
+    odds = [np.exp(-largest), *(dual.exp(eta - largest) for eta in etas)]
+    share = 1 / sum(odds)
+    probabilities = [each * share for each in odds]
+    if stage.is_recorded:
+        for span, observed, fitted in zip(spans, classes[1:], probabilities[1:], strict=True):
+            stage.solves(basis, dual.times(observed - fitted, weights), span=span)
+    return probabilities, Regression(model.linear, stage, converged, separated)
