@@ -1,0 +1,1 @@
+"""Standard errors, each written once for every estimator."""

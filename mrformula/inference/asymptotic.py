@@ -1,0 +1,51 @@
+"""The papers' own variances, which take the first candidates to be right.
+
+Han (2014) and Wang (2019) give the same two influence functions, as their Theorems 2 and 3.
+"""
+
+import numpy as np
+
+from mrformula.design.problem import Stratum
+from mrformula.estimators.classical import inverse_weights
+from mrformula.estimators.fit import Fit
+from mrformula.estimators.solver import Output
+from mrformula.estimators.wang import selection
+from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.dual import mean_at, times_multiplier
+
+
+def theorem_influence(fit: Fit, *, efficient: bool) -> Array:
+    """(p, n), from Theorem 3 if `efficient` and from Theorem 2 if not."""
+    problem = fit.problem
+    pieces = zip(problem.strata, fit.estimate.outputs, strict=True)
+    influence = np.vstack(
+        [_for_stratum(fit, code, *piece, efficient) for code, piece in enumerate(pieces)]
+    )
+    stage = fit.log.reports[0].stage
+    if not efficient and stage is not None:  # a known propensity has no score to project on
+        influence = stage.residual_of(influence, problem.weights)
+    return influence * problem.weights
+
+
+def _for_stratum(fit: Fit, code: int, stratum: Stratum, output: Output, efficient: bool) -> Array:
+    problem, reports = fit.problem, fit.log.reports
+    family, columns, weights = problem.main.family, problem.main.basis.columns, problem.weights
+    pi = selection(problem, list(reports[0].fitted), code) if problem.arms else reports[0].fitted[0]
+    inverse = inverse_weights(stratum.observed, pi)
+
+    eta = problem.main.predictor(output.stage.coef)
+    mean = mean_at(family, eta)
+    instrument = times_multiplier(family, eta, columns)
+    information = (instrument * family.slope(eta, mean) * weights) @ columns.T
+    u = instrument * (problem.y - mean)
+    if efficient:
+        first = (problem.arms[code] if problem.arms else stratum).outcome[0]
+        expected = instrument * (next(r.fitted for r in reports if r.model is first) - mean)
+    else:
+        calibrated = fit.log.calibrations[code]
+        g = calibrated.whitening.matrix.T @ calibrated.functions.matrix(ALL)
+        g -= np.average(g, axis=1, weights=weights)[:, None]
+        # L G^-1 g, with both expectations taken over the respondents.
+        root = inverse * np.sqrt(weights)
+        expected = np.linalg.lstsq((g * root).T, (u * root).T, rcond=1e-8)[0].T @ g
+    return output.loading @ np.linalg.solve(information, inverse * u - (inverse - 1) * expected)

@@ -1,0 +1,83 @@
+"""From a fit to the covariance that was asked for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mrformula.errors import FormulaError
+from mrformula.estimators.fit import Fit
+from mrformula.inference.asymptotic import theorem_influence
+from mrformula.inference.bootstrap import bootstrap
+from mrformula.inference.jackknife import jackknife
+from mrformula.inference.parallel import Runner
+from mrformula.inference.refits import Covariance, by_unit
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.dual import times_multiplier
+
+NEED_DERIVATIVES = ("jackknife", "sandwich", "propensity", "efficient")
+THEOREMS = {
+    "propensity": "Theorem 2, which takes the first propensity model to be right",
+    "efficient": "Theorem 3, which takes the first model of each kind to be right",
+}
+
+
+def covariance(fit: Fit, runner: Runner) -> Covariance:
+    problem, kind = fit.problem, fit.problem.spec.cov_type
+    if kind == "none":
+        return Covariance(np.full((len(fit.params),) * 2, np.nan), "none")
+    if kind == "jackknife":
+        result = jackknife(fit, runner)
+    elif kind == "bootstrap":
+        result = bootstrap(fit, runner)
+    elif kind == "sandwich" or not fit.log.reports:  # with nothing missing, the theorems are this
+        result = _of_influence(fit, fit.influence(), _sandwich_name(fit))
+    elif problem.arms and any(stratum.has_gaps for stratum in problem.strata):
+        raise FormulaError(f'cov_type={kind!r} does not cover missing outcomes. Use "jackknife".')
+    elif problem.joint:
+        raise FormulaError(f'cov_type={kind!r} does not cover missing covariates. Use "jackknife".')
+    else:
+        with np.errstate(all="ignore"):
+            influence = theorem_influence(fit, efficient=kind == "efficient")
+        result = _of_influence(fit, influence, f"{kind}: {THEOREMS[kind]}")
+    return replace(result, matrix=result.matrix + _variance_of_lone_rows(fit))
+
+
+def _of_influence(fit: Fit, influence: Array, description: str) -> Covariance:
+    totals = by_unit(influence, fit.problem)
+    if fit.problem.clusters is not None:
+        description += f", over {fit.problem.n_units} clusters"
+    return Covariance(totals @ totals.T, description)
+
+
+def _sandwich_name(fit: Fit) -> str:
+    spec = fit.problem.spec
+    if spec.task == "cel":
+        return f"sandwich, by {'Corollary' if spec.method == 'ipw' else 'Theorem'} 3"
+    return "sandwich, with cross-fitted learners held fixed" if spec.has_learner else "sandwich"
+
+
+def lone_rows(fit: Fit) -> Array:
+    """Complete rows of leverage one, such as a level's only respondent."""
+    columns = fit.problem.main.basis.on(fit.problem.sample.complete).columns
+    return np.flatnonzero(np.einsum("ij,ij->j", columns, columns) > (1 - 1e-7) * columns.shape[1])
+
+
+def _variance_of_lone_rows(fit: Fit) -> Array | float:
+    """Such a row fits itself exactly, so no resample shows its error. Give it a typical one."""
+    problem, rows = fit.problem, lone_rows(fit)
+    if not rows.size:
+        return 0.0
+    model = problem.main.on(problem.sample.complete)
+    family, y = model.family, problem.y[problem.sample.complete]
+    effects = []
+    with np.errstate(all="ignore"):
+        for output in fit.estimate.outputs:
+            eta = model.predictor(output.stage.coef)[0]
+            mean = family.mean(eta)
+            dispersion = np.nansum((y - mean) ** 2 / family.variance(mean)) / (
+                len(y) - model.basis.size
+            )
+            information = times_multiplier(family, eta, family.slope(eta, mean) * np.ones_like(eta))
+            error = np.sqrt(dispersion / np.maximum(information[rows], 1e-12))
+            effects.append(output.loading @ model.basis.columns[:, rows] * error / len(y))
+    return np.vstack(effects) @ np.vstack(effects).T

@@ -1,0 +1,74 @@
+"""Running independent tasks through joblib, in order, with a progress bar."""
+
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+from mrformula.errors import FormulaError
+
+T = TypeVar("T")
+SECONDS_BEFORE_BAR = 2.0
+
+
+@dataclass(frozen=True)
+class Runner:
+    """How to run the work. Nothing here may change a result."""
+
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_jobs is not None and (not hasattr(self.n_jobs, "__index__") or self.n_jobs == 0):
+            raise FormulaError(
+                f"n_jobs={self.n_jobs!r} is not a number of workers. Use -1 for all."
+            )
+
+    def map(
+        self,
+        function: Callable[[Any], T],
+        tasks: Sequence[Any],
+        *,
+        description: str,
+        sizes: Sequence[int] | None = None,
+        prefer: str = "threads",
+    ) -> list[T]:
+        """`function` of each task. `sizes` are the tasks' shares of the bar."""
+        from tqdm import tqdm
+
+        sizes = sizes or [1] * len(tasks)
+        delay = SECONDS_BEFORE_BAR if self.progress is None else 0
+        bar = tqdm(total=sum(sizes), desc=description, delay=delay, disable=self.progress is False)
+        results = []
+        # Closing the generator stops the workers when Ctrl-C lands in this loop.
+        with bar, single_threaded_blas(), closing(self._results(function, tasks, prefer)) as stream:
+            for result, size in zip(stream, sizes, strict=True):
+                results.append(result)
+                bar.update(size)
+        return results
+
+    def _results(
+        self, function: Callable[[Any], T], tasks: Sequence[Any], prefer: str
+    ) -> Generator[T, None, None]:
+        import joblib
+
+        parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator")
+        yield from parallel(joblib.delayed(_in_worker)(function, task) for task in tasks)
+
+
+def _in_worker(function: Callable[[Any], T], task: Any) -> T:
+    with single_threaded_blas():
+        return function(task)
+
+
+def single_threaded_blas() -> Any:
+    """Workers already fill the cores, and one thread rounds the same wherever it runs."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -1,0 +1,74 @@
+"""Rubin's rules, with the small-sample degrees of freedom of Barnard and Rubin (1999)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrformula.numerics.arrays import Array
+
+LARGEST_DF = 1e12  # stands for infinity, which SciPy's F distribution does not take
+
+
+@dataclass(frozen=True)
+class Pooled:
+    params: Array
+    within: Array
+    between: Array
+    n_imputations: int
+    df_complete: float
+
+    @classmethod
+    def of(cls, estimates: Array, covariances: Array, df_complete: float) -> Pooled:
+        """From the (m, p) estimates and (m, p, p) covariances of m completed data sets."""
+        between = np.atleast_2d(np.cov(estimates, rowvar=False))
+        within = covariances.mean(axis=0)
+        return cls(estimates.mean(axis=0), within, between, len(estimates), df_complete)
+
+    def combined(self, matrix: Array) -> Pooled:
+        """The same for the linear combinations in the rows of `matrix`."""
+        within, between = (matrix @ each @ matrix.T for each in (self.within, self.between))
+        return Pooled(matrix @ self.params, within, between, self.n_imputations, self.df_complete)
+
+    @property
+    def _added(self) -> Array:
+        return (1 + 1 / self.n_imputations) * self.between
+
+    @property
+    def total(self) -> Array:
+        return self.within + self._added
+
+    @property
+    def missing_share(self) -> Array:
+        """lambda: the share of each variance that is due to the gaps."""
+        return np.diag(self._added) / np.maximum(np.diag(self.total), 1e-300)
+
+    @property
+    def df(self) -> Array:
+        share = self.missing_share
+        return self._for_small_sample(share**2 / (self.n_imputations - 1), share)
+
+    @property
+    def fraction_missing(self) -> Array:
+        share = self.missing_share
+        return share + (1 - share) * 2 / (self.df + 3)
+
+    def joint_test(self) -> tuple[float, float]:
+        """Li, Raghunathan and Rubin's D1: the factor on `within`, and the denominator df."""
+        size = len(self.params)
+        increase = float(np.trace(np.linalg.pinv(self.within) @ self._added)) / size
+        if size == 1:
+            return 1 + increase, float(self.df[0])
+        t, odds = size * (self.n_imputations - 1), 1 / max(increase, 1e-12)
+        if t > 4:
+            df = 4 + (t - 4) * (1 + (1 - 2 / t) * odds) ** 2
+        else:
+            df = t * (1 + 1 / size) * (1 + odds) ** 2 / 2
+        adjusted = self._for_small_sample(np.array(1 / df), np.array(increase / (1 + increase)))
+        return 1 + increase, float(adjusted)
+
+    def _for_small_sample(self, reciprocal_df: Array, share: Array) -> Array:
+        complete = min(self.df_complete, LARGEST_DF)
+        observed = (complete + 1) / (complete + 3) * complete * np.maximum(1 - share, 1e-12)
+        return 1 / (reciprocal_df + 1 / observed)
