@@ -1,0 +1,20 @@
+"""The ACTG 175 trial, a simulated trial like it, and the papers' simulation designs."""
+
+from mrformula.datasets.actg175 import load_actg175
+from mrformula.datasets.designs import (
+    simulate_han,
+    simulate_han_wang_song,
+    simulate_kang_schafer,
+    simulate_wang,
+)
+from mrformula.datasets.trial import load_simulated_trial, simulate_trial
+
+__all__ = [
+    "load_actg175",
+    "load_simulated_trial",
+    "simulate_han",
+    "simulate_han_wang_song",
+    "simulate_kang_schafer",
+    "simulate_trial",
+    "simulate_wang",
+]
