@@ -1,0 +1,53 @@
+"""Multiply robust estimation with missing outcomes, from R-style formulas."""
+
+from mrformula import datasets
+from mrformula.api.cel import cel_glm
+from mrformula.api.imputation import mr_impute
+from mrformula.api.quantile import mr_quantreg
+from mrformula.api.regression import mr_glm, mr_mean
+from mrformula.api.simulation import simulate
+from mrformula.api.treatment import mr_ate
+from mrformula.design.candidates import Candidate, Known
+from mrformula.errors import (
+    CalibrationError,
+    ConvergenceError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    InferenceWarning,
+    MRFormulaError,
+    MRFormulaWarning,
+    WeightWarning,
+)
+from mrformula.results.comparison import compare
+from mrformula.results.fitted import MRResults
+from mrformula.results.pooling import pool
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CalibrationError",
+    "Candidate",
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "InferenceWarning",
+    "Known",
+    "MRFormulaError",
+    "MRFormulaWarning",
+    "MRResults",
+    "WeightWarning",
+    "cel_glm",
+    "compare",
+    "datasets",
+    "mr_ate",
+    "mr_glm",
+    "mr_impute",
+    "mr_mean",
+    "mr_quantreg",
+    "pool",
+    "simulate",
+]

@@ -1,0 +1,90 @@
+"""mr_impute."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+from mrformula.api.options import Rng, formula_of_response, specify
+from mrformula.design.candidates import Candidates
+from mrformula.design.table import as_frame
+from mrformula.errors import FormulaError, check_count
+from mrformula.inference.parallel import Runner
+from mrformula.results.imputations import Imputations, impute
+
+NEIGHBORS_TRIED = (2, 3, 4, 5, 6)  # Remark 3.1
+
+
+def mr_impute(
+    response: str,
+    data: Any,
+    *,
+    propensity: Candidates = None,
+    outcome: Candidates = None,
+    family: Any = "gaussian",
+    n_imputations: int = 20,
+    neighbors: int | str = 3,
+    outcome_weight: float = 0.5,
+    by: str | Sequence[str] = (),
+    missing: str = "raise",
+    n_folds: int = 5,
+    rng: Rng = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    engine: str | None = None,
+) -> Imputations:
+    """Multiply robust multiple imputation (Chen and Haziza, 2019).
+
+    The candidates are compressed into an outcome score and a propensity score. For each imputation
+    they are refitted to a bootstrap sample, and a missing value is copied from one of the nearest
+    respondents in that sample, so it is always a value that was observed.
+
+    Parameters
+    ----------
+    response : str
+        A continuous, count or binary column.
+    family : str or statsmodels family
+        That of the outcome candidates.
+    n_imputations : int
+        How many completed data sets to make.
+    neighbors : int or "auto"
+        The number of nearest respondents to draw from. "auto" takes the one from 2 to 6 that gives
+        the mean its least standard error.
+    outcome_weight : float
+        The outcome score's share of the squared distance, from 0 to 1.
+    by : str or list of str
+        Columns on which a donor must match exactly.
+
+    The other arguments are those of `mr_glm`.
+
+    Examples
+    --------
+    >>> from mrformula import datasets
+    >>> trial = datasets.load_simulated_trial()
+    >>> imputations = mr_impute("cd496", trial, propensity="~ cd420 + offtrt",
+    ...                         outcome="~ cd40 + cd420", by="trt", n_imputations=5, rng=1)
+    >>> [int(frame["cd496"].isna().sum()) for frame in imputations]
+    [0, 0, 0, 0, 0]
+    """
+    check_count("n_imputations", n_imputations, 2)
+    if neighbors != "auto":
+        check_count('neighbors, unless "auto",', neighbors, 1)
+    if not isinstance(outcome_weight, Real) or not 0 <= float(outcome_weight) <= 1:
+        raise FormulaError(f"outcome_weight must be from 0 to 1, not {outcome_weight!r}.")
+    spec, _ = specify(
+        "impute",
+        ("mr",),
+        formula=formula_of_response(response, data),
+        propensity=propensity,
+        outcome=outcome,
+        family=family,
+        method="mr",
+        by=(by,) if isinstance(by, str) else tuple(by or ()),
+        missing=missing,
+        cov_type="none",
+        n_folds=n_folds,
+        rng=rng,
+        engine=engine,
+    )
+    sizes = NEIGHBORS_TRIED if neighbors == "auto" else (int(neighbors),)
+    runner = Runner(n_jobs, progress)
+    return impute(spec, as_frame(data), n_imputations, sizes, outcome_weight, runner)

@@ -1,0 +1,170 @@
+"""mr_glm and mr_mean."""
+
+from typing import Any
+
+from mrformula.api.options import Rng, formula_of_response, specify
+from mrformula.design.candidates import Candidates
+from mrformula.design.specification import Inputs
+from mrformula.inference.parallel import Runner
+from mrformula.results.analysis import analyse
+from mrformula.results.fitted import MRResults
+
+METHODS = ("mr", "mr-moments", "ipw", "aipw", "aipw-b", "or", "cc", "mix")
+
+
+def mr_glm(
+    formula: str,
+    data: Any,
+    *,
+    propensity: Candidates = None,
+    outcome: Candidates = None,
+    family: Any = "gaussian",
+    offset: Any = None,
+    method: str = "mr",
+    balance: str | None = None,
+    weights: Any = None,
+    groups: Any = None,
+    missing: str = "raise",
+    cov_type: str | None = None,
+    n_boot: int = 1000,
+    n_folds: int = 5,
+    n_splits: int = 10,
+    rng: Rng = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    engine: str | None = None,
+) -> MRResults:
+    """Multiply robust regression when the response is missing at random (Han, 2014).
+
+    The coefficients solve ``sum_i w_i D_i (y_i - mu(x_i'b)) = 0`` over the observed rows, where
+    ``D = (dmu/db) / V(mu)``. The weights are the most even ones that reproduce the full sample's
+    mean of every candidate's fitted propensity and expected estimating function. The estimate is
+    consistent if any one candidate is right.
+
+    Parameters
+    ----------
+    formula : str
+        The model of interest, such as ``"y ~ trt + age"``. Formulas run Python code.
+    data : pandas or polars DataFrame
+        With NaN, None or NA where the response is missing. It is never changed.
+    propensity, outcome : str, Candidate, Known, or a list of them
+        Models for being observed, and for the response. Either may be left out.
+    family : str or statsmodels family
+        "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian".
+    offset : str, Series or array, optional
+        Added to the linear predictor, as ``offset(...)`` in the formula is.
+    method : str
+        "mr", "mr-moments", "ipw", "aipw", "aipw-b", "or", "cc" or "mix".
+    balance : str, optional
+        A one-sided formula whose columns are calibrated too.
+    weights, groups : str, Series or array, optional
+        Sampling weights, and clusters.
+    missing : str
+        For gaps outside the response: "raise", "drop", or "model" for the formula's covariates.
+    cov_type : str, optional
+        "jackknife", "sandwich", "bootstrap", "propensity", "efficient" or "none". The default is
+        the jackknife, or for mixing and learners the one that is valid.
+    n_boot, n_folds, n_splits : int
+        Bootstrap replicates, folds for cross-fitting learners, and random splits for mixing.
+    rng : int or numpy Generator, optional
+        Seeds those three. The result does not depend on `n_jobs`.
+    n_jobs : int, optional
+        Workers for the refits, as in joblib.
+    progress : bool, optional
+        By default a bar appears once the work passes two seconds.
+    engine : str, optional
+        "patsy" or "formulaic". The default follows statsmodels.
+
+    Examples
+    --------
+    >>> from mrformula import datasets
+    >>> trial = datasets.load_simulated_trial()
+    >>> fit = mr_glm("cd496 ~ trt + cd40", trial,
+    ...              propensity=["~ cd420 + offtrt", "~ . + cd80"], outcome="~ . + cd420")
+    >>> list(fit.params.index), fit.cov_type
+    (['Intercept', 'trt', 'cd40'], 'jackknife')
+    """
+    spec, notes = specify(
+        "glm",
+        METHODS,
+        formula=formula,
+        propensity=propensity,
+        outcome=outcome,
+        family=family,
+        offset_column=offset if isinstance(offset, str) else None,
+        method=method,
+        balance=balance,
+        missing=missing,
+        cov_type=cov_type,
+        n_boot=n_boot,
+        n_folds=n_folds,
+        n_splits=n_splits,
+        rng=rng,
+        engine=engine,
+    )
+    inputs = Inputs.capture(data, spec.formulas, weights=weights, groups=groups, offset=offset)
+    return MRResults(analyse(spec, inputs, Runner(n_jobs, progress), notes))
+
+
+def mr_mean(
+    response: str,
+    data: Any,
+    *,
+    propensity: Candidates = None,
+    outcome: Candidates = None,
+    family: Any = "gaussian",
+    method: str = "mr",
+    balance: str | None = None,
+    weights: Any = None,
+    groups: Any = None,
+    missing: str = "raise",
+    cov_type: str | None = None,
+    n_boot: int = 1000,
+    n_folds: int = 5,
+    n_splits: int = 10,
+    rng: Rng = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    engine: str | None = None,
+) -> MRResults:
+    """The multiply robust mean ``sum_i w_i y_i`` of a response that is missing at random.
+
+    Parameters
+    ----------
+    response : str
+        A column, or an expression such as ``"log(y)"``.
+    family : str or statsmodels family
+        That of the outcome candidates. The mean itself is on the response's own scale.
+    method : str
+        Those of `mr_glm`, and "mr-reg" (Chan, 2013) and "mr-cal" (Chan and Yam, 2014).
+
+    The other arguments are those of `mr_glm`.
+
+    Examples
+    --------
+    >>> from mrformula import datasets
+    >>> survey = datasets.simulate_kang_schafer(1000, rng=1)
+    >>> fit = mr_mean("y", survey, outcome=["~ x1 + x2 + x3 + x4", "~ v1 + v2"])
+    >>> low, high = fit.conf_int().loc["mean"]
+    >>> low < 210 < high
+    True
+    """
+    spec, notes = specify(
+        "mean",
+        (*METHODS, "mr-reg", "mr-cal"),
+        formula=formula_of_response(response, data),
+        propensity=propensity,
+        outcome=outcome,
+        family=family,
+        method=method,
+        balance=balance,
+        missing=missing,
+        cov_type=cov_type,
+        n_boot=n_boot,
+        n_folds=n_folds,
+        n_splits=n_splits,
+        rng=rng,
+        engine=engine,
+    )
+    inputs = Inputs.capture(data, spec.formulas, weights=weights, groups=groups)
+    return MRResults(analyse(spec, inputs, Runner(n_jobs, progress), notes))

@@ -1,0 +1,72 @@
+"""One regression, fitted to each completed data set and pooled."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from mrformula.design.builder import MAIN
+from mrformula.design.formula import parse
+from mrformula.design.response import read_response, response_of
+from mrformula.design.specification import Inputs, Specification
+from mrformula.errors import ConvergenceError, DataError
+from mrformula.estimators.fit import compile_call
+from mrformula.inference.rubin import Pooled
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.basis import find_rotation
+from mrformula.numerics.families import FAMILIES
+from mrformula.numerics.glm import Linear
+from mrformula.results.analysis import predictor_of
+from mrformula.results.pooling import pooled_record
+from mrformula.results.record import Record
+
+
+def fit_each(
+    spec: Specification, frames: Iterable[pd.DataFrame], imputed: str
+) -> tuple[Record, Array]:
+    """The pooled fit and the rows it used. Splines and scalings are those of the first frame."""
+    spec = replace(spec, task="glm", method="cc", propensity=(), outcome=(), by=())
+    remaining = iter(frames)
+    first = next(remaining)
+    inputs = Inputs.capture(first, [spec.formula])
+    compiled = compile_call(spec, inputs)
+    if compiled.problem.sample.has_gaps:
+        raise DataError(f"The response of {spec.formula!r} has gaps of its own. Impute it too.")
+    rows, encoding = compiled.rows, compiled.encoding
+    response = response_of(parse(spec.formula, rows.table.names, spec.engine))
+
+    estimates, covariances = [], []
+    for frame in chain([first], remaining):
+        table = rows.table.assign({imputed: frame[imputed].array[rows.kept]})
+        matrix = encoding.apply(table, MAIN)
+        rotation = find_rotation(matrix.columns)
+        if rotation.aliased:
+            raise DataError(f"{spec.formula!r} is collinear in a completed data set. Simplify it.")
+        model = Linear(rotation.apply(matrix.columns), spec.family, matrix.offset)
+        y = read_response(response, table, spec.engine, spec.family).values
+        coef, cov = _ordinary_glm(model, y)
+        estimates.append(rotation.to_original @ coef)
+        covariances.append(rotation.to_original @ cov @ rotation.to_original.T)
+
+    nobs = len(rows.table)
+    pooled = Pooled.of(np.array(estimates), np.array(covariances), nobs - len(encoding.names))
+    record = replace(
+        pooled_record(pooled, compiled.response.label, encoding.names, nobs),
+        spec=replace(spec, task="impute"),
+        notes=rows.notes,
+        predictor=predictor_of(compiled, inputs),
+    )
+    return record, rows.kept
+
+
+def _ordinary_glm(model: Linear, y: Array) -> tuple[Array, Array]:
+    """The coefficients and their model-based covariance."""
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    family = FAMILIES[model.family.name](model.family.link, check_link=False)
+    result = GLM(y, model.basis.columns.T, family, offset=model.offset).fit()
+    if not result.converged:
+        raise ConvergenceError("The model did not converge in a completed data set. Simplify it.")
+    return result.params, result.cov_params()

@@ -1,0 +1,146 @@
+"""Tables that show whether to trust a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mrformula.design.compiled import Compiled
+from mrformula.design.encoding import encode
+from mrformula.design.formula import Formula, parse
+from mrformula.design.problem import Problem, Stratum, WorkingModel
+from mrformula.design.syntax import Expression
+from mrformula.errors import ConvergenceWarning, FormulaError, MRFormulaError, warn
+from mrformula.estimators.fit import fit
+from mrformula.estimators.wang import population
+from mrformula.inference.jackknife import mahalanobis
+from mrformula.numerics.arrays import Array
+from mrformula.results.analysis import recompile
+from mrformula.results.candidates import working_models
+from mrformula.results.record import Record
+
+
+def central_weights(record: Record) -> Array:
+    """The weights in the caller's order; with several quantiles, those nearest the median."""
+    assert record.rows is not None
+    return record.rows.weights[np.abs(np.array(record.quantiles or [0.5]) - 0.5).argmin()]
+
+
+def balance_table(record: Record, variables: str | Sequence[str] | None) -> pd.DataFrame:
+    if isinstance(variables, str) and record.inputs is not None:
+        record = replace(record, inputs=record.inputs.seeing_caller([variables]))
+    compiled = recompile(record)
+    problem, weights = compiled.problem, central_weights(record)[compiled.positions]
+    names, columns = _balance_columns(compiled, variables)
+
+    def mean(rows: slice, by: Array) -> Array:
+        return np.average(columns[:, rows], axis=1, weights=by[rows])
+
+    everyone = population(problem)
+    target = mean(everyone, problem.weights)
+    squares = (columns[:, everyone] - target[:, None]) ** 2
+    spread = np.sqrt(np.average(squares, axis=1, weights=problem.weights[everyone]))
+    spread = np.where(spread > 0, spread, columns.std(axis=1))
+    tables = [
+        pd.DataFrame(
+            {
+                "before": (mean(stratum.complete, problem.weights) - target) / spread,
+                "after": (mean(stratum.complete, weights) - target) / spread,
+            },
+            pd.Index(names, name="variable"),
+        )
+        for stratum in problem.strata
+    ]
+    if not problem.arms:
+        return tables[0]
+    return pd.concat(tables, keys=[arm.level for arm in problem.arms], names=["arm"])
+
+
+def _balance_columns(
+    compiled: Compiled, variables: str | Sequence[str] | None
+) -> tuple[list[str], Array]:
+    table, spec = compiled.rows.table, compiled.problem.spec
+    if variables is None:
+        variables = [name for name in compiled.to_balance if not table.gaps(name).any()]
+    if isinstance(variables, str) and variables not in table.names:
+        formulas = [parse(variables, table.names, spec.engine, dot=compiled.encoding.terms)]
+    else:  # one at a time and without an intercept, so that every level of a factor shows
+        listed = [variables] if isinstance(variables, str) else variables
+        formulas = [Formula(name, None, ((Expression.of_column(name),),), ()) for name in listed]
+    found = {}
+    for formula in formulas:
+        encoding, matrix = encode(formula, table, spec.engine, "balance()")
+        pairs = zip(encoding.names, matrix.columns, strict=True)
+        found |= {name: column[compiled.order] for name, column in pairs if np.ptp(column) > 0}
+    if not found:
+        raise FormulaError('There is nothing to balance. Name variables, as in balance("~ age").')
+    return list(found), np.array(list(found.values()))
+
+
+def drop_one_table(
+    record: Record, present: Callable[[Array], Array], names: list[str]
+) -> pd.DataFrame:
+    problem = recompile(record).problem
+    if problem.spec.method not in ("mr", "mr-moments", "mr-reg", "mix"):
+        raise FormulaError(
+            f'method={problem.spec.method!r} cannot do without a candidate. Fit with method="mr".'
+        )
+    models = {(model.role, model.number): model for model in working_models(problem)}
+    labels, estimates = ["(none)"], [present(record.params)]
+    for (role, number), model in models.items():
+        if problem.spec.method == "mix" and sum(key[0] == role for key in models) == 1:
+            continue  # AIPW needs a model of each kind
+        labels.append(
+            f"outcome model {number}" if problem.joint and role == "outcome" else model.name
+        )
+        try:
+            estimates.append(present(fit(_without(problem, role, number)).params))
+        except MRFormulaError as error:
+            warn(f"Without {model.label} there is no estimate. {error}", ConvergenceWarning)
+            estimates.append(np.full(len(names), np.nan))
+    return pd.DataFrame(estimates, pd.Index(labels, name="dropped"), names)
+
+
+def _without(problem: Problem, role: str, number: int) -> Problem:
+    def others(models: list[WorkingModel]) -> list[WorkingModel]:
+        return [model for model in models if (model.role, model.number) != (role, number)]
+
+    def reduced(stratum: Stratum) -> Stratum:
+        return replace(
+            stratum, propensity=others(stratum.propensity), outcome=others(stratum.outcome)
+        )
+
+    return replace(
+        problem,
+        sample=reduced(problem.sample),
+        arms=[
+            replace(a, stratum=reduced(a.stratum), outcome=others(a.outcome)) for a in problem.arms
+        ],
+        joint=[joint for joint in problem.joint if others([joint.links[0].model])],
+    )
+
+
+def influence_table(
+    record: Record, count: int, present: Callable[[Array], Array], names: list[str]
+) -> pd.DataFrame:
+    if record.quantiles:
+        raise FormulaError("A quantile is not smooth in any one row. Look at weights instead.")
+    compiled = recompile(record)
+    full = fit(compiled.problem, linearise=True)
+    influence = full.influence()
+    shares = mahalanobis(influence)
+    rows = np.argsort(-shares)[:count]
+    changes = np.array([present(full.params - influence[:, row]) for row in rows])
+    assert record.rows is not None
+    positions = compiled.positions[rows]
+    about = {
+        "observed": full.weights()[0, rows] > 0,
+        "weight": central_weights(record)[positions],
+        "variance_share": shares[rows],
+    }
+    table = pd.DataFrame(about, record.rows.index[positions])
+    table[[f"change in {name}" for name in names]] = changes - present(full.params)
+    return table

@@ -1,0 +1,172 @@
+"""Estimates and their covariance as statsmodels results, which supply the tests."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults, Model
+
+from mrformula.design.engines import linear_constraints
+from mrformula.errors import FormulaError, MRFormulaError
+from mrformula.inference.rubin import Pooled
+from mrformula.numerics.arrays import Array
+
+
+class _Term(str):
+    def name(self) -> str:
+        return str(self)
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """As much of a patsy or formulaic design as `wald_test_terms` reads."""
+
+    spans: dict[str, slice]
+
+    @property
+    def terms(self) -> list[_Term]:
+        return [_Term(name) for name in self.spans]
+
+    def get_slice(self, term: str) -> slice:
+        return self.spans[term]
+
+    slice = get_slice
+
+
+class MRModel(Model):
+    """The labels that statsmodels' tools look for on a result's model."""
+
+    def __init__(self, response: str, names: list[str], spans: dict[str, slice] | None) -> None:
+        exog = pd.DataFrame(np.empty((0, len(names))), columns=names)
+        super().__init__(pd.Series(name=response, dtype=float), exog, hasconst=False)
+        self.endog = self.exog = None
+        if spans is not None:
+            self.data.model_spec = self.data.design_info = _Terms(spans)
+
+
+class Estimates(LikelihoodModelResults):
+    """`df` gives t and F distributions; without it they are normal and chi-squared."""
+
+    def __init__(
+        self, model: MRModel, params: Array, cov: Array, df_resid: float, df: Any = None
+    ) -> None:
+        super().__init__(model, params, cov, use_t=df is not None)
+        self.df_resid, self.df_model = df_resid, len(params) - ("Intercept" in model.exog_names)
+        self.df_resid_inference = df_resid if df is None else df
+        self._cache: dict[str, Any] = {}
+
+    @property
+    def llf(self) -> float:
+        raise AttributeError("These estimators solve estimating equations and have no likelihood.")
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        return super().t_test(self._hypothesis(r_matrix, cov_p), cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        matrix, values = self._hypothesis(r_matrix, cov_p if invcov is None else invcov)
+        if invcov is None:  # in standard errors, or a covariate's units could cost the test a rank
+            scale = np.sqrt(np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p)))
+            scale[~(scale > 0)] = 1
+            matrix, values = matrix / scale[:, None], values / scale
+        return super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+
+    def wald_test_terms(self, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
+        return super().wald_test_terms(*args, scalar=scalar, **kwargs)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        raise MRFormulaError('Write the pairs out for t_test, as in "C(x)[T.2] - C(x)[T.1] = 0".')
+
+    def _hypothesis(self, r_matrix: Any, other_covariance: Any = None) -> tuple[Array, Array]:
+        if other_covariance is None and np.isnan(self.normalized_cov_params).all():
+            raise FormulaError('A test needs standard errors. Fit again without cov_type="none".')
+        return linear_constraints(r_matrix, self.model.exog_names)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        margin = critical_value(alpha, self.df_resid_inference if self.use_t else None) * self.bse
+        return np.column_stack([self.params - margin, self.params + margin])
+
+
+def critical_value(alpha: float, df: Any) -> Any:
+    if not 0 < alpha < 1:
+        raise FormulaError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
+    return stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df)
+
+
+class RatioEstimates(Estimates):
+    """Ratios, whose intervals and tests are those of their logarithms."""
+
+    def __init__(self, log: Estimates) -> None:
+        ratios = np.exp(log.params)
+        cov = log.cov_params() * np.outer(ratios, ratios)
+        df = log.df_resid_inference if log.use_t else None
+        super().__init__(log.model, ratios, cov, log.df_resid, df)
+        self.log = log
+
+    @property
+    def tvalues(self) -> Array:
+        return self.log.tvalues
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        return np.exp(self.log.conf_int(alpha))
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        result = self.log.t_test(self._on_log_scale(r_matrix), cov_p, use_t)
+        result.c_names = [f"log {name}" for name in result.c_names]
+        return result
+
+    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        return self.log.wald_test(self._on_log_scale(r_matrix), *args, **kwargs)
+
+    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
+        return self.log.wald_test_terms(*args, **kwargs)
+
+    def _on_log_scale(self, r_matrix: Any) -> tuple[Array, Array]:
+        matrix, values = self._hypothesis(r_matrix)
+        logs = []
+        for row, value in zip(matrix, values, strict=True):
+            used = row[row != 0]
+            if len(used) == 1 and value / used[0] > 0:
+                logs.append(np.sign(used[0]) * np.log(value / used[0]))
+            elif len(used) == 2 and value == 0 and used.prod() < 0:
+                logs.append(np.log(-used.min() / used.max()))
+            else:
+                raise FormulaError(
+                    "A hypothesis about ratios sets one to a positive number, or two equal. For "
+                    f'no effect write "{self.model.exog_names[0]} = 1", not "= 0".'
+                )
+        return np.sign(matrix), np.array(logs)
+
+
+class PooledEstimates(Estimates):
+    """Rubin's rules, under which every contrast has its own degrees of freedom."""
+
+    def __init__(self, model: MRModel, pooled: Pooled) -> None:
+        super().__init__(model, pooled.params, pooled.total, pooled.df_complete, pooled.df)
+        self.pooled = pooled
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        matrix, values = self._hypothesis(r_matrix)
+        df = self.pooled.combined(matrix).df
+        df = df if len(df) > 1 else df[0]
+        single = Estimates(self.model, self.params, self.pooled.total, self.df_resid, df)
+        return single.t_test((matrix, values), cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
+        matrix, values = self._hypothesis(r_matrix)
+        scale = np.sqrt(np.diag(matrix @ self.pooled.within @ matrix.T))
+        inflation, df = self.pooled.combined(matrix / scale[:, None]).joint_test()
+        cov = inflation * self.pooled.within
+        single = Estimates(self.model, self.params, cov, self.df_resid, df)
+        return single.wald_test((matrix, values), cov_p, *args, **kwargs)

@@ -1,0 +1,125 @@
+"""Results pooled over imputations."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.errors import DataError, listing
+from mrformula.inference.rubin import Pooled
+from mrformula.results.base import Results
+from mrformula.results.presentation import null_value, pooled_of
+from mrformula.results.record import Record
+
+
+class PooledResults(Results, kind="pooled"):
+    """Estimates combined by Rubin's rules. Joint Wald tests are D1 tests."""
+
+    @property
+    def df(self) -> pd.Series:
+        """Each term's Barnard-Rubin degrees of freedom."""
+        return self._by_term(pooled_of(self._record).df)
+
+    @property
+    def fmi(self) -> pd.Series:
+        """Each term's fraction of missing information."""
+        return self._by_term(pooled_of(self._record).fraction_missing)
+
+    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """The usual columns, and `df` and `fmi`."""
+        frame = super().summary_frame(alpha, exponentiate=exponentiate)
+        return frame.assign(df=self.df.to_numpy(), fmi=self.fmi.to_numpy())
+
+
+def pooled_record(pooled: Pooled, response: str, names: list[str], nobs: int) -> Record:
+    return Record(
+        title="Multiple Imputation",
+        method="pooled",
+        response=response,
+        names=names,
+        params=pooled.params,
+        cov=pooled.total,
+        cov_type="rubin",
+        cov_description="Rubin's rules, with Barnard-Rubin degrees of freedom",
+        nobs=nobs,
+        nobs_complete=None,
+        details={
+            "within": pooled.within,
+            "between": pooled.between,
+            "n_imputations": pooled.n_imputations,
+            "df_complete": pooled.df_complete,
+        },
+    )
+
+
+def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledResults:
+    """Combine the same model's fits to several completed data sets, by Rubin's rules.
+
+    The estimate is the mean of the m estimates, and its variance is the mean of their variances
+    plus (1 + 1/m) times the variance between them.
+
+    Parameters
+    ----------
+    results : iterable of statsmodels results
+        Anything with `params` and `cov_params()`. A generator is read one fit at a time.
+    df_complete : float, optional
+        The residual degrees of freedom if nothing had been missing. The default is the fits' own.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> from mrformula import datasets, mr_impute
+    >>> trial = datasets.load_simulated_trial()
+    >>> imputations = mr_impute("cd496", trial, outcome="~ trt + cd420", by="trt", rng=1)
+    >>> pooled = pool(smf.ols("cd496 ~ trt", frame).fit() for frame in imputations)
+    >>> list(pooled.fmi.index)
+    ['Intercept', 'trt']
+    """
+    estimates, covariances, dfs = [], [], []
+    names: list[str] = []
+    for result in results:
+        own = _names(result)
+        names = names or own
+        if own != names:
+            raise DataError(
+                f"Fit {len(estimates) + 1} has the terms {listing(own)}, but the first has "
+                f"{listing(names)}. Fit the same model, with the same levels, to every data set."
+            )
+        estimates.append(np.asarray(result.params, dtype=float))
+        covariances.append(np.asarray(result.cov_params(), dtype=float))
+        dfs.append(_residual_df(result))
+    if len(estimates) < 2:
+        raise DataError(f"Pooling needs at least 2 fits, not {len(estimates)}. Impute more often.")
+    if not (np.isfinite(estimates).all() and np.isfinite(covariances).all()):
+        raise DataError("A fit has estimates or variances that are not finite. Check each fit.")
+    df = min(dfs) if df_complete is None else df_complete
+    pooled = Pooled.of(np.array(estimates), np.array(covariances), float(df))
+    model = getattr(result, "model", None)
+    nobs = int(getattr(result, "nobs", 0))
+    return PooledResults(
+        pooled_record(pooled, str(getattr(model, "endog_names", "y")), names, nobs)
+    )
+
+
+def _names(result: Any) -> list[str]:
+    if not hasattr(result, "cov_params") or np.ndim(getattr(result, "params", None)) != 1:
+        raise DataError(
+            f"pool takes fitted results with a vector of params, not {type(result).__name__}. Pass "
+            "what .fit() returns for each completed data set."
+        )
+    if isinstance(result, Results) and null_value(result._record):
+        raise DataError("Ratios are not normal enough to pool. Pool each fit's .arms instead.")
+    if isinstance(result.params, pd.Series):
+        return [str(name) for name in result.params.index]
+    names = list(getattr(getattr(result, "model", None), "exog_names", None) or [])
+    return (
+        names if len(names) == len(result.params) else [f"x{j}" for j in range(len(result.params))]
+    )
+
+
+def _residual_df(result: Any) -> float:
+    """Cluster-robust fits keep their smaller degrees of freedom under another name."""
+    return float(getattr(result, "df_resid_inference", getattr(result, "df_resid", np.inf)))

@@ -1,0 +1,98 @@
+"""The main model's mean at given rows, with its uncertainty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.design.columns import tidy
+from mrformula.design.rows import finite_numbers
+from mrformula.design.table import Table, aligned, as_frame
+from mrformula.errors import DataError, FormulaError, listing
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.families import Family
+from mrformula.results.estimates import critical_value
+from mrformula.results.record import Predictor, Record
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Predicted means, as `get_prediction` returns them. Intervals are formed on the link scale."""
+
+    row_labels: pd.Index
+    linear: Array
+    se_linear: Array
+    _family: Family
+    _df: Any
+
+    @property
+    def predicted_mean(self) -> Array:
+        return self._family.mean(self.linear)
+
+    @property
+    def se_mean(self) -> Array:
+        return np.abs(self._family.slope(self.linear, self.predicted_mean)) * self.se_linear
+
+    predicted, se = predicted_mean, se_mean
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        margin = critical_value(alpha, self._df) * self.se_linear
+        ends = [self._family.mean(self.linear + sign * margin) for sign in (-1, 1)]
+        return np.sort(np.column_stack(ends), axis=1)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
+        columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        return pd.DataFrame(values, self.row_labels, columns)
+
+
+def design_for(record: Record, data: Any, offset: Any) -> tuple[pd.Index, Array, Array]:
+    """The index, columns (k, n) and offset of `data`, or of the fit's own rows if it is None."""
+    predictor = record.predictor
+    if predictor is None:
+        raise FormulaError("Results pooled from a list have no formula. Predict from each fit.")
+    if data is None:
+        frame, offset = _own_rows(record, predictor, offset)
+    elif predictor.unportable:
+        raise FormulaError(
+            f"{listing(predictor.unportable)} depends on the other rows of the data, so it would "
+            "mean something else for new rows. Fit with center() or scale(), or with a column."
+        )
+    else:
+        frame = as_frame(_as_rows(data, predictor))
+    table = Table(frame, predictor.namespace)
+    matrix = predictor.encoding.apply(table, "the main formula")
+    total = np.zeros(len(frame)) if matrix.offset is None else matrix.offset
+    offset = predictor.offset_column if offset is None else offset
+    if offset is not None:
+        offset = (
+            np.full(len(frame), offset)
+            if np.isscalar(offset) and not isinstance(offset, str)
+            else offset
+        )
+        total = total + finite_numbers(tidy(aligned(offset, frame, "offset")), "offset", table)
+    elif predictor.has_offset_argument:
+        raise DataError("The model was fitted with offset=. Pass offset= for the new rows too.")
+    return frame.index, matrix.columns, total
+
+
+def _own_rows(record: Record, predictor: Predictor, offset: Any) -> tuple[pd.DataFrame, Any]:
+    if record.inputs is None or record.rows is None:
+        raise DataError("This result holds no data. Pass the rows to predict.")
+    fitted = np.isfinite(record.rows.fitted[0])
+    if offset is None and "offset" in record.inputs.per_row:
+        offset = record.inputs.per_row["offset"].to_numpy()[fitted]
+    return record.inputs.frame[fitted], offset
+
+
+def _as_rows(data: Any, predictor: Predictor) -> Any:
+    """Also read a single row, given as a Series or as a dict of scalars."""
+    if isinstance(data, pd.Series):
+        is_column = any(data.name in each.variables for each in predictor.encoding.memories)
+        return data.to_frame() if is_column else data.to_frame().T
+    if isinstance(data, dict) and not any(np.ndim(value) for value in data.values()):
+        return pd.DataFrame(data, index=[0])
+    return data

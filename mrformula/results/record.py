@@ -1,0 +1,88 @@
+"""Everything that a result knows, apart from how it is shown.
+
+These classes are stored field by field, so a field is never renamed and a new one has a default.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from mrformula.design.encoding import Encoding
+from mrformula.design.specification import Inputs, Specification
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.families import Family
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What it takes to compute the main model's mean for new rows."""
+
+    encoding: Encoding
+    family: Family
+    namespace: dict[str, Any]
+    has_offset_argument: bool = False
+    offset_column: str | None = None
+    unportable: list[str] = field(default_factory=list)  # terms that need the other rows
+
+
+@dataclass(frozen=True)
+class RowValues:
+    """Per-row results in the caller's order. `weights` and `fitted` have a row for each quantile."""
+
+    index: pd.Index
+    response: Array
+    fitted: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Arms:
+    treatment: str
+    levels: list[Any]
+    reference: int
+    sizes: list[int]
+    n_complete: list[int]
+    is_indicator: bool  # a numeric 0/1 column, which statsmodels would not treat as a factor
+
+
+@dataclass(frozen=True)
+class Record:
+    title: str
+    method: str
+    response: str
+    names: list[str]
+    params: Array  # with arms, their means; with several quantiles, one block after another
+    cov: Array
+    cov_type: str
+    cov_description: str
+    nobs: int
+    nobs_complete: int | None
+    spec: Specification | None = None
+    df: float | None = None  # of the t distribution; None for the normal
+    n_refits: int = 0
+    n_failed: int = 0
+    replicates: Array | None = None
+    ess: float | None = None
+    largest_weight: float | None = None
+    converged: bool = True
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+    arms: Arms | None = None
+    predictor: Predictor | None = None
+    rows: RowValues | None = None
+    inputs: Inputs | None = None
+
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        return self.spec.q if self.spec else ()
+
+
+def with_quantiles(names: list[str], quantiles: tuple[float, ...]) -> list[str]:
+    """The names, once for each quantile where there are several."""
+    if len(quantiles) < 2:
+        return list(names)
+    return [f"{name}[q{q:g}]" for q in quantiles for name in names]

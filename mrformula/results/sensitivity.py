@@ -1,0 +1,258 @@
+"""Estimates under departures from missing at random."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.design.columns import factorise, plain_level
+from mrformula.design.compiled import Compiled
+from mrformula.errors import (
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    InferenceWarning,
+    check_option,
+    listing,
+    warn,
+)
+from mrformula.estimators.equation import MAIN_MODEL
+from mrformula.estimators.fit import fit
+from mrformula.inference.covariance import NEED_DERIVATIVES
+from mrformula.inference.parallel import Runner
+from mrformula.numerics.arrays import Array
+from mrformula.results import plots
+from mrformula.results.analysis import estimates_of, recompile
+from mrformula.results.presentation import null_value, present, tidy_frame
+from mrformula.results.record import Record
+from mrformula.results.storage import Storable
+
+MOST_POINTS = 2500
+
+
+class Sensitivity(Storable, kind="sensitivity"):
+    """Estimates and intervals over a grid of departures, from `MRResults.sensitivity`."""
+
+    def __init__(
+        self,
+        record: Record,
+        by: str | None,
+        grid: dict[Any, list[float]],
+        alpha: float,
+        table: pd.DataFrame,
+    ) -> None:
+        self._record, self._by, self._grid, self._alpha, self._table = (
+            record,
+            by,
+            grid,
+            alpha,
+            table,
+        )
+
+    def _arguments(self) -> list[Any]:
+        return [self._record, self._by, self._grid, self._alpha, self._table]
+
+    def summary_frame(self) -> pd.DataFrame:
+        """One row for each departure and term, with the columns of `MRResults.summary_frame`."""
+        return self._table.copy()
+
+    def tipping_point(self, term: str | None = None, *, level: Any = None) -> Any:
+        """The departure nearest zero at which the term's interval reaches the null value.
+
+        It is found between the grid's points by refitting. It is 0 if the term is not significant
+        to begin with, and NaN if it stays significant over the whole grid. Where several levels of
+        `by` vary, it is that of `level` (by default the last), as a Series over the others' values.
+        """
+        term, axis = self._term(term), self._axis(level)
+        others = [position for position in self._varying if position != axis]
+        found = {
+            tuple(start[position] for position in others): self._crossing(term, start, axis)
+            for start in self._lines(axis)
+        }
+        if not others:
+            return found[()]
+        index = pd.MultiIndex.from_tuples(list(found), names=[self._columns[p] for p in others])
+        index = index if len(others) > 1 else index.get_level_values(0)
+        return pd.Series(list(found.values()), index, name=self._columns[axis])
+
+    def plot(self, term: str | None = None, ax: Any = None, *, level: Any = None) -> Any:
+        """The term's estimate and interval against delta, with its tipping point. Returns axes."""
+        term, axis = self._term(term), self._axis(level)
+        lines, curves = self._lines(axis), {}
+        for start in lines:
+            fixed = [f"{self._columns[p]} = {start[p]:g}" for p in self._varying if p != axis]
+            curves[", ".join(fixed) or "Estimate"] = self._curve(term, start, axis)
+        has_interval = self._record.cov_type != "none"
+        tip = self._crossing(term, lines[0], axis) if len(lines) == 1 and has_interval else np.nan
+        where = "" if self._by is None else f" where {self._by} = {list(self._grid)[axis]}"
+        labels = (
+            f"delta: missing minus observed {self._record.response}{where}",
+            f"{term}, with {1 - self._alpha:.0%} interval",
+        )
+        return plots.sensitivity(curves, labels, null_value(self._record), tip or np.nan, ax)
+
+    def __repr__(self) -> str:
+        return repr(self._table)
+
+    def _repr_html_(self) -> str:
+        return self._table._repr_html_()
+
+    @property
+    def _columns(self) -> list[str]:
+        return delta_columns(self._by, self._grid)
+
+    @property
+    def _varying(self) -> list[int]:
+        return [position for position, values in enumerate(self._grid.values()) if len(values) > 1]
+
+    @cached_property
+    def _compiled(self) -> Compiled:
+        return recompile(self._record)
+
+    def _term(self, term: str | None) -> str:
+        terms = list(self._table["term"].unique())
+        if term is None and len(terms) == 1:
+            return terms[0]
+        check_option("term", term, terms)
+        return str(term)
+
+    def _axis(self, level: Any) -> int:
+        if not self._varying:
+            raise FormulaError("This needs a grid. Pass several values of delta to sensitivity().")
+        valid = [list(self._grid)[position] for position in self._varying]
+        if level is not None and level not in valid:
+            raise FormulaError(
+                f"level={level!r} has no grid of deltas. Use one of {listing(valid)}."
+            )
+        return self._varying[-1 if level is None else valid.index(level)]
+
+    def _lines(self, axis: int) -> list[tuple[float, ...]]:
+        """The grid's lines along `axis`, each by its point at which that delta is zero."""
+        values = [[0.0] if p == axis else each for p, each in enumerate(self._grid.values())]
+        return list(product(*values))
+
+    def _curve(self, term: str, start: tuple[float, ...], axis: int) -> pd.DataFrame:
+        on_line = self._table["term"] == term
+        for position, column in enumerate(self._columns):
+            on_line &= position == axis or self._table[column] == start[position]
+        return self._table[on_line].set_index(self._columns[axis]).sort_index()
+
+    def _crossing(self, term: str, start: tuple[float, ...], axis: int) -> float:
+        from scipy.optimize import brentq
+
+        if self._record.cov_type == "none":
+            raise FormulaError(
+                'A tipping point needs intervals. Fit again without cov_type="none".'
+            )
+        null, known = null_value(self._record), dict(self._curve(term, start, axis).iterrows())
+
+        def at(delta: float) -> pd.Series:
+            if delta not in known:
+                point = (*start[:axis], delta, *start[axis + 1 :])
+                table = _estimate(self._compiled, self._by, self._alpha, point)[0]
+                known[delta] = table.loc[term]
+            return known[delta]
+
+        def margin(delta: float) -> float:
+            is_above = at(0.0)["estimate"] > null
+            return at(delta)["conf_low"] - null if is_above else null - at(delta)["conf_high"]
+
+        grid = sorted(known, key=abs)
+        if margin(0.0) <= 0:
+            return 0.0
+        roots = []
+        for side in ([d for d in grid if d > 0], [d for d in grid if d < 0]):
+            brackets = [
+                pair for pair in zip([0.0, *side], side, strict=False) if margin(pair[1]) <= 0
+            ]
+            roots += [brentq(margin, *pair, xtol=1e-5 * abs(pair[1])) for pair in brackets[:1]]
+        return float(min(roots, key=abs, default=np.nan))
+
+
+def delta_columns(by: str | None, grid: Mapping[Any, Any]) -> list[str]:
+    return ["delta"] if by is None else [f"delta[{by}={level}]" for level in grid]
+
+
+def sensitivity(
+    record: Record, delta: Any, by: str | None, alpha: float, runner: Runner
+) -> Sensitivity:
+    compiled = recompile(record)
+    spec = compiled.problem.spec
+    if spec.q or spec.task == "cel" or "patterns" in compiled.tables:
+        raise FormulaError(
+            "sensitivity() shifts the mean of a missing response, so it does not cover quantiles, "
+            "cel_glm or missing covariates. Use it on a fit from mr_glm, mr_mean or mr_ate."
+        )
+    if compiled.problem.arms and spec.method == "or":
+        raise FormulaError('method="or" has no weights to carry the shift. Fit with method="mr".')
+    if not any(stratum.has_gaps for stratum in compiled.problem.strata):
+        raise DataError("No response is missing in this fit, so there is no assumption to vary.")
+    if by is None and isinstance(delta, Mapping) and compiled.treatment is not None:
+        by = compiled.treatment.variables[0]
+    grid = _grid(compiled, delta, by)
+    points = list(product(*grid.values()))
+    task = partial(_estimate, compiled, by, alpha)
+    results = runner.map(task, points, description="sensitivity")
+    for message in list(dict.fromkeys(note for _, notes in results for note in notes))[:1]:
+        warn(message, InferenceWarning)
+    keys = [point if len(point) > 1 else point[0] for point in points]
+    table = pd.concat([each for each, _ in results], keys=keys, names=delta_columns(by, grid))
+    return Sensitivity(record, by, grid, alpha, table.reset_index())
+
+
+def _grid(compiled: Compiled, delta: Any, by: str | None) -> dict[Any, list[float]]:
+    if by is None:
+        if isinstance(delta, Mapping):
+            raise FormulaError("delta is given by level. Name the column of those levels in by=.")
+        return {None: _values(delta)}
+    levels = _levels(compiled, by)[1]
+    given = delta if isinstance(delta, Mapping) else dict.fromkeys(levels, delta)
+    if unknown := [level for level in given if plain_level(level) not in levels]:
+        raise FormulaError(f"{by!r} has no level {listing(unknown)}. Use {listing(levels)}.")
+    grid = {level: _values(given.get(level, 0.0)) for level in levels}
+    if (count := prod(map(len, grid.values()))) > MOST_POINTS:
+        raise FormulaError(
+            f"Every combination of delta over the {len(levels)} levels of {by!r} makes {count} fits, "
+            f"and the limit is {MOST_POINTS}. Vary some levels only, as in {{{levels[-1]!r}: [...]}}."
+        )
+    return grid
+
+
+def _values(delta: Any) -> list[float]:
+    values = pd.to_numeric(pd.Series(np.ravel(delta)), errors="coerce").to_numpy(dtype=float)
+    if not values.size or not np.isfinite(values).all():
+        raise FormulaError(f"delta must be a finite number or a list of them, not {delta!r}.")
+    return list(dict.fromkeys(values.tolist()))
+
+
+def _levels(compiled: Compiled, by: str) -> tuple[Array, list[Any]]:
+    table = compiled.rows.table
+    if (gaps := table.gaps(by, "by=")).any():
+        raise DataError(f"by={by!r} is missing in {table.where(gaps)}. Fill those values.")
+    return factorise(table.column(by))
+
+
+def _estimate(
+    compiled: Compiled, by: str | None, alpha: float, point: tuple[float, ...]
+) -> tuple[pd.DataFrame, list[str]]:
+    problem = compiled.problem
+    if any(point):
+        delta = (
+            point[0] if by is None else np.array(point)[_levels(compiled, by)[0][compiled.order]]
+        )
+        problem = replace(problem, shift=delta * sum(each.unobserved for each in problem.strata))
+    full = fit(problem, linearise=problem.spec.cov_type in NEED_DERIVATIVES)
+    if any(point) and MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
+        raise ConvergenceError(
+            f"There is no estimate at delta = {listing(point)}, which takes the mean out of its "
+            "family's range. delta is on the scale of the response; use smaller values."
+        )
+    record = estimates_of(compiled, full, Runner(n_jobs=1, progress=False))
+    return tidy_frame(present(record), alpha), record.notes
