@@ -13,13 +13,11 @@ from mrformula.estimators.solver import Calibrated, Memo, Solver
 from mrformula.numerics import calibration
 from mrformula.numerics.arrays import Array, solve_each
 from mrformula.numerics.basis import Basis, Ones
-from mrformula.numerics.calibration import Functions
 from mrformula.numerics.dual import Rowwise, chain, times, value_of
+from mrformula.numerics.functions import Functions
+from mrformula.numerics.newton import Tolerance
 from mrformula.numerics.stack import Stage
 
-# The relative change of a weight in Newton's last step. The error left is its square.
-FULL_FIT_CHANGE = 1e-6
-REFIT_CHANGE = 1e-3
 PRECISION = 1e-4  # with `calibration.NEGLIGIBLE`, a function is trusted to ten digits
 
 
@@ -82,8 +80,7 @@ class _System:
         return sum(times(stage.predictor(basis, span), factor) for basis, factor, span in groups)
 
     def record(self, stage: Stage, residual: Rowwise, rows: slice) -> None:
-        for basis, factor, span in zip(self.bases, self.factors, self.functions.spans, strict=True):
-            stage.solves(basis, times(residual, factor), rows, span)
+        stage.solves_each(self.bases, self.factors, residual, rows)
 
 
 def _centre(constraint: Constraint, rows: slice) -> float | None:
@@ -116,7 +113,7 @@ def calibrate(
     own = solver.weights_on(source.rows, source.weights)
     total = system.functions.on(target.rows).project(solver.weights_on(target.rows, target.weights))
     functions = system.functions.on(source.rows)
-    tolerance = REFIT_CHANGE if solver.is_refit else FULL_FIT_CHANGE
+    tolerance = solver.tolerance(own)
     found = calibration.calibrate(
         functions, own, total, system.whitening, system.memo.get("start"), tolerance
     )
@@ -165,7 +162,8 @@ def _at_fault(
         chosen = functions.groups(groups)
         whitening = calibration.whiten(chosen, [memo["sizes"][g] for g in groups], scope).matrix
         totals = np.hstack([total[:, functions.spans[g]] for g in groups])
-        found = calibration.calibrate(chosen.on(rows), own, totals, whitening, None, 1e-6)
+        tolerance = Tolerance(own.sum(axis=1))
+        found = calibration.calibrate(chosen.on(rows), own, totals, whitening, None, tolerance)
         return bool(found.converged[0])
 
     groups = list(range(len(functions.bases)))

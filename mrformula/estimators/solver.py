@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,15 +14,16 @@ from mrformula.errors import ConvergenceError
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Ones
-from mrformula.numerics.calibration import Functions, Whitening
+from mrformula.numerics.calibration import Whitening
 from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.functions import Functions
 from mrformula.numerics.glm import Linear, fit_glm, is_drifting, starting_values, typical_dispersion
-from mrformula.numerics.newton import Solution
+from mrformula.numerics.newton import Solution, Tolerance
 from mrformula.numerics.stack import Stack, Stage
 
-# Newton's last step, in standard deviations of the response. The error left is its square.
-FULL_FIT_STEP = 1e-6
-REFIT_STEP = 3e-4
+# The error allowed in a refit, as a share of how far it moves from the full fit.
+REFIT_ERROR = 1e-3
+REFIT_ERROR_TO_SEE_SEPARATION = 1e-6
 
 Memo = dict[str, Any]
 
@@ -123,9 +124,8 @@ class Solver:
         own = self.case_weights[:, rows]
         return own if weights is None else own * value_of(weights)[..., rows]
 
-    def tolerance(self, weights: Array, dispersion: float = 1.0) -> Array:
-        step = REFIT_STEP if self.is_refit else FULL_FIT_STEP
-        return step**2 * dispersion * weights.sum(axis=1)
+    def tolerance(self, weights: Array, dispersion: float = 1.0) -> Tolerance:
+        return Tolerance(dispersion * weights.sum(axis=1), REFIT_ERROR if self.is_refit else 0.0)
 
     def settle(self, memo: Memo, solution: Solution, label: str | None) -> bool:
         """Note whether a solution converged. A refit fails only where the full fit did not."""
@@ -165,12 +165,14 @@ class Solver:
             memo["dispersion"] = typical_dispersion(model.family, y.ravel(), weights[0])
             memo["start"] = starting_values(model, y.ravel(), weights[0])
         tolerance = self.tolerance(weights, memo["dispersion"])
+        can_separate = model.family.name in ("binomial", "poisson")
         if self.is_refit and model.family.is_linear:
-            tolerance = np.full_like(tolerance, np.inf)  # one step is exact
+            tolerance = replace(tolerance, share=np.inf)  # one step is exact
+        elif self.is_refit and is_reported and can_separate:
+            tolerance = replace(tolerance, share=REFIT_ERROR_TO_SEE_SEPARATION)
         solution = fit_glm(model, y, weights, memo["start"], tolerance)
         converged = self.settle(memo, solution, label)
 
-        can_separate = model.family.name in ("binomial", "poisson")
         if not self.is_refit:
             drifting = is_drifting(model.basis, solution.last_step, weights)[0]
             memo["separated"] = bool(converged and can_separate and drifting)

@@ -44,5 +44,6 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
 def _counts(n_units: int, seed: int, batch: slice) -> Array:
     """How often each unit is drawn. A batch has its own stream, whichever worker runs it."""
     rng = np.random.default_rng([seed, 3, batch.start])
-    draws = rng.integers(n_units, size=(batch.stop - batch.start, n_units))
-    return np.array([np.bincount(row, minlength=n_units) for row in draws])
+    size = batch.stop - batch.start
+    draws = rng.integers(n_units, size=(size, n_units)) + n_units * np.arange(size)[:, None]
+    return np.bincount(draws.ravel(), minlength=draws.size).reshape(draws.shape)

@@ -7,10 +7,14 @@ import numpy as np
 from mrformula.estimators.fit import Fit
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, batch_size, by_unit, refit, unit_name
-from mrformula.numerics.arrays import Array, blocks
+from mrformula.numerics.arrays import Array, blocks, dot_each
+from mrformula.numerics.basis import ROWS_PER_BLOCK
 
 ENTRIES_IN_FIRST_ROUND = 2**17
-LARGE_SHARE = 0.005  # of the variance in some direction; such a unit is always refitted
+LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
+MULTIPLIER_DISCOUNT = 0.2  # a share in the multiplier counts for less than one in the estimate
+UNITS_PER_PARAMETER = 1000  # with more, and no large share, no refit could matter
+FAR_FROM_LINEAR = 4  # the sandwich variance over the jackknife's, which is normally below one
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
 
 
@@ -18,12 +22,18 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     """Refit in order of influence, until the units left could add no more than `NEGLIGIBLE`."""
     problem, n_units = fit.problem, fit.problem.n_units
     changes = -by_unit(fit.influence(), problem)
+    sandwich = dot_each(changes, changes)
     shares = mahalanobis(changes)
-    order = np.argsort(-shares)
+    # A row far out in the constraints can hardly touch the estimate, and yet upset the weights.
+    priority = shares.copy()
+    for scores in fit.stack.multiplier_scores():
+        priority = np.maximum(priority, MULTIPLIER_DISCOUNT * mahalanobis(by_unit(scores, problem)))
+    order = np.argsort(-priority)
     size = n_units if exhaustive else max(ENTRIES_IN_FIRST_ROUND // problem.length, 1)
-    size = max(size, int((shares > LARGE_SHARE).sum()))
+    size = max(size, int((priority > LARGE_SHARE).sum()))
     done, failed = 0, []
-    while done < n_units:
+    is_vast = n_units > UNITS_PER_PARAMETER * fit.stack.size and priority.max() < LARGE_SHARE / 2
+    while done < n_units and (exhaustive or not is_vast):
         units = order[done : done + size]
         linear = changes[:, units]
         params, ok = _delete_each(fit, units, runner)
@@ -42,8 +52,14 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
             f"{unit_name(problem)}. Their influence values stand in, so the standard errors may be "
             "too small. Use fewer or simpler candidates."
         )
+    if (sandwich > FAR_FROM_LINEAR * dot_each(changes, changes)).any():
+        cautions.append(
+            "The estimate is far from linear in the data, as when two candidates' fitted values are "
+            "nearly collinear, and the jackknife then tends to overstate the standard errors. Use "
+            'cov_type="bootstrap", or drop a candidate that adds little.'
+        )
     return Covariance(
-        (n_units - 1) / n_units * changes @ changes.T,
+        (n_units - 1) / n_units * (changes @ changes.T),
         f"jackknife over {n_units} {unit_name(problem)}",
         done,
         len(failed),
@@ -57,8 +73,9 @@ def mahalanobis(changes: Array) -> Array:
     scale = np.sqrt(np.diag(covariance)) + 1e-300
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
     kept = values > 1e-15 * values[-1]
-    whitened = (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]).T @ changes
-    return np.einsum("ij,ij->j", whitened, whitened)
+    whitening = (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]).T
+    parts = blocks(changes.shape[1], ROWS_PER_BLOCK)
+    return np.concatenate([((whitening @ changes[:, part]) ** 2).sum(axis=0) for part in parts])
 
 
 def _remaining_correction(changes: Array, linear: Array, latest: Array, done: Array) -> float:

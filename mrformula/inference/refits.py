@@ -12,7 +12,7 @@ from mrformula.estimators.fit import Estimator
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array
 
-ENTRIES_PER_BATCH = 2**17  # so that a batch's arrays stay in the processor's cache
+ENTRIES_PER_BATCH = 2**18  # so that a batch's arrays stay in the processor's cache
 LARGEST_BATCH = 250
 
 
@@ -43,6 +43,8 @@ def refit(
     description: str,
 ) -> tuple[Array, Array]:
     """Estimates and successes, where `multipliers(batch)` weights each sampling unit."""
+    # Freeing one large block makes glibc keep its heap between batches, sparing the page faults.
+    np.empty(30 * 2**20, dtype=np.uint8)
     # NumPy releases the interpreter lock, so threads serve; many learners do not.
     prefer = "processes" if estimator.problem.spec.has_learner else "threads"
     task = partial(_refit_batch, estimator, multipliers)

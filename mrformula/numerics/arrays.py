@@ -10,6 +10,10 @@ Array: TypeAlias = NDArray[Any]
 
 ALL = slice(None)
 
+# A fit to many rows starts from one to a few of them, which saves half of its iterations.
+ROWS_WORTH_THINNING = 40_000
+THINNED = slice(None, None, 16)
+
 # Small enough to leave a regular system alone. A direction that a resample has lost has zero
 # gradient, so with the ridge it stays where the full fit put it.
 RIDGE = 1e-11
@@ -23,9 +27,10 @@ def members(batch: Array, active: Array, size: int) -> Array:
 
 def with_ridge(matrices: Array) -> Array:
     """Symmetric matrices, made invertible by a ridge relative to their size."""
-    size = matrices.shape[-1]
-    scale = np.abs(np.einsum("...ii->...", matrices)) / size
-    return matrices + (RIDGE * scale + 1e-200)[..., None, None] * np.eye(size)
+    result = matrices.copy()
+    diagonal = np.einsum("...ii->...i", result)
+    diagonal += RIDGE * np.abs(diagonal.sum(axis=-1, keepdims=True)) / diagonal.shape[-1] + 1e-200
+    return result
 
 
 def solve_each(matrices: Array, vectors: Array) -> Array:

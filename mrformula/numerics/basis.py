@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,7 +26,7 @@ class Basis:
         self.columns = columns
         self.size, self.length = columns.shape
         self._subsets: dict[tuple[int, int, int], Basis] = {}
-        self._products: dict[Basis, Array] = {}
+        self._products: WeakKeyDictionary[Basis, Array] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Basis, (self.columns,)  # workers rebuild the caches faster than they receive them
@@ -73,9 +75,14 @@ class Basis:
         flat = weights @ self._products[other].T
         if other is not self:
             return flat.reshape(-1, self.size, other.size)
-        position = np.arange(self.size)
-        row, column = np.maximum.outer(position, position), np.minimum.outer(position, position)
-        return flat[:, row * (row + 1) // 2 + column]
+        return flat.take(_places_in_triangle(self.size), axis=1)
+
+
+@cache
+def _places_in_triangle(size: int) -> Array:
+    position = np.arange(size)
+    row, column = np.maximum.outer(position, position), np.minimum.outer(position, position)
+    return row * (row + 1) // 2 + column
 
 
 class Ones(Basis):

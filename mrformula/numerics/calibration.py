@@ -9,13 +9,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import numpy as np
 
-from mrformula.numerics.arrays import Array, blocks, dot_each, members, solve_each
-from mrformula.numerics.basis import ROWS_PER_BLOCK, Basis, triangular_factor
-from mrformula.numerics.dual import times
+from mrformula.numerics.arrays import (
+    ROWS_WORTH_THINNING,
+    THINNED,
+    Array,
+    blocks,
+    dot_each,
+    solve_each,
+)
+from mrformula.numerics.basis import ROWS_PER_BLOCK, triangular_factor
+from mrformula.numerics.functions import Functions
+from mrformula.numerics.newton import Tolerance
 
 MOST_ITERATIONS = 100
 NEGLIGIBLE = 1e-6  # of a function's size before any cancellation
@@ -23,60 +31,8 @@ NEGLIGIBLE = 1e-6  # of a function's size before any cancellation
 # No step cuts a row's lambda'h by more than this share. Then log(1 + x) >= x - x**2 for every
 # row, so the step is sure to climb and the objective never has to be evaluated.
 LARGEST_CUT = 2 / 3
-
-
-class Functions:
-    """The functions h, in groups: a basis's columns times one factor that varies by replicate.
-
-    The (B, q, n) array of their values is never formed. A factor of None is one.
-    """
-
-    def __init__(self, bases: Sequence[Basis], factors: Sequence[Array | None]) -> None:
-        self.bases, self.factors = bases, factors
-        edges = [0, *accumulate(basis.size for basis in bases)]
-        self.spans = [slice(*pair) for pair in pairwise(edges)]
-        self.size = edges[-1]
-
-    def on(self, rows: slice) -> Functions:
-        factors = [None if factor is None else factor[..., rows] for factor in self.factors]
-        return Functions([basis.on(rows) for basis in self.bases], factors)
-
-    def of_members(self, active: Array, size: int) -> Functions:
-        factors = [f if f is None else members(f, active, size) for f in self.factors]
-        return Functions(self.bases, factors)
-
-    def groups(self, chosen: Sequence[int]) -> Functions:
-        return Functions([self.bases[g] for g in chosen], [self.factors[g] for g in chosen])
-
-    def combine(self, coef: Array) -> Array:
-        result = np.zeros((len(coef), self.bases[0].length))
-        for basis, factor, span in zip(self.bases, self.factors, self.spans, strict=True):
-            result += times(basis.combine(coef[:, span]), factor)
-        return result
-
-    def project(self, values: Array) -> Array:
-        pairs = zip(self.bases, self.factors, strict=True)
-        return np.hstack([basis.project(times(values, factor)) for basis, factor in pairs])
-
-    def gram(self, weights: Array) -> Array:
-        result = np.empty((len(weights), self.size, self.size))
-        for first, span in enumerate(self.spans):
-            weighted = times(weights, self.factors[first])
-            for second, other in enumerate(self.spans[: first + 1]):
-                product = times(weighted, self.factors[second])
-                block = self.bases[first].gram(product, self.bases[second])
-                result[:, span, other] = block
-                result[:, other, span] = block.transpose(0, 2, 1)
-        return result
-
-    def matrix(self, rows: slice) -> Array:
-        """The (q, rows) values for a batch of one."""
-        return np.vstack(
-            [
-                times(basis.columns[:, rows], None if factor is None else factor[..., rows])
-                for basis, factor in zip(self.bases, self.factors, strict=True)
-            ]
-        )
+# On the hull's edge a few weights halve for ever, however little that adds to the objective.
+LARGEST_LAST_CHANGE = 0.1
 
 
 @dataclass(frozen=True)
@@ -96,9 +52,9 @@ def whiten(functions: Functions, sizes: Sequence[float], rows: Sequence[slice]) 
     scale = np.repeat(sizes, [basis.size for basis in functions.bases])
     parts = [functions.on(part) for part in rows]
     factor = triangular_factor(
-        part.matrix(block) for part in parts for block in blocks(_length(part), ROWS_PER_BLOCK)
+        part.matrix(block) for part in parts for block in blocks(part.length, ROWS_PER_BLOCK)
     )
-    factor = factor / scale / np.sqrt(sum(map(_length, parts)))
+    factor = factor / scale / np.sqrt(sum(part.length for part in parts))
     _, values, directions = np.linalg.svd(factor, full_matrices=False)
     kept = values > NEGLIGIBLE
     ranks = [np.linalg.matrix_rank(factor[:, : s.stop], NEGLIGIBLE) for s in functions.spans]
@@ -106,10 +62,6 @@ def whiten(functions: Functions, sizes: Sequence[float], rows: Sequence[slice]) 
         matrix=directions[kept].T / values[kept] / scale[:, None],
         redundant=[bool(after == before) for before, after in pairwise([0, *ranks])],
     )
-
-
-def _length(functions: Functions) -> int:
-    return functions.bases[0].length
 
 
 @dataclass(frozen=True)
@@ -125,18 +77,19 @@ def calibrate(
     total: Array,
     whitening: Array,
     start: Array | None,
-    tolerance: float,
+    tolerance: Tolerance,
 ) -> Calibration:
-    """Maximise sum_i weights_i log(lambda'h_i) - lambda'total by Newton's method.
-
-    A member has converged once no weight changes by more than `tolerance` of itself.
-    """
+    """Maximise sum_i weights_i log(lambda'h_i) - lambda'total by Newton's method."""
     size = len(weights)
+    if start is None and functions.length > ROWS_WORTH_THINNING:
+        thin = weights[:, THINNED] * THINNED.step
+        found = calibrate(functions.on(THINNED), thin, total, whitening, None, tolerance)
+        start = found.multiplier if found.converged[0] else None
     present = (weights > 0).astype(float)
     multiplier, implied = _feasible_start(functions, weights, present, total, start)
     result = Calibration(multiplier.copy(), implied.copy(), np.zeros(size, dtype=bool))
     active = np.arange(size)
-    for _ in range(MOST_ITERATIONS):
+    for iteration in range(MOST_ITERATIONS):
         inverse = present / implied
         calibrated = weights * inverse
         gradient = (functions.project(calibrated) - total) @ whitening
@@ -148,12 +101,16 @@ def calibrate(
         cut, rise = -change.min(axis=1), change.max(axis=1)
         length = (LARGEST_CUT / np.maximum(cut, LARGEST_CUT))[:, None]
         multiplier = multiplier + length * step
-        change *= length
+        if (length < 1).any():
+            change *= length
         change += 1
         implied *= change
 
-        met = np.abs(gradient).max(axis=1) <= 10 * tolerance * total[:, 0]
-        converged = met & (np.maximum(cut, rise) <= tolerance)
+        decrement = dot_each(gradient, direction)
+        if iteration == 0:
+            first = decrement
+        converged = tolerance.is_met(decrement, first[active], active)
+        converged &= np.maximum(cut, rise) <= LARGEST_LAST_CHANGE
         # lambda'h > 0 on every row with lambda'total <= 0 proves that no weights exist.
         finished = converged | ~(dot_each(multiplier, total) > 0)
         if finished.any():

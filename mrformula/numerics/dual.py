@@ -61,7 +61,11 @@ class Dual:
 
     def mapped(self, value: Array, slope: Array | float) -> Dual:
         """The chain rule, for a function of this dual with the given value and slope."""
-        return Dual(value, {key: inner * slope for key, inner in self.slopes.items()})
+        return Dual(value, {key: _product(inner, slope) for key, inner in self.slopes.items()})
+
+
+def _product(inner: Any, slope: Any) -> Any:
+    return slope if isinstance(inner, float) and inner == 1 else inner * slope  # spares a copy
 
 
 # An array or a Dual. They share their arithmetic, which a type checker cannot follow in a union.

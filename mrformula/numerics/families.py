@@ -87,6 +87,11 @@ class Family:
         return eta if limits is None else np.clip(eta, limits[0], limits[1])
 
     def mean(self, eta: Array) -> Array:
+        if self.is_canonical and self.name == "binomial":  # in place: this is the hottest line
+            mean = np.negative(eta)
+            np.exp(mean, out=mean)
+            mean += 1
+            return np.reciprocal(mean, out=mean)
         return self.link.inverse(self._bounded(eta))
 
     def slope(self, eta: Array, mean: Array) -> Array:
@@ -103,8 +108,12 @@ class Family:
             inside = (mean > 0) & (mean < (1 if self.name == "binomial" else np.inf))
             mean = np.where(inside, mean, np.nan)
         variance = self.variance(mean)
-        value = self.slope(eta, mean) / variance
-        curvature = self.link.inverse_deriv2(self._bounded(eta).ravel()).reshape(eta.shape)
+        slope, eta = self.slope(eta, mean), self._bounded(eta)
+        if self.link_name == "cloglog":  # statsmodels goes by way of the mean, slowly and roughly
+            curvature = slope * (1 - np.exp(eta))
+        else:
+            curvature = self.link.inverse_deriv2(eta.ravel()).reshape(eta.shape)
+        value = slope / variance
         return value, curvature / variance - value**2 * self.variance.deriv(mean)
 
     def cdf_and_pdf(self, point: Array, mean: Array, dispersion: Array) -> tuple[Array, Array]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrformula.numerics.arrays import Array, members, solve_each
+from mrformula.numerics.arrays import ROWS_WORTH_THINNING, THINNED, Array, members, solve_each
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.families import Family
-from mrformula.numerics.newton import Solution, maximise
+from mrformula.numerics.newton import Solution, Tolerance, maximise
 
 DRIFT = 0.01  # of the linear predictor, in a step too flat to improve the fit
 
@@ -31,7 +31,9 @@ class Linear:
         return eta if self.offset is None else eta + self.offset
 
 
-def fit_glm(model: Linear, y: Array, weights: Array, start: Array, tolerance: Array) -> Solution:
+def fit_glm(
+    model: Linear, y: Array, weights: Array, start: Array, tolerance: Tolerance
+) -> Solution:
     """Solve sum_i weights_i x_i D_i (y_i - mu_i) = 0, where y may leave the family's range."""
     basis, family, size = model.basis, model.family, len(weights)
 
@@ -51,7 +53,7 @@ def fit_glm(model: Linear, y: Array, weights: Array, start: Array, tolerance: Ar
             hessian[indefinite] = basis.gram(information[indefinite])
         return basis.project(multiplier * residual), hessian
 
-    return maximise(derivatives, np.broadcast_to(start, (size, basis.size)), tolerance)
+    return maximise(derivatives, start, tolerance)
 
 
 def typical_dispersion(family: Family, y: Array, weights: Array) -> float:
@@ -64,10 +66,30 @@ def typical_dispersion(family: Family, y: Array, weights: Array) -> float:
 
 
 def starting_values(model: Linear, y: Array, weights: Array) -> Array:
+    """Zero for a linear model. Otherwise a rough fit, or with many rows the fit to some of them."""
+    if model.family.is_linear:
+        return np.zeros((1, model.basis.size))
+    if len(y) > ROWS_WORTH_THINNING and weights[THINNED].any():
+        thin, y_thin, weights_thin = model.on(THINNED), y[THINNED], weights[None, THINNED]
+        scale = typical_dispersion(model.family, y, weights) * weights_thin.sum(axis=1)
+        start = starting_values(thin, y_thin, weights_thin[0])
+        found = fit_glm(thin, y_thin, weights_thin, start, Tolerance(scale))
+        is_regular = found.converged & ~is_drifting(thin.basis, found.last_step, weights_thin)
+        if is_regular[0] and _is_in_range(model, found.coef):
+            return found.coef
+    return _rough_fit(model, y, weights)
+
+
+def _is_in_range(model: Linear, coef: Array) -> bool:
+    if model.family.is_canonical:
+        return True
+    eta = model.predictor(coef)
+    return bool(np.isfinite(model.family.multiplier(eta, model.family.mean(eta))[0]).all())
+
+
+def _rough_fit(model: Linear, y: Array, weights: Array) -> Array:
     """Least squares on the link scale, from means shrunk until the family accepts them."""
     family, basis = model.family, model.basis
-    if family.is_linear:
-        return np.zeros((1, basis.size))
     centre = _centre(family, y, weights)
     if family.name != "gaussian" or family.link_name == "log":
         y = np.clip(y, 0, 1 if family.name == "binomial" else None)
@@ -76,10 +98,7 @@ def starting_values(model: Linear, y: Array, weights: Array) -> Array:
         eta = family.link(centre + share * (y - centre))
         eta = eta if model.offset is None else eta - model.offset
         start = solve_each(gram, basis.project((weights * eta)[None]))
-        if family.is_canonical:
-            break
-        eta = model.predictor(start)
-        if np.isfinite(family.multiplier(eta, family.mean(eta))[0]).all():
+        if _is_in_range(model, start):
             break
     return start
 

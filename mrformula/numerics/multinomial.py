@@ -5,7 +5,7 @@ from scipy.special import softmax
 
 from mrformula.numerics.arrays import Array, members
 from mrformula.numerics.basis import Basis
-from mrformula.numerics.newton import Solution, maximise
+from mrformula.numerics.newton import Solution, Tolerance, maximise
 
 
 def class_probabilities(basis: Basis, coef: Array) -> Array:
@@ -17,7 +17,7 @@ def class_probabilities(basis: Basis, coef: Array) -> Array:
 
 
 def fit_multinomial(
-    basis: Basis, classes: Array, weights: Array, start: Array, tolerance: Array
+    basis: Basis, classes: Array, weights: Array, start: Array, tolerance: Tolerance
 ) -> Solution:
     """Maximise the likelihood of `classes`, a (classes, n) array of indicators."""
     size, free = len(weights), len(classes) - 1
@@ -26,11 +26,11 @@ def fit_multinomial(
         weight = members(weights, active, size)
         probability = class_probabilities(basis, coef)[1:]
         scores = [basis.project(weight * (classes[a + 1] - probability[a])) for a in range(free)]
-        hessian = np.empty((len(coef), free, basis.size, free, basis.size))
+        hessian = np.empty((len(weight), free, basis.size, free, basis.size))
         for a in range(free):
             for b in range(a + 1):
                 block = basis.gram(weight * probability[a] * ((a == b) - probability[b]))
                 hessian[:, a, :, b] = hessian[:, b, :, a] = block
-        return np.hstack(scores), hessian.reshape(len(coef), coef.shape[1], -1)
+        return np.hstack(scores), hessian.reshape(len(weight), coef.shape[1], -1)
 
-    return maximise(derivatives, np.broadcast_to(start, (size, free * basis.size)), tolerance)
+    return maximise(derivatives, start, tolerance)

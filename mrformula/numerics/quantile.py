@@ -7,7 +7,7 @@ from scipy.optimize import linprog
 from mrformula.numerics.arrays import Array, blocks, members
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.families import Family
-from mrformula.numerics.newton import Solution, maximise
+from mrformula.numerics.newton import Solution, Tolerance, maximise
 
 PROGRAMS_PER_CALL = 16
 ROWS_SOLVED_WHOLE = 5000
@@ -99,7 +99,7 @@ def expected_quantile(
     weights: Array,
     q: float,
     start: Array,
-    tolerance: Array,
+    tolerance: Tolerance,
 ) -> Solution:
     """Solve sum_i weights_i x_i (q - F_i(x_i'b)) = 0, with F_i a row's fitted distribution."""
     size = len(weights)
@@ -111,4 +111,4 @@ def expected_quantile(
         )
         return basis.project(weight * (q - cdf)), basis.gram(weight * pdf)
 
-    return maximise(derivatives, np.broadcast_to(start, (size, basis.size)), tolerance)
+    return maximise(derivatives, start, tolerance)

@@ -7,15 +7,16 @@ depending on that stage and earlier ones. The Jacobian is therefore block triang
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mrformula.numerics.arrays import ALL, Array, with_ridge
-from mrformula.numerics.basis import Basis
+from mrformula.numerics.arrays import ALL, Array, blocks, with_ridge
+from mrformula.numerics.basis import ROWS_PER_BLOCK, Basis
 from mrformula.numerics.dual import Dual, Rowwise, value_of
+from mrformula.numerics.functions import Functions
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +29,14 @@ class _Predictor:
 @dataclass(frozen=True)
 class _Equation:
     span: slice
-    basis: Basis
+    functions: Functions
     rows: slice
     residual: Array
+
+    def scores(self) -> Iterator[tuple[slice, Array]]:
+        """The rows' terms, a block at a time."""
+        for part in blocks(len(self.residual), ROWS_PER_BLOCK):
+            yield part, self.functions.matrix(part) * self.residual[part]
 
 
 class Stage:
@@ -45,7 +51,8 @@ class Stage:
         self.size = coef.shape[1]
         self.reduction = reduction
         self.equations: list[_Equation] = []
-        self.jacobian: dict[Stage, Array] = {}
+        self.own_jacobian = np.zeros((self.size, self.size))
+        self.jacobian: dict[Stage, Array] = {}  # in earlier stages' coefficients
 
     @property
     def is_recorded(self) -> bool:
@@ -58,37 +65,69 @@ class Stage:
 
     def solves(self, basis: Basis, residual: Rowwise, rows: slice = ALL, span: slice = ALL) -> None:
         """Record that sum_i c_i basis_i residual_i is zero over `rows`."""
+        self.solves_each([basis], [None], residual, rows, span)
+
+    def solves_each(
+        self,
+        bases: Sequence[Basis],
+        factors: Sequence[Rowwise],
+        residual: Rowwise,
+        rows: slice,
+        span: slice = ALL,
+    ) -> None:
+        """The same for several bases, each times its own factor, that share a residual."""
         assert self._at is not None, "check is_recorded first, and spare a refit the residual"
-        values = np.broadcast_to(value_of(residual), (1, basis.length))[0, rows]
-        self.equations.append(_Equation(span, basis.on(rows), rows, values))
-        for stage, inner, block in _derivatives(basis, residual, self._at, rows):
-            self.jacobian.setdefault(stage, np.zeros((self.size, stage.size)))[span, inner] += block
+        functions = Functions(bases, [value_of(factor) for factor in factors]).on(rows)
+        values = np.broadcast_to(value_of(residual), (1, len(self._at)))[0, rows]
+        self.equations.append(_Equation(span, functions, rows, values))
+        self._add(span, ALL, _derivatives(functions, residual, self._at[rows], rows))
+        for group, factor in enumerate(factors):  # the other half of the product rule
+            alone = Functions([functions.bases[group]], [values])
+            self._add(
+                span, functions.spans[group], _derivatives(alone, factor, self._at[rows], rows)
+            )
+
+    def _add(self, span: slice, within: slice, parts: Iterable[tuple[Stage, slice, Array]]) -> None:
+        for stage, inner, block in parts:
+            jacobian = self.own_jacobian
+            if stage is not self:
+                jacobian = self.jacobian.setdefault(stage, np.zeros((self.size, stage.size)))
+            jacobian[span][within, inner] += block
 
     def inverse(self) -> Array:
         """The inverse of minus the stage's own Jacobian."""
         reduction = np.eye(self.size) if self.reduction is None else self.reduction
-        reduced = with_ridge(-reduction.T @ self.jacobian[self] @ reduction)
+        reduced = with_ridge(-reduction.T @ self.own_jacobian @ reduction)
         return reduction @ np.linalg.solve(reduced, reduction.T)
 
-    def residual_of(self, values: Array, weights: Array) -> Array:
-        """What is left of `values` (p, n) once regressed on the rows' terms in these equations."""
-        scores = np.zeros((self.size, len(weights)))
+    def scores(self, length: int) -> Array:
+        """Each row's terms in the equations: (size, n)."""
+        scores = np.zeros((self.size, length))
         for equation in self.equations:
-            scores[equation.span, equation.rows] += equation.basis.columns * equation.residual
+            for part, values in equation.scores():
+                scores[equation.span, equation.rows][:, part] += values
+        return scores
+
+    def residual_of(self, values: Array, weights: Array) -> Array:
+        """What is left of `values` (p, n) once regressed on the scores."""
+        scores = self.scores(len(weights))
         weighted = scores * weights
         loading = np.linalg.solve(with_ridge(weighted @ scores.T), weighted @ values.T)
         return values - loading.T @ scores
 
 
 def _derivatives(
-    basis: Basis, residual: Rowwise, weights: Array, rows: slice
-) -> Iterable[tuple[Stage, slice, Array]]:
-    """The derivative of sum_i weights_i basis_i residual_i in each predictor's coefficients."""
+    functions: Functions, residual: Rowwise, weights: Array, rows: slice
+) -> Iterator[tuple[Stage, slice, Array]]:
+    """The derivative of sum_i weights_i functions_i residual_i in each predictor's coefficients."""
     slopes: dict[Any, Any] = residual.slopes if isinstance(residual, Dual) else {}
-    for predictor, slope in slopes.items():
-        weighted = np.broadcast_to(slope, (1, len(weights)))[:, rows] * weights[rows]
-        block = basis.on(rows).gram(weighted, predictor.basis.on(rows))[0]
-        yield predictor.stage, predictor.span, block
+    if not slopes:
+        return
+    bases = [predictor.basis for predictor in slopes]
+    tangents = Functions(bases, [np.broadcast_to(s, (1, bases[0].length)) for s in slopes.values()])
+    block = functions.cross(weights, tangents.on(rows))
+    for predictor, span in zip(slopes, tangents.spans, strict=True):
+        yield predictor.stage, predictor.span, block[:, span]
 
 
 class Stack:
@@ -97,6 +136,10 @@ class Stack:
     def __init__(self, case_weights: Array | None) -> None:
         self._at = case_weights
         self._stages: list[Stage] = []
+
+    @property
+    def size(self) -> int:
+        return sum(stage.size for stage in self._stages)
 
     def add(self, coef: Array, reduction: Array | None = None) -> Stage:
         stage = Stage(coef, self._at, reduction)
@@ -116,18 +159,29 @@ class Stack:
                 continue
             adjoint = pending.pop(stage) @ stage.inverse()
             for equation in stage.equations:
-                change = equation.basis.combine(adjoint[:, equation.span])
-                result[:, equation.rows] += change * equation.residual
+                for part, scores in equation.scores():
+                    result[:, equation.rows][:, part] += adjoint[:, equation.span] @ scores
             for earlier, block in stage.jacobian.items():
-                if earlier is not stage:
-                    pending[earlier] += adjoint @ block
+                pending[earlier] += adjoint @ block
         result *= self._at
         return result
+
+    def multiplier_scores(self) -> Iterator[Array]:
+        """For each calibration, the rows' weighted terms in its non-redundant equations."""
+        assert self._at is not None, "the fit was not linearised"
+        for stage in self._stages:
+            if stage.reduction is not None:
+                scores = stage.scores(len(self._at))
+                rank = stage.reduction.shape[1]
+                for part in blocks(len(self._at), ROWS_PER_BLOCK):
+                    scores[:rank, part] = stage.reduction.T @ scores[:, part] * self._at[part]
+                yield scores[:rank]
 
     def indirect_influence(self, basis: Basis, residual: Rowwise) -> Array:
         """The rows' influence on sum_i basis_i residual_i through the fitted stages alone."""
         loadings = []
-        for stage, span, block in _derivatives(basis, residual, np.ones(basis.length), ALL):
+        functions, ones = Functions([basis], [None]), np.ones(basis.length)
+        for stage, span, block in _derivatives(functions, residual, ones, ALL):
             loading = np.zeros((basis.size, stage.size))
             loading[:, span] = block
             loadings.append((stage, loading))

@@ -1,0 +1,82 @@
+"""Designs whose columns vary by replicate, as calibration constraints do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from mrformula.numerics.arrays import Array, blocks, members
+from mrformula.numerics.basis import Basis
+from mrformula.numerics.dual import times
+
+ENTRIES_PER_BLOCK = 2**16
+
+
+class Functions:
+    """Columns in groups: a basis's columns times one factor that varies by replicate.
+
+    The (B, q, n) array of their values is never formed. A factor of None is one.
+    """
+
+    def __init__(self, bases: Sequence[Basis], factors: Sequence[Array | None]) -> None:
+        self.bases, self.factors = bases, factors
+        edges = [0, *accumulate(basis.size for basis in bases)]
+        self.spans = [slice(*pair) for pair in pairwise(edges)]
+        self.size, self.length = edges[-1], bases[0].length
+
+    def on(self, rows: slice) -> Functions:
+        factors = [None if factor is None else factor[..., rows] for factor in self.factors]
+        return Functions([basis.on(rows) for basis in self.bases], factors)
+
+    def of_members(self, active: Array, size: int) -> Functions:
+        factors = [f if f is None else members(f, active, size) for f in self.factors]
+        return Functions(self.bases, factors)
+
+    def groups(self, chosen: Sequence[int]) -> Functions:
+        return Functions([self.bases[g] for g in chosen], [self.factors[g] for g in chosen])
+
+    def combine(self, coef: Array) -> Array:
+        groups = zip(self.bases, self.factors, self.spans, strict=True)
+        *others, last = (times(basis.combine(coef[:, span]), f) for basis, f, span in groups)
+        result = last if last.flags.writeable else last.copy()
+        for values in others:
+            result += values
+        return result
+
+    def project(self, values: Array) -> Array:
+        pairs = zip(self.bases, self.factors, strict=True)
+        return np.hstack([basis.project(times(values, factor)) for basis, factor in pairs])
+
+    def gram(self, weights: Array) -> Array:
+        if len(weights) == 1:
+            return self.cross(weights[0], self)[None]
+        result = np.empty((len(weights), self.size, self.size))
+        for first, span in enumerate(self.spans):
+            weighted = times(weights, self.factors[first])
+            for second, other in enumerate(self.spans[: first + 1]):
+                product = times(weighted, self.factors[second])
+                block = self.bases[first].gram(product, self.bases[second])
+                result[:, span, other] = block
+                result[:, other, span] = block.transpose(0, 2, 1)
+        return result
+
+    def matrix(self, rows: slice) -> Array:
+        """The (q, rows) values, for a batch of one."""
+        result = np.empty((self.size, len(range(self.length)[rows])))
+        for basis, factor, span in zip(self.bases, self.factors, self.spans, strict=True):
+            np.multiply(
+                basis.columns[:, rows],
+                1.0 if factor is None else factor[..., rows],
+                out=result[span],
+            )
+        return result
+
+    def cross(self, weights: Array, other: Functions) -> Array:
+        """H' diag(w) G for a batch of one, in blocks of rows that stay in the cache."""
+        result = np.zeros((self.size, other.size))
+        for rows in blocks(self.length, max(ENTRIES_PER_BLOCK // (self.size + other.size), 256)):
+            left = self.matrix(rows)
+            result += (left * weights[rows]) @ (left if other is self else other.matrix(rows)).T
+        return result
