@@ -13,6 +13,7 @@ import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
+import mrformula
 from benchmarks import rivals
 from benchmarks.memory import HAN, HAN_FORMULA
 from mrformula import Candidate, DataError, cel_glm, datasets, mr_ate, mr_glm, mr_impute, mr_mean
@@ -127,6 +128,7 @@ def large_benchmarks():
 
 
 def process_benchmarks():
+    python("-m", "compileall", "-q", *mrformula.__path__)  # as installing does
     modules = ("mrformula", "statsmodels.formula.api")
     ours, theirs = seconds(*(partial(python, "-c", f"import {name}") for name in modules), rounds=9)
     plain("import mrformula over import statsmodels.formula.api", ours / theirs, "x", 1.1)

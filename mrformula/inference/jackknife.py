@@ -12,59 +12,67 @@ from mrformula.numerics.basis import ROWS_PER_BLOCK
 
 ENTRIES_IN_FIRST_ROUND = 2**17
 LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
-MULTIPLIER_DISCOUNT = 0.2  # a share in the multiplier counts for less than one in the estimate
-UNITS_PER_PARAMETER = 1000  # with more, and no large share, no refit could matter
+UNITS_PER_PARAMETER = 1000  # with more, only a unit with a large share could matter
 FAR_FROM_LINEAR = 4  # the sandwich variance over the jackknife's, which is normally below one
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
 
 
 def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covariance:
-    """Refit in order of influence, until the units left could add no more than `NEGLIGIBLE`."""
-    problem, n_units = fit.problem, fit.problem.n_units
-    changes = -by_unit(fit.influence(), problem)
-    sandwich = dot_each(changes, changes)
-    shares = mahalanobis(changes)
-    # A row far out in the constraints can hardly touch the estimate, and yet upset the weights.
-    priority = shares.copy()
+    """Start from each unit's influence value, and replace those that matter by exact refits."""
+    n_units, units = fit.problem.n_units, unit_name(fit.problem)
+    changes = by_unit(fit.influence(), fit.problem)
+    changes *= -1
+    sandwich, shares = dot_each(changes, changes), mahalanobis(changes)
+    n_refits, failed = _refit_in_order(fit, runner, changes, _priority(fit, shares), exhaustive)
+    changes -= changes.mean(axis=1, keepdims=True)
+    matrix = (n_units - 1) / n_units * (changes @ changes.T)
+
+    cautions = []
+    if shares[failed].sum() > NEGLIGIBLE:
+        cautions.append(
+            f"{len(failed)} of {n_refits} jackknife refits failed: the fit depends on those {units}. "
+            "Their influence values stand in, so the standard errors may be too small. Use fewer "
+            "or simpler candidates."
+        )
+    if (sandwich > FAR_FROM_LINEAR * np.diag(matrix)).any():
+        cautions.append(
+            "The estimate is far from linear in the data, as when two candidates' fitted values are "
+            "nearly collinear, and the jackknife then tends to overstate the standard errors. Use "
+            'cov_type="bootstrap", or drop a candidate that adds little.'
+        )
+    description = f"jackknife over {n_units} {units}"
+    return Covariance(matrix, description, n_refits, len(failed), cautions=cautions)
+
+
+def _priority(fit: Fit, shares: Array) -> Array:
+    """A row far out in the constraints can hardly touch the estimate, and yet upset the weights."""
     for scores in fit.stack.multiplier_scores():
-        priority = np.maximum(priority, MULTIPLIER_DISCOUNT * mahalanobis(by_unit(scores, problem)))
-    order = np.argsort(-priority)
-    size = n_units if exhaustive else max(ENTRIES_IN_FIRST_ROUND // problem.length, 1)
-    size = max(size, int((priority > LARGE_SHARE).sum()))
+        shares = np.maximum(shares, mahalanobis(by_unit(scores, fit.problem)) ** 2)
+    return shares
+
+
+def _refit_in_order(
+    fit: Fit, runner: Runner, changes: Array, priority: Array, exhaustive: bool
+) -> tuple[int, list[int]]:
+    """Correct `changes` in rounds until the rest cannot matter; the refits, and the failed units."""
+    n_units, n_large = len(priority), int((priority > LARGE_SHARE).sum())
+    is_vast = n_units > UNITS_PER_PARAMETER * fit.stack.size and not exhaustive
+    if is_vast and not n_large:
+        return 0, []
+    size = max(n_large, 1 if is_vast else ENTRIES_IN_FIRST_ROUND // fit.problem.length, 1)
+    size, order = n_units if exhaustive else size, np.argsort(-priority)
     done, failed = 0, []
-    is_vast = n_units > UNITS_PER_PARAMETER * fit.stack.size and priority.max() < LARGE_SHARE / 2
-    while done < n_units and (exhaustive or not is_vast):
+    while done < n_units:
         units = order[done : done + size]
         linear = changes[:, units]
         params, ok = _delete_each(fit, units, runner)
         changes[:, units[ok]] = (params[ok] - fit.params).T
         failed += list(units[~ok])
         done += len(units)
-        if _remaining_correction(changes, linear, units, order[:done]) < NEGLIGIBLE:
+        if is_vast or _remaining_correction(changes, linear, units, order[:done]) < NEGLIGIBLE:
             break
-        size = max(done // 2, size // 2, 1)
-
-    changes -= changes.mean(axis=1, keepdims=True)
-    cautions = []
-    if failed and shares[failed].sum() > NEGLIGIBLE:
-        cautions.append(
-            f"{len(failed)} of {done} jackknife refits failed: the fit depends on those "
-            f"{unit_name(problem)}. Their influence values stand in, so the standard errors may be "
-            "too small. Use fewer or simpler candidates."
-        )
-    if (sandwich > FAR_FROM_LINEAR * dot_each(changes, changes)).any():
-        cautions.append(
-            "The estimate is far from linear in the data, as when two candidates' fitted values are "
-            "nearly collinear, and the jackknife then tends to overstate the standard errors. Use "
-            'cov_type="bootstrap", or drop a candidate that adds little.'
-        )
-    return Covariance(
-        (n_units - 1) / n_units * (changes @ changes.T),
-        f"jackknife over {n_units} {unit_name(problem)}",
-        done,
-        len(failed),
-        cautions=cautions,
-    )
+        size = max(done // 2, 1)
+    return done, failed
 
 
 def mahalanobis(changes: Array) -> Array:

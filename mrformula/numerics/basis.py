@@ -16,6 +16,7 @@ ROWS_PER_BLOCK = 8192
 COLLINEAR = 1e-7  # of a centred column's length, as in R's lm()
 ROUNDING = 1e-13  # of its length before centring
 MOST_CACHED_PRODUCTS = 2**21
+FEW_COLUMNS = 12
 LEAST_BATCH_FOR_PRODUCTS = 4
 
 
@@ -59,10 +60,16 @@ class Basis:
         if len(weights) >= LEAST_BATCH_FOR_PRODUCTS and n_products <= MOST_CACHED_PRODUCTS:
             return self._gram_of_batch(weights, other)
         result = np.zeros((len(weights), self.size, other.size))
-        for rows in blocks(self.length, ROWS_PER_BLOCK):
+        is_tall = other is self and self.length > ROWS_PER_BLOCK and self.size <= FEW_COLUMNS
+        for rows in blocks(self.length, 2 * ROWS_PER_BLOCK):
             for total, row_weights in zip(result, weights[:, rows], strict=True):
-                total += (self.columns[:, rows] * row_weights) @ other.columns[:, rows].T
-        return result
+                left, right = self.columns[:, rows] * row_weights, other.columns[:, rows]
+                if not is_tall:
+                    total += left @ right.T
+                    continue
+                for j in range(self.size):  # BLAS would spend longer packing than multiplying
+                    total[j, : j + 1] += right[: j + 1] @ left[j]
+        return result + np.tril(result, -1).transpose(0, 2, 1) if is_tall else result
 
     def _gram_of_batch(self, weights: Array, other: Basis) -> Array:
         """Every Gram matrix of the batch as one product with the columns' pairwise products."""
@@ -89,11 +96,14 @@ class Ones(Basis):
     """A single column of ones."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Ones, (self.columns,)
+        return Ones.of_length, (self.length,)
 
     @classmethod
     def of_length(cls, length: int) -> Ones:
-        return cls(np.ones((1, length)))
+        return cls(np.broadcast_to(1.0, (1, length)))
+
+    def project(self, values: Array) -> Array:
+        return values.sum(axis=1, keepdims=True)
 
     def combine(self, coef: Array) -> Array:
         return np.broadcast_to(coef, (len(coef), self.length))

@@ -11,7 +11,7 @@ from mrformula.numerics.arrays import Array, blocks, members
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import times
 
-ENTRIES_PER_BLOCK = 2**16
+ENTRIES_PER_BLOCK = 2**17
 
 
 class Functions:
@@ -50,7 +50,7 @@ class Functions:
         return np.hstack([basis.project(times(values, factor)) for basis, factor in pairs])
 
     def gram(self, weights: Array) -> Array:
-        if len(weights) == 1:
+        if len(weights) == 1 and self.size > len(self.bases):
             return self.cross(weights[0], self)[None]
         result = np.empty((len(weights), self.size, self.size))
         for first, span in enumerate(self.spans):

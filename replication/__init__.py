@@ -1,0 +1,1 @@
+"""Long simulations: the papers' tables (`make replicate`) and our own checks (`make validate`)."""
