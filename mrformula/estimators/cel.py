@@ -18,8 +18,9 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.kernel import Kernel
 from mrformula.numerics.profile import Profile, Residual
 
-# In standard deviations. As the bandwidth grows past these, the slopes lose identification.
-BANDWIDTHS = np.geomspace(0.25, 1.0, 7)
+# In standard deviations, for one continuous covariate. Equation 2.6 leans toward wide kernels,
+# under which the slopes lose identification and their standard errors fall short.
+BANDWIDTHS = np.geomspace(0.25, 0.65, 6)
 
 
 def conditional_likelihood(problem: Problem, solver: Solver) -> Estimate:
@@ -88,7 +89,7 @@ def _grid(problem: Problem) -> list[float]:
     """From wide to narrow, so that each search starts from a smoother one's answer."""
     if problem.spec.bandwidth is not None or not problem.points.shape[1]:
         return [problem.spec.bandwidth or 1.0]
-    return [float(each) for each in BANDWIDTHS[::-1]]
+    return (BANDWIDTHS[::-1] * np.sqrt(problem.points.shape[1])).tolist()
 
 
 def _kappa(problem: Problem, kernel: Kernel, weights: Array, a: Array, pilot: Array) -> Rowwise:
@@ -117,9 +118,12 @@ def _influence(
     g, slope = profile.residuals(coef)
     derivative, weights = problem.main.basis.columns * slope, profile.weights
     instrument, carried = np.zeros_like(derivative), np.zeros_like(derivative)
+    typical = np.nanmedian(profile.kernel.smooth(g**2))
     for block, fit in profile.local_fits(g):
         variance = fit.probabilities @ g[block.cell] ** 2
         variance += fit.extreme_mass * g[block.cell[fit.extreme]] ** 2
+        # An isolated row fits itself, and would pass for one with no variance at all.
+        variance = np.maximum(variance, block.weights.max(axis=1) * typical)
         instrument[:, block.centres] = derivative[:, block.centres] / variance
         carried[:, block.cell] += profile.centre_weights(block, instrument) @ fit.probabilities
     scores = instrument * g
