@@ -4,6 +4,7 @@ import argparse
 from importlib import import_module
 from pathlib import Path
 
+from replication import report
 from replication.common import Options
 
 ROOT = Path(__file__).parents[1]
@@ -27,6 +28,11 @@ def main():
             Options(arguments.fraction, arguments.jobs)
         )
         found.to_csv(arguments.saved / f"{name}.csv", index=False)
+    # A page is written from all that has been saved, so its studies can be run one at a time.
+    if all((arguments.saved / f"{name}.csv").exists() for name in PAPERS):
+        report.write_replication(PAPERS, arguments.saved, arguments.docs)
+    if (arguments.saved / "validation.csv").exists():
+        report.write_validation(arguments.saved, arguments.docs)
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def quiet(function, formula, **options):
 
 
 def statistics(fits):
-    """Each statistic's value and Monte Carlo standard error. Intervals are normal, as in the papers."""
+    """Each statistic's value and Monte Carlo standard error. Intervals are normal."""
     error, se, root_n = fits["estimate"] - fits["truth"], fits["std_error"], np.sqrt(len(fits))
 
     def mean(values):

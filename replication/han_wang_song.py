@@ -9,7 +9,8 @@ from mrformula import cel_glm, datasets, mr_glm
 from replication.common import figures, quiet
 
 TITLE = "Han, Wang and Song (2016)"
-ABOUT = """IPW and AIPW are the paper's V1 rows. Its other competitors, which need a variance model or are
+ABOUT = """\
+IPW and AIPW are the paper's V1 rows. Its other competitors, which need a variance model or are
 other authors' estimators, are not rerun."""
 PAPERS_REPLICATIONS = 500
 TRUTH = {"Intercept": 2.0, "x1": 1.6, "x2": 3.0, "x3": 1.5, "x4": 1.5}

@@ -11,10 +11,11 @@ from sklearn.linear_model import ElasticNetCV
 from mrformula import Candidate, datasets, mr_mean
 
 TITLE = "Li, Gu and Liu (2020)"
-ABOUT = """The paper prints a figure and no numbers. It finds all four estimators centred on 210 in
+ABOUT = """\
+The paper prints a figure and no numbers. It finds all four estimators centred on 210 in
 scenarios (i) to (iii), and biased in (iv). Terms are chosen among main effects and pairwise
-interactions by a cross-validated elastic net. The paper selects once for each link; here one linear
-elastic net selects for all three links, which are then fitted by maximum likelihood."""
+interactions by a cross-validated elastic net. The paper selects once for each link; here one
+linear elastic net selects for all three links, which are then fitted by maximum likelihood."""
 SCENARIOS = {"(i) both right": "xx", "(ii) outcome right": "vx", "(iii) propensity right": "xv"}
 SCENARIOS["(iv) neither right"] = "vv"
 METHODS = ("mix", "mr", "mr-cal", "mr-reg")

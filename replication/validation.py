@@ -15,6 +15,7 @@ from replication import han, han_wang_song
 from replication.common import quiet
 
 RIGHT, WRONG = "~ x1 + x2", "~ x2 + I(x2^2)"
+LINKS = ("logit", "probit", "cloglog")
 
 
 def treatment_study(n, rng, n_arms=2, with_gaps=False):
@@ -61,12 +62,12 @@ def covariate_study(n, rng, binary=False, with_response=False):
 
 
 def one_right(function, formula, right, wrong, **options):
-    """Estimators with only a propensity model right, with only an outcome model right, and with none."""
+    """Estimators with only a propensity model right, or only an outcome model, and a control."""
     fit = partial(quiet, function, formula, **options)
     return {
         "propensity right": fit(propensity=[right[0], wrong[0]], outcome=[wrong[1]]),
         "outcome right": fit(propensity=[wrong[0]], outcome=[right[1], wrong[1]]),
-        "control: unadjusted": fit(method="cc", cov_type="none"),
+        "control: unadjusted": partial(fit(), method="cc", cov_type="none"),
     }
 
 
@@ -90,19 +91,18 @@ def two_stages():
 def kang_schafer():
     right, wrong = "~ x1 + x2 + x3 + x4", "~ v1 + v2 + v3 + v4"
     scenarios = {"(i)": (right, right), "(ii)": (wrong, right), "(iii)": (right, wrong)}
+    variants = [("mr", LINKS), ("mix", LINKS), ("mr-cal", LINKS[:1]), ("mr-reg", LINKS[:1])]
     return {
-        f"{scenario} {method}": quiet(
+        f"{scenario} {method}, {'three links' if len(links) > 1 else 'logit'}": quiet(
             mr_mean,
             "y",
-            propensity=propensity
-            if method == "mr-cal"
-            else list(dict.fromkeys([propensity, wrong])),
-            outcome=list(dict.fromkeys([outcome, wrong])),
+            propensity=[Candidate(propensity, link=link) for link in links],
+            outcome=outcome,
             method=method,
-            n_boot=100,
+            cov_type="none",
         )
         for scenario, (propensity, outcome) in scenarios.items()
-        for method in ("mr", "mr-cal", "mr-reg", "mix")
+        for method, links in [*variants, ("mr-reg", LINKS)]
     }
 
 
@@ -129,7 +129,7 @@ def studies():
             partial(datasets.simulate_han, 200),
             {f"MR-{digits}": han.estimator(f"MR-{digits}", None) for digits in sets},
             han.TRUTH,
-            1000,
+            5000,
         ),
         "Average treatment effect, n = 1000": (partial(treatment_study, 1000), arms(), 1.0, 1000),
         "Effect on the treated, n = 1000": (
@@ -156,13 +156,19 @@ def studies():
             1.0,
             400,
         ),
+        "Mixing, n = 1000, 100 replicates and 2 splits": (
+            partial(treatment_study, 1000),
+            arms(method="mix", n_boot=100, n_splits=2),
+            1.0,
+            400,
+        ),
         "Cross-fitted spline learners, n = 1000": (
             partial(treatment_study, 1000),
             learners(),
             1.0,
-            400,
+            1000,
         ),
-        "Kang and Schafer's design, n = 1000, 100 replicates for mixing": (
+        "Kang and Schafer's design, n = 1000": (
             partial(datasets.simulate_kang_schafer, 1000),
             kang_schafer(),
             210,

@@ -10,7 +10,8 @@ from replication.common import chosen, figures, quiet
 from replication.report import published
 
 TITLE = "Wang (2019)"
-ABOUT = """Figures are multiplied by 100. The columns are the true propensity and outcome. A code's digits
+ABOUT = """\
+Figures are multiplied by 100. The columns are the true propensity and outcome. A code's digits
 say whether the logit, the cloglog, the linear and the exponential model are used."""
 PAPERS_REPLICATIONS = 4000
 TRUTHS = list(product(("logit", "cloglog"), ("linear", "exponential")))

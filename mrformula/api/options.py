@@ -113,7 +113,8 @@ def _with_candidates_used(spec: Specification) -> tuple[Specification, list[str]
     stages = [("propensity", "outcome")]
     if spec.missing_propensity or spec.missing_outcome:
         stages.append(("missing_propensity", "missing_outcome"))
-    chosen, notes = {}, []
+    chosen: dict[str, Any] = {}
+    notes = []
     for role, takes in (pair for s in stages for pair in zip(s, TAKES[spec.method], strict=True)):
         models = getattr(spec, role)
         if takes == NONE and models:

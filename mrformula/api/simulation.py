@@ -84,7 +84,7 @@ def simulate(
             f"The first: {failed['error'].iloc[0]}",
             InferenceWarning,
         )
-    if isinstance(truth, Mapping) or isinstance(truth, pd.Series):
+    if isinstance(truth, Mapping | pd.Series):
         if fits["term"].notna().any() and (absent := set(truth.keys()) - set(fits["term"])):
             raise FormulaError(
                 f"truth names {listing(sorted(absent))}, which no estimator reports. The terms are "

@@ -125,8 +125,8 @@ def _read(path: Path) -> pd.DataFrame:
             )
     if len(frame) != N_ROWS:
         raise DataError(
-            f"{path} has {len(frame)} rows, and the trial has {N_ROWS}. Use the whole file, or read "
-            "an extract with pandas.read_csv."
+            f"{path} has {len(frame)} rows, and the trial has {N_ROWS}. Use the whole file, or "
+            "read an extract with pandas.read_csv."
         )
     whole = [name for name in COLUMNS if name not in ("wtkg", "cd496")]
     frame = frame.astype(dict.fromkeys(whole, "int64")).reset_index(drop=True)

@@ -85,6 +85,12 @@ def _header(lines: list[str], columns: list[str], path: Path) -> tuple[int, str,
 
 def _numbers(text: pd.Series, path: Path) -> pd.Series:
     is_gap = text.str.lower().isin(GAP_MARKERS)
+    marked = text[text.str.contains(r"\d[.,]\d")]
+    if len(marked) and marked.str.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+").all():
+        raise DataError(
+            f"In {path}, {text.name!r} holds {marked.iloc[0]!r} on line {marked.index[0]}, where "
+            "the mark may be a thousands separator. Save the numbers without one."
+        )
     values = pd.to_numeric(text.mask(is_gap).str.replace(",", "."), errors="coerce").astype(float)
     if (unread := ~np.isfinite(values) & ~is_gap).any():
         raise DataError(

@@ -28,7 +28,8 @@ def donor_groups(compiled: Compiled) -> list[Array]:
         first = compiled.order[empty[0][0]]
         values = ", ".join(f"{name} = {plain_level(table.column(name)[first])!r}" for name in by)
         raise DataError(
-            f"{len(empty)} of the {len(groups)} groups of by= have no donor, such as {values}, where "
-            f"the response is missing in all {len(empty[0])} rows. Merge levels, or match on less."
+            f"{len(empty)} of the {len(groups)} groups of by= have no donor, such as {values}, "
+            f"where the response is missing in all {len(empty[0])} rows. Merge levels, or match on "
+            "less."
         )
     return groups

@@ -63,13 +63,17 @@ def contrasts(engine: str) -> dict[str, Any]:
 @lru_cache(maxsize=1024)
 def expand(skeleton: str, engine: str) -> tuple[tuple[str, ...], ...]:
     """The terms of a right-hand side in plain names, with () for the intercept."""
+    parsed = patsy.ModelDesc.from_formula(skeleton).rhs_termlist
+    terms = tuple(tuple(factor.name() for factor in term.factors) for term in parsed)
     if engine == "patsy":
-        terms = patsy.ModelDesc.from_formula(skeleton).rhs_termlist
-        return tuple(tuple(factor.name() for factor in term.factors) for term in terms)
-    return tuple(
+        return terms
+    # In patsy's order, so that the engine does not change the order of a table.
+    position = {frozenset(term): place for place, term in enumerate(terms)}
+    own = (
         tuple(factor.expr for factor in term.factors if factor.expr != "1")
         for term in formulaic.Formula(skeleton, _ordering="none")
     )
+    return tuple(sorted(own, key=lambda term: position.get(frozenset(term), len(terms))))
 
 
 def code(

@@ -58,8 +58,9 @@ class Evaluator:
                 "here. Convert it to numbers."
             )
         assert isinstance(values, Levels)
-        if unseen := [level for level in values.levels if level not in memory.levels]:
-            rows = np.isin(values.codes, [values.levels.index(level) for level in unseen])
+        seen = set(memory.levels)
+        if unseen := [level for level in values.levels if level not in seen]:
+            rows = np.array([level not in seen for level in values.levels])[values.codes]
             raise DataError(
                 f"{expression.name!r} has levels that the fit never saw ({listing(unseen)}) in "
                 f"{self.table.where(rows)}. Recode them to one of {listing(memory.levels)}."
@@ -146,7 +147,8 @@ class Evaluator:
         return Levels(codes, levels, result.contrast)
 
     def _finite(self, expression: Expression, values: Array) -> Array:
-        self._refuse_undefined(expression, ~np.isfinite(values.reshape(len(values), -1)).all(1))
+        undefined = ~np.isfinite(values)
+        self._refuse_undefined(expression, undefined if values.ndim == 1 else undefined.any(axis=1))
         return values
 
     def _refuse_undefined(self, expression: Expression, rows: Array) -> None:
@@ -184,7 +186,8 @@ def _patsy_transform(function: Any, *args: Any, _state: dict[str, Any], **kwargs
 
 def _counted(value: Any) -> Any:
     """Booleans add up as in R; NumPy would take their sum to mean `or`."""
-    return value.astype(float) if getattr(value, "dtype", None) == bool else value
+    is_boolean = isinstance(value, pd.Series | np.ndarray) and value.dtype == bool
+    return value.astype(float) if is_boolean else value
 
 
 _OPERATIONS: dict[str, Any] = {

@@ -144,8 +144,9 @@ def _read_chain(
         return [links[name] for name in TopologicalSorter(parents).static_order()]
     except CycleError as error:
         raise FormulaError(
-            f"In outcome model {number}, the models of {listing(error.args[1][1:])} use each other, "
-            "which defines no joint distribution. Remove one of them from the other's formula."
+            f"In outcome model {number}, the models of {listing(error.args[1][1:])} use each "
+            "other, which defines no joint distribution. Remove one of them from the other's "
+            "formula."
         ) from error
 
 
@@ -158,8 +159,8 @@ def _levels(table: Table, name: str) -> list[Any] | None:
         return levels
     if column.dtype != float:
         raise DataError(
-            f'{name!r} has gaps and {len(levels)} levels, but missing="model" covers continuous and '
-            'binary covariates. Merge it into two levels, or pass missing="drop".'
+            f'{name!r} has gaps and {len(levels)} levels, but missing="model" covers continuous '
+            'and binary covariates. Merge it into two levels, or pass missing="drop".'
         )
     return None
 

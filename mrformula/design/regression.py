@@ -108,8 +108,8 @@ def _for_response_alone(models: dict[str, Candidate], reader: Reader) -> Candida
     names = {response_of(reader.main).name, *reader.response_variables}
     if len(models) != 1 or not set(models) <= names:
         raise FormulaError(
-            f"The outcome candidate for {', '.join(models)} is a dict, which is for covariates with "
-            'gaps under missing="model". For a missing response alone, give one formula.'
+            f"The outcome candidate for {', '.join(models)} is a dict, which is for covariates "
+            'with gaps under missing="model". For a missing response alone, give one formula.'
         )
     return next(iter(models.values()))
 

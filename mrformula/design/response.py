@@ -10,6 +10,7 @@ from mrformula.design.expressions import Evaluator
 from mrformula.design.formula import Formula
 from mrformula.design.syntax import Expression
 from mrformula.design.table import Table
+from mrformula.design.transforms import recode
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
@@ -62,7 +63,7 @@ def read_response(
     levels = None
     if isinstance(found, Levels):
         levels = _two_levels(expression.name, found.levels, family)
-        found = found.codes
+        found = recode(found.codes, found.levels, levels)
     if found.size != len(found):
         raise FormulaError(f"{expression.name!r} has several columns. Give one response.")
     values = np.full(len(table), np.nan)
@@ -89,9 +90,7 @@ def _two_levels(name: str, levels: list[Any], family: Family) -> list[Any]:
             f"{name!r} holds the levels {listing(levels)} rather than numbers. Pass "
             'family="binomial" to model the last of them, or convert it to numbers.'
         )
-    if levels == [True, False] and is_boolean:
-        raise DataError(f"{name!r} is a categorical with True first. Convert it to boolean.")
-    return levels
+    return sorted(levels) if is_boolean else levels
 
 
 def check_range(response: Response, family: Family, table: Table, user: str) -> None:

@@ -84,8 +84,9 @@ class Reader:
         for name in parsed.variables:
             if name in self.response_variables:
                 raise FormulaError(
-                    f"{parsed.label} uses {name!r}, the response or a variable whose gaps are being "
-                    "modelled. Remove it: a candidate may use only what is observed for everyone."
+                    f"{parsed.label} uses {name!r}, the response or a variable whose gaps are "
+                    "being modelled. Remove it: a candidate may use only what is observed for "
+                    "everyone."
                 )
             if self.treatment and name in self.treatment.variables:
                 raise FormulaError(f"{parsed.label} uses the treatment it predicts. Remove it.")

@@ -35,8 +35,8 @@ def with_kernel(compiled: Compiled, spec: Specification) -> Compiled:
         )
     if len(continuous) > MOST_CONTINUOUS:
         warn(
-            f"A kernel on {len(continuous)} continuous covariates ({listing(continuous)}) finds few "
-            f"neighbours; it is tested up to {MOST_CONTINUOUS}. Use fewer, or use mr_glm.",
+            f"A kernel on {len(continuous)} continuous covariates ({listing(continuous)}) finds "
+            f"few neighbours; it is tested up to {MOST_CONTINUOUS}. Use fewer, or use mr_glm.",
             DataWarning,
         )
     respondents = np.array([(c < compiled.problem.sample.complete.stop).sum() for c in cells])

@@ -64,8 +64,8 @@ def split(text: str, columns: Collection[str]) -> list[str | Expression]:
     position = 0
     while position < len(tokens):
         token, end = tokens[position], position + 1
-        if token["name"] or token["quoted"] or token[0] == "{":
-            end = _end_of_expression(tokens, position, text)
+        if token["name"] or token["quoted"] or token[0] in ("{", "!"):
+            end = _end_of_expression(tokens, position + (token[0] == "!"), text)
             pieces.append(_expression(tokens[position:end], columns))
         elif token["number"] or token[0] in _OPERATORS:
             pieces.append(token["number"] or _OPERATORS[token[0]])
@@ -80,7 +80,7 @@ def split(text: str, columns: Collection[str]) -> list[str | Expression]:
 
 def _end_of_expression(tokens: list[re.Match[str]], start: int, text: str) -> int:
     """Past the name at `start`, and the calls, subscripts and attributes that trail it."""
-    expected = ["}"] if tokens[start][0] == "{" else []
+    expected = ["}"] if start < len(tokens) and tokens[start][0] == "{" else []
     for position in range(start + 1, len(tokens)):
         token = tokens[position]
         if not expected and token[0] not in ("(", "[") and not token["attribute"]:
@@ -96,7 +96,8 @@ def _end_of_expression(tokens: list[re.Match[str]], start: int, text: str) -> in
 
 def _expression(tokens: list[re.Match[str]], columns: Collection[str]) -> Expression:
     typed = tokens[0].string[tokens[0].start() : tokens[-1].end()]
-    words, variables = [], {}
+    words = []
+    variables: dict[str, None] = {}
     for word, column in _translated(tokens, columns):
         words.append(word if column is None else f"Q({column!r}){word}")
         if column is not None:

@@ -27,10 +27,13 @@ class Factor:
 
     def coded(self) -> tuple[Array, list[Any]]:
         codes, found = factorise(self.column)
-        levels = found if self.levels is None else [plain_level(each) for each in self.levels]
-        if unlisted := [level for level in found if level not in levels]:
-            raise ValueError(f"levels= leaves out {listing(unlisted)}")
-        levels = sorted((each for each in levels if each in found), key=lambda x: x != self.first)
+        levels = found
+        if self.levels is not None:
+            listed, present = dict.fromkeys(map(plain_level, self.levels)), set(found)
+            if unlisted := [level for level in found if level not in listed]:
+                raise ValueError(f"levels= leaves out {listing(unlisted)}")
+            levels = [level for level in listed if level in present]
+        levels = sorted(levels, key=lambda level: level != self.first)
         return recode(codes, found, levels), levels
 
 

@@ -100,10 +100,9 @@ def compile_treatment(spec: Specification, inputs: Inputs) -> Compiled:
     variables = [name for name in users if name not in responses]
     encoding = _indicators(treatment, levels, spec.engine)
     # A variable that only the missingness models use may follow treatment, and so differ by arm.
-    read = [*parsed["propensity"], *parsed["outcome"], *([balance] if balance else [])]
-    to_balance = [
-        v for v in variables if v not in main.variables and any(v in e.variables for e in read)
-    ]
+    read = {name for each in (*parsed["propensity"], *parsed["outcome"]) for name in each.variables}
+    read |= set(balance.variables if balance else ())
+    to_balance = [name for name in variables if name in read - set(main.variables)]
     about = response, responses, variables, to_balance, encoding
     return Compiled(problem, rows, order, *about, treatment)
 
@@ -121,8 +120,8 @@ def _treatment_of(main: Formula, table: Table, engine: str) -> Expression:
             Evaluator(table, engine, MAIN).learn(factor)  # names a misspelt column
     if len(main.factors) != 1 or len(main.variables) != 1 or main.offsets:
         raise FormulaError(
-            f"mr_ate takes 'outcome ~ treatment' with one variable on the right, not {main.text!r}. "
-            "List the covariates in propensity= and outcome=."
+            f"mr_ate takes 'outcome ~ treatment' with one variable on the right, not "
+            f"{main.text!r}. List the covariates in propensity= and outcome=."
         )
     return main.factors[0]
 

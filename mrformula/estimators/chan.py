@@ -26,13 +26,13 @@ def by_regression(problem: Problem, solver: Solver) -> Equation:
     for model, pi in zip(sample.propensity, candidates.pi, strict=True):
         if not solver.is_refit and value_of(pi).min() < LEAST_PROPENSITY:
             raise DataError(
-                f'{model.label} fits a probability of {value_of(pi).min():.1g}, and method="mr-reg" '
-                'would extrapolate along its inverse. Simplify the model, or use method="mr".'
+                f"{model.label} fits a probability of {value_of(pi).min():.1g}, and "
+                'method="mr-reg" would extrapolate along its inverse. Simplify the model, or use '
+                'method="mr".'
             )
         regressors.append(Constraint.on_fit(model, 1 / pi))
-    return Equation(
-        project(solver, regressors, problem.y, sample.complete, sample.rows), sample.rows
-    )
+    fitted, weights = project(solver, regressors, problem.y, sample.complete, sample.rows)
+    return Equation(fitted, sample.rows, respondent_weights=weights)
 
 
 def by_calibration(problem: Problem, solver: Solver) -> Equation:

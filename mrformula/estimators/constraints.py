@@ -137,8 +137,11 @@ def calibrate(
 
 def project(
     solver: Solver, regressors: Sequence[Constraint], y: Array, fitted: slice, scope: slice
-) -> Rowwise:
-    """The least-squares fit of y on a constant and `regressors`, which may be redundant."""
+) -> tuple[Rowwise, Array]:
+    """The least-squares fit of y on a constant and `regressors`, which may be redundant.
+
+    Also the weights, some perhaps negative, that the fit's total over `scope` puts on each y.
+    """
     system = _System(solver, regressors, [scope])
     functions, weights = system.functions.on(fitted), solver.weights_on(fitted)
     gram = system.whitening.T @ functions.gram(weights) @ system.whitening
@@ -150,7 +153,8 @@ def project(
     prediction = system.combination(stage)
     if stage.is_recorded:
         system.record(stage, y - prediction, fitted)
-    return prediction
+    total = system.functions.on(scope).project(solver.weights_on(scope)) @ system.whitening
+    return prediction, system.functions.combine(solve_each(gram, total) @ system.whitening.T)
 
 
 def _at_fault(

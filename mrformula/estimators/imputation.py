@@ -58,7 +58,8 @@ class Imputer:
             if solver.ok[0] and np.isfinite(scores).all():
                 return counts, scores, redraws
         raise ConvergenceError(
-            f"The candidates could not be fitted to {MOST_REDRAWS} resamples in a row. Simplify them."
+            f"The candidates could not be fitted to {MOST_REDRAWS} resamples in a row. Simplify "
+            "them."
         )
 
 

@@ -28,7 +28,7 @@ def cross_fit(
 ) -> Array:
     """Each row's prediction by a clone that never saw its fold: (columns, n).
 
-    `y` is (columns, n): a response, or the indicators of three or more arms. `weights` is on `rows`.
+    `y` is (columns, n): a response, or the indicators of several arms. `weights` is on `rows`.
     """
     weight = indicator(rows, len(folds))
     weight[rows] = weights

@@ -16,6 +16,7 @@ from mrformula.estimators.han import Candidates
 from mrformula.estimators.solver import Output, Solver
 from mrformula.numerics.arrays import Array, dot_each, solve_each
 from mrformula.numerics.basis import Basis
+from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.families import CONTINUOUS, GAUSSIAN, Family
 from mrformula.numerics.quantile import expected_quantile, marginal_quantile, regression_quantile
 
@@ -35,8 +36,9 @@ def distribution(
     """The model's family about `mean`, with the dispersion of its Pearson residuals."""
     if model.family.name not in CONTINUOUS:
         raise FormulaError(
-            f"{model.label} is {model.family.name}, but a quantile needs a continuous distribution. "
-            'Use "gaussian" (with link="log" for counts), "gamma" or "inverse_gaussian".'
+            f"{model.label} is {model.family.name}, but a quantile needs a continuous "
+            'distribution. Use "gaussian" (with link="log" for counts), "gamma" or '
+            '"inverse_gaussian".'
         )
     family = model.family if model.linear else GAUSSIAN
     weights, on_rows = solver.weights_on(fitted.rows, fitted.weights), mean[..., fitted.rows]
@@ -121,7 +123,7 @@ def multiply_robust_weights(problem: Problem, solver: Solver, stratum: Stratum) 
     return weights
 
 
-def quantile_regression(problem: Problem, solver: Solver, weights: list[Array | None]) -> Estimate:
+def quantile_regression(problem: Problem, solver: Solver, weights: list[Rowwise]) -> Estimate:
     pairs = zip(weights, problem.spec.q, strict=True)
     rows = problem.sample.complete
     return Estimate([weighted_quantile(problem, solver, rows, *pair) for pair in pairs], weights)

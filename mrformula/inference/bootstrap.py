@@ -29,7 +29,8 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
     if n_failed > TOLERABLE_FAILURES * n_boot:
         cautions.append(
             f"{n_failed} of {n_boot} bootstrap refits failed and are left out. They tend to be the "
-            "extreme ones, so the standard errors may be too small. Use fewer or simpler candidates."
+            "extreme ones, so the standard errors may be too small. Use fewer or simpler "
+            "candidates."
         )
     return Covariance(
         np.atleast_2d(np.cov(params[ok], rowvar=False)),

@@ -30,15 +30,15 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     cautions = []
     if shares[failed].sum() > NEGLIGIBLE:
         cautions.append(
-            f"{len(failed)} of {n_refits} jackknife refits failed: the fit depends on those {units}. "
-            "Their influence values stand in, so the standard errors may be too small. Use fewer "
-            "or simpler candidates."
+            f"{len(failed)} of {n_refits} jackknife refits failed: the fit depends on those "
+            f"{units}. Their influence values stand in, so the standard errors may be too small. "
+            "Use fewer or simpler candidates."
         )
     if (sandwich > FAR_FROM_LINEAR * np.diag(matrix)).any():
         cautions.append(
-            "The estimate is far from linear in the data, as when two candidates' fitted values are "
-            "nearly collinear, and the jackknife then tends to overstate the standard errors. Use "
-            'cov_type="bootstrap", or drop a candidate that adds little.'
+            "The estimate is far from linear in the data, as when two candidates' fitted values "
+            "are nearly collinear, and the jackknife then tends to overstate the standard errors. "
+            'Use cov_type="bootstrap", or drop a candidate that adds little.'
         )
     description = f"jackknife over {n_units} {units}"
     return Covariance(matrix, description, n_refits, len(failed), cautions=cautions)
@@ -54,7 +54,7 @@ def _priority(fit: Fit, shares: Array) -> Array:
 def _refit_in_order(
     fit: Fit, runner: Runner, changes: Array, priority: Array, exhaustive: bool
 ) -> tuple[int, list[int]]:
-    """Correct `changes` in rounds until the rest cannot matter; the refits, and the failed units."""
+    """Correct `changes` in rounds until the rest cannot matter. Gives the count and failures."""
     n_units, n_large = len(priority), int((priority > LARGE_SHARE).sum())
     is_vast = n_units > UNITS_PER_PARAMETER * fit.stack.size and not exhaustive
     if is_vast and not n_large:

@@ -118,7 +118,7 @@ def pairwise_products(columns: Array) -> Array:
 def triangular_factor(pieces: Iterable[Array]) -> Array:
     """R of the QR decomposition of a tall matrix that arrives as (k, rows) pieces."""
     factors = [np.linalg.qr(piece.T, mode="r") for piece in pieces]
-    return factors[0] if len(factors) == 1 else np.linalg.qr(np.vstack(factors), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(factors), mode="r"))
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ class Solution:
 
 
 def maximise(derivatives: Derivatives, start: Array, tolerance: Tolerance) -> Solution:
-    """Iterate from `start`, of shape (1, k), until each member meets the tolerance, leaving out those that have.
+    """Iterate from `start`, of shape (1, k), until each member has met the tolerance.
 
     A step is halved while the slope at its end says that it overshot, so the objective itself is
     never evaluated.

@@ -29,11 +29,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         self._record, self._results = record, present(record)
 
     def _arguments(self) -> list[Any]:
-        record = self._record
-        if record.inputs is not None:  # store no column that the analysis did not use
-            used = record.details["columns"]
-            record = replace(record, inputs=replace(record.inputs, frame=record.inputs.frame[used]))
-        return [record]
+        return [self._record.for_storage()]
 
     def __dir__(self) -> list[str]:
         return sorted({*dir(type(self)), *dir(self._results)} - {"llf"})

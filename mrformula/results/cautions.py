@@ -81,9 +81,10 @@ def _about_weights(problem: Problem, stratum: Stratum, weights: Array) -> Iterat
     if ess < LEAST_EFFECTIVE_SHARE / (given @ given) or share > max(
         0.5, 10 * FEW_ROWS * given.max()
     ):
-        arm = [each.outcome for each in problem.arms if each.stratum is stratum]
-        models = [*problem.sample.propensity, *stratum.propensity, *stratum.outcome, *sum(arm, [])]
-        labels = dict.fromkeys(each.label for each in (*models, *problem.joint))
+        arms = [arm for arm in problem.arms if arm.stratum is stratum]
+        models = [*problem.sample.propensity, *stratum.propensity, *stratum.outcome]
+        models += [model for arm in arms for model in arm.outcome]
+        labels = [*dict.fromkeys(m.label for m in models), *(each.label for each in problem.joint)]
         yield (
             f"A few rows carry the weights of {stratum.description}: {FEW_ROWS} hold {share:.0%}, "
             f"and the effective sample size is {ess:.1f} of {len(given)}. The weights come from "
@@ -104,8 +105,8 @@ def _about_overlap(fit: Fit) -> Iterator[Caution]:
             if (poor := fitted[code] < floor).mean() > POOR_SHARE:
                 yield (
                     f"Overlap is poor for arm {arm.level!r}: {model.label} gives {poor.sum()} of "
-                    f"{problem.length} rows a probability below {floor:.2g} of being in it. Restrict "
-                    "the analysis to rows that could be in any arm.",
+                    f"{problem.length} rows a probability below {floor:.2g} of being in it. "
+                    "Restrict the analysis to rows that could be in any arm.",
                     WeightWarning,
                 )
 

@@ -70,7 +70,7 @@ def _balance_columns(
     else:  # one at a time and without an intercept, so that every level of a factor shows
         listed = [variables] if isinstance(variables, str) else variables
         formulas = [Formula(name, None, ((Expression.of_column(name),),), ()) for name in listed]
-    found = {}
+    found: dict[str, Array] = {}
     for formula in formulas:
         encoding, matrix = encode(formula, table, spec.engine, "balance()")
         pairs = zip(encoding.names, matrix.columns, strict=True)

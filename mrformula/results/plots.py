@@ -30,7 +30,7 @@ def _axes(ax: Any, height: float = 3.8) -> Any:
 
 
 def _text(value: object) -> str:
-    """matplotlib reads a pair of dollar signs as mathematics, and hides labels that begin with _."""
+    """matplotlib reads dollar signs as mathematics, and hides labels that begin with _."""
     text = str(value).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 

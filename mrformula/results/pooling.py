@@ -10,6 +10,7 @@ import pandas as pd
 
 from mrformula.errors import DataError, listing
 from mrformula.inference.rubin import Pooled
+from mrformula.numerics.arrays import Array
 from mrformula.results.base import Results
 from mrformula.results.presentation import null_value, pooled_of
 from mrformula.results.record import Record
@@ -78,7 +79,8 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
     >>> list(pooled.fmi.index)
     ['Intercept', 'trt']
     """
-    estimates, covariances, dfs = [], [], []
+    estimates: list[Array] = []
+    covariances, dfs = [], []
     names: list[str] = []
     for result in results:
         own = _names(result)
@@ -105,7 +107,7 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
 
 
 def _names(result: Any) -> list[str]:
-    if not hasattr(result, "cov_params") or np.ndim(getattr(result, "params", None)) != 1:
+    if not hasattr(result, "cov_params") or np.ndim(getattr(result, "params", 0)) != 1:
         raise DataError(
             f"pool takes fitted results with a vector of params, not {type(result).__name__}. Pass "
             "what .fit() returns for each completed data set."

@@ -5,13 +5,14 @@ These classes are stored field by field, so a field is never renamed and a new o
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from mrformula.design.encoding import Encoding
 from mrformula.design.specification import Inputs, Specification
+from mrformula.design.syntax import Expression, split
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 
@@ -30,7 +31,7 @@ class Predictor:
 
 @dataclass(frozen=True)
 class RowValues:
-    """Per-row results in the caller's order. `weights` and `fitted` have a row for each quantile."""
+    """Per-row results in the caller's order. `weights` and `fitted` have a row per quantile."""
 
     index: pd.Index
     response: Array
@@ -79,6 +80,16 @@ class Record:
     @property
     def quantiles(self) -> tuple[float, ...]:
         return self.spec.q if self.spec else ()
+
+    def for_storage(self, also: str | None = None) -> Record:
+        """The record without the columns that its analysis does not name, but for `also`."""
+        if self.inputs is None or self.spec is None:
+            return self
+        frame = self.inputs.frame
+        pieces = [piece for text in self.spec.formulas for piece in split(text, frame.columns)]
+        named = {name for each in pieces if isinstance(each, Expression) for name in each.variables}
+        kept = frame.columns.isin({*named, *self.details["columns"], also})
+        return replace(self, inputs=replace(self.inputs, frame=frame.loc[:, kept]))
 
 
 def with_quantiles(names: list[str], quantiles: tuple[float, ...]) -> list[str]:

@@ -57,7 +57,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         )
 
     def _arguments(self) -> list[Any]:
-        return [self._record, self._by, self._grid, self._alpha, self._table]
+        return [self._record.for_storage(self._by), self._by, self._grid, self._alpha, self._table]
 
     def summary_frame(self) -> pd.DataFrame:
         """One row for each departure and term, with the columns of `MRResults.summary_frame`."""
@@ -219,8 +219,8 @@ def _grid(compiled: Compiled, delta: Any, by: str | None) -> dict[Any, list[floa
     grid = {level: _values(given.get(level, 0.0)) for level in levels}
     if (count := prod(map(len, grid.values()))) > MOST_POINTS:
         raise FormulaError(
-            f"Every combination of delta over the {len(levels)} levels of {by!r} makes {count} fits, "
-            f"and the limit is {MOST_POINTS}. Vary some levels only, as in {{{levels[-1]!r}: [...]}}."
+            f"Every combination of delta over the {len(levels)} levels of {by!r} makes {count} "
+            f"fits, and the limit is {MOST_POINTS}. Vary some levels only, with a dict."
         )
     return grid
 
@@ -247,7 +247,9 @@ def _estimate(
         delta = (
             point[0] if by is None else np.array(point)[_levels(compiled, by)[0][compiled.order]]
         )
-        problem = replace(problem, shift=delta * sum(each.unobserved for each in problem.strata))
+        problem = replace(
+            problem, shift=delta * np.sum([each.unobserved for each in problem.strata], axis=0)
+        )
     full = fit(problem, linearise=problem.spec.cov_type in NEED_DERIVATIVES)
     if any(point) and MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
         raise ConvergenceError(

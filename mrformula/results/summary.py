@@ -99,8 +99,10 @@ def _facts(record: Record) -> list[list[str]]:
 
 def _standard_errors(record: Record) -> str:
     text = record.cov_description
-    if record.cov_type == "jackknife":
-        text += f", refitting the {record.n_refits} most influential"
+    if record.cov_type == "jackknife" and record.n_refits:
+        text += f", {record.n_refits} refitted"
+    elif record.cov_type == "jackknife":
+        text += ", all from their influence values"
     elif record.cov_type == "bootstrap":
         text += f", {record.n_refits} replicates"
     return text if record.df is None else f"{text}; t distribution with {record.df:g} df"

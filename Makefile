@@ -1,0 +1,39 @@
+# Each target makes its own virtual environment, and makes it again when setup.cfg changes.
+PYTHON ?= python3
+DEV := .venv/bin/python
+PAPERS := han wang chen_haziza han_wang_song li_gu_liu
+
+.PHONY: demo test lint bench replicate validate vignettes
+
+demo: .venv-demo/installed
+	.venv-demo/bin/python examples/demo.py
+
+test: .venv/installed
+	$(DEV) -m pytest -q -n auto
+
+lint: .venv/installed
+	$(DEV) -m ruff check .
+	$(DEV) -m ruff format --check .
+	$(DEV) -m mypy
+
+bench: .venv/installed
+	$(DEV) -m benchmarks
+
+replicate: .venv/installed
+	$(DEV) -m replication $(PAPERS) $(OPTIONS)
+
+validate: .venv/installed
+	$(DEV) -m replication validation $(OPTIONS)
+
+vignettes: .venv/installed
+	.venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN vignettes/*.ipynb
+
+.venv-demo/installed: setup.cfg
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/installed: setup.cfg
+	$(PYTHON) -m venv .venv
+	$(DEV) -m pip install --quiet --editable ".[test,bench]"
+	touch $@

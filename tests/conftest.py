@@ -1,0 +1,53 @@
+import os
+import socket
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from mrformula import DataError, datasets
+from tests.support import make_study
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)  # fmt: skip
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _loopback_only(monkeypatch):
+    look_up = socket.getaddrinfo
+
+    def guarded(host, *args, **kwargs):
+        assert host in (None, "", "localhost", "127.0.0.1", "::1"), f"a test looked up {host}"
+        return look_up(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", guarded)
+
+
+@pytest.fixture(scope="session")
+def actg():
+    try:
+        trial = datasets.load_actg175(download=False)
+    except DataError:
+        reason = "ACTG175.txt is not at hand; name its folder in MRFORMULA_DATA"
+        (pytest.fail if os.environ.get("MRFORMULA_REQUIRE_DATA") else pytest.skip)(reason)
+    return trial.assign(high=np.where(trial["cd496"].isna(), np.nan, trial["cd496"] > 350))
+
+
+@pytest.fixture(scope="session")
+def trial():
+    return datasets.load_simulated_trial()
+
+
+@pytest.fixture
+def study():
+    return make_study()
+
+
+@pytest.fixture(params=["patsy", "formulaic"])
+def engine(request):
+    return request.param

@@ -1,0 +1,135 @@
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+from mrformula.numerics.arrays import ALL
+from mrformula.numerics.basis import Basis, Ones, find_rotation
+from mrformula.numerics.calibration import calibrate, whiten
+from mrformula.numerics.families import Family
+from mrformula.numerics.functions import Functions
+from mrformula.numerics.local_likelihood import MARGIN, fit_local
+from mrformula.numerics.multinomial import class_probabilities, fit_multinomial
+from mrformula.numerics.neighbors import draw_neighbors
+from mrformula.numerics.newton import Tolerance
+from mrformula.numerics.quantile import marginal_quantile, regression_quantile
+
+seeds = st.integers(0, 10**6)
+
+
+@pytest.mark.parametrize(
+    ("batch", "size", "length"), [(1, 3, 50), (6, 4, 50), (2, 5, 20_000), (1, 15, 20_000)]
+)
+def test_every_route_to_a_gram_matrix_agrees(batch, size, length):
+    rng = np.random.default_rng(0)
+    x, z, w = (
+        rng.normal(size=(size, length)),
+        rng.normal(size=(2, length)),
+        rng.random((batch, length)),
+    )
+    np.testing.assert_allclose(Basis(x).gram(w), np.einsum("in,bn,jn->bij", x, w, x))
+    np.testing.assert_allclose(Basis(x).gram(w, Basis(z)), np.einsum("in,bn,jn->bij", x, w, z))
+
+
+def test_rotation_is_orthonormal_and_blames_the_later_column():
+    x, z = np.random.default_rng(0).normal(size=(2, 100))
+    columns = np.array([np.ones(100), 1e9 * x, z + 1e6, x - z, np.zeros(100)])
+    rotation = find_rotation(columns)
+    basis = rotation.apply(columns).columns
+    assert rotation.aliased == [3, 4]
+    np.testing.assert_allclose(basis @ basis.T / 100, np.eye(3), atol=1e-9)
+    np.testing.assert_allclose(rotation.to_original.T @ columns, basis, atol=1e-8)
+
+
+@given(seeds, st.floats(0, 1.5))
+def test_calibration_succeeds_exactly_when_the_target_is_in_the_hull(seed, distance):
+    rng = np.random.default_rng(seed)
+    points, target = rng.normal(size=(3, 15)), distance * rng.normal(size=3)
+    functions = Functions([Ones.of_length(15), Basis(points)], [None, None])
+    total, weights = 15 * np.r_[1, target][None], np.ones((1, 15))
+    whitening = whiten(functions, [1, 1], [ALL]).matrix
+    found = calibrate(functions, weights, total, whitening, None, Tolerance(np.array([15.0])))
+    constraints = np.vstack([np.ones(15), points])
+    assert (
+        found.converged[0]
+        == optimize.linprog(np.zeros(15), A_eq=constraints, b_eq=total[0]).success
+    )
+    if found.converged[0]:
+        assert (found.implied > 0).all()
+        np.testing.assert_allclose(constraints @ (1 / found.implied[0]), total[0], atol=1e-7)
+
+
+def test_multinomial_matches_statsmodels():
+    rng = np.random.default_rng(0)
+    x, labels = sm.add_constant(rng.normal(size=(200, 2))), rng.integers(3, size=200)
+    basis, tolerance = Basis(x.T), Tolerance(np.array([200.0]))
+    found = fit_multinomial(
+        basis, np.eye(3)[labels].T, np.ones((1, 200)), np.zeros((1, 6)), tolerance
+    )
+    expected = sm.MNLogit(labels, x).fit(disp=0).predict()
+    np.testing.assert_allclose(class_probabilities(basis, found.coef)[:, 0].T, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["gaussian", "gamma", "inverse_gaussian"])
+def test_distributions_have_the_mean_and_variance_of_their_family(name):
+    family, grid = Family.named(name), np.linspace(-10, 40, 50_001)
+    cdf, pdf = family.cdf_and_pdf(grid, np.array(3.0), np.array(0.1))
+    mass = pdf * (grid[1] - grid[0])
+    np.testing.assert_allclose(
+        [mass @ grid, mass @ (grid - 3) ** 2], [3, 0.1 * family.variance(3.0)], 1e-4
+    )
+    np.testing.assert_allclose(np.cumsum(mass), cdf, atol=1e-3)
+
+
+@pytest.mark.parametrize(("length", "warm"), [(400, False), (400, True), (6000, False)])
+def test_quantile_program_reaches_the_minimum_even_from_a_poor_start(length, warm):
+    rng = np.random.default_rng(1)
+    x = sm.add_constant(rng.normal(size=(length, 2)))
+    y, weights = (
+        x @ [1, 2, 3] + rng.standard_t(3, length),
+        rng.poisson(1, (3 if warm else 1, length)) * 1.0,
+    )
+    found = regression_quantile(Basis(x.T), y, weights, 0.3, np.zeros((1, 3)) if warm else None)
+    for coef, w in zip(found, weights, strict=True):
+        other = sm.QuantReg(w * y, w[:, None] * x).fit(0.3, max_iter=5000).params
+        ours, theirs = (w @ ((y - x @ b) * (0.3 - (y < x @ b))) for b in (coef, other))
+        assert ours <= theirs + 1e-9
+        np.testing.assert_allclose(coef, other, atol=0.01)
+
+
+@given(seeds, st.floats(0.01, 0.99))
+def test_marginal_quantile_is_that_of_repeated_values(seed, q):
+    rng = np.random.default_rng(seed)
+    y, counts = rng.normal(size=20), rng.integers(1, 4, 20)
+    expected = np.quantile(np.repeat(y, counts), q, method="inverted_cdf")
+    assert marginal_quantile(y, counts[None] * 1.0, q)[0] == expected
+
+
+@given(seeds, st.floats(0.05, 3))
+def test_local_multiplier_maximises_its_likelihood(seed, bandwidth):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=30)
+    g = np.r_[-1, 1, (2 * x + rng.normal(size=30))[2:]]
+    weights = stats.norm.pdf(x[:5, None], x, bandwidth)
+    weights /= weights.sum(axis=1, keepdims=True)
+    found = fit_local(weights, g, np.zeros(5))
+    grid = np.linspace((MARGIN - 1) / g.max(), (MARGIN - 1) / g.min(), 5001)
+    assert (found.log_ratio >= (np.log1p(np.outer(grid, g)) @ weights.T).max(axis=0) - 1e-8).all()
+    np.testing.assert_allclose(found.probabilities.sum(axis=1) + found.extreme_mass, 1, rtol=1e-5)
+
+
+def test_donors_are_uniform_over_the_nearest():
+    rng = np.random.default_rng(0)
+    donors = rng.normal(size=(40, 2))
+    chosen = draw_neighbors(donors, np.zeros((6000, 2)), [3], rng)[0]
+    nearest = np.argsort((donors**2).sum(axis=1))[:3]
+    np.testing.assert_allclose(np.bincount(chosen, minlength=40)[nearest], 2000, rtol=0.07)
+    assert set(chosen) == set(nearest)
+
+
+def test_tied_donors_are_all_drawn():
+    donors = np.repeat([[0.0, 0], [5, 5]], 10, axis=0)
+    chosen = draw_neighbors(donors, np.zeros((500, 2)), [3], np.random.default_rng(0))[0]
+    assert set(chosen) == set(range(10))
