@@ -57,7 +57,7 @@ def _text(path: Path) -> str:
     if encoding is None and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     # Names and numbers are ASCII, so whatever does not decode is in a part that is not used.
-    return content.decode(encoding or "utf-8-sig", errors="replace")
+    return content.decode(encoding or "utf-8-sig", errors="replace").replace("\xa0", " ")
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

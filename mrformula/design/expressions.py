@@ -147,8 +147,8 @@ class Evaluator:
         return Levels(codes, levels, result.contrast)
 
     def _finite(self, expression: Expression, values: Array) -> Array:
-        undefined = ~np.isfinite(values)
-        self._refuse_undefined(expression, undefined if values.ndim == 1 else undefined.any(axis=1))
+        finite = np.isfinite(values).reshape(len(values), -1)
+        self._refuse_undefined(expression, np.asarray(~finite.all(axis=1)))
         return values
 
     def _refuse_undefined(self, expression: Expression, rows: Array) -> None:
