@@ -1,0 +1,96 @@
+"""Everything that a reader might copy runs."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+import mrformula
+from mrformula.results.fitted import CELResults, TreatmentResults
+from mrformula.results.imputations import Imputations
+from mrformula.results.pooling import PooledResults
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def fenced(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if fenced(p, "python")], ids=lambda p: p.name)
+def test_examples_run_and_print_what_is_shown(page, capsys):
+    namespace = {}
+    for code in fenced(page, "python"):
+        exec(code, namespace)
+    assert capsys.readouterr().out == "".join(fenced(page, "text"))
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                assert anchor in [h.lower().replace(" ", "-") for h in headings], (
+                    page.name,
+                    anchor,
+                )
+
+
+def test_every_public_name_and_argument_is_in_the_reference():
+    text = "".join(
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("reference.md", "errors.md")
+    )
+    names = set()
+    for module in (mrformula, mrformula.datasets):
+        for name in module.__all__:
+            member = getattr(module, name)
+            names |= {
+                name,
+                *(inspect.signature(member).parameters if inspect.isfunction(member) else ()),
+            }
+    for kind in (TreatmentResults, CELResults, PooledResults, Imputations):
+        names |= {name for name in dir(kind) if not name.startswith("_")}
+    assert {name for name in names if not re.search(rf"\b{name}\b", text)} == set()
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("vignettes/*.ipynb")), ids=lambda p: p.stem)
+def test_vignettes_run_without_warnings(path, request):
+    if "actg" in path.stem:
+        request.getfixturevalue("actg")
+    committed = nbformat.read(path, as_version=4)
+    executed = nbclient.execute(nbformat.read(path, as_version=4), timeout=240)
+
+    def kinds(notebook):
+        return [[each.output_type for each in cell.get("outputs", [])] for cell in notebook.cells]
+
+    def is_progress(output):
+        return output.output_type == "stream" and "it/s" in output.text
+
+    for cell in executed.cells:
+        cell["outputs"] = [each for each in cell.get("outputs", []) if not is_progress(each)]
+    assert kinds(executed) == kinds(committed)
+    assert not any("stream" in each or "error" in each for each in kinds(committed))
+
+
+def test_demo_prints_table_6(actg, capsys):
+    runpy.run_path(ROOT / "examples" / "demo.py")
+    assert re.search(r"ACTG 175: Table 6.*\ntrt +52\.72 .* 63\.68 ", capsys.readouterr().out, re.S)
+
+
+def test_demo_without_the_trial_says_so(capsys, monkeypatch, tmp_path):
+    monkeypatch.delenv("MRFORMULA_DATA", raising=False)
+    monkeypatch.setattr("mrformula.datasets.actg175._cache_folder", lambda: tmp_path)
+    runpy.run_path(ROOT / "examples" / "demo.py")
+    assert "SIMULATED trial" in capsys.readouterr().out
+
+
+def test_elastic_net_example_finds_the_mean():
+    for fit in runpy.run_path(ROOT / "examples" / "elastic_net.py")["fits"]:
+        assert abs(fit.params["mean"] - 210) < 2 * fit.bse["mean"]
