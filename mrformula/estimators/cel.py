@@ -34,8 +34,8 @@ def conditional_likelihood(problem: Problem, solver: Solver) -> Estimate:
         case_weights = solver.case_weights[member]
         kernel = Kernel(problem.points, problem.cells, case_weights, bandwidth)
         own_weights, own_a = (each[member] for each in by_member)
-        kappa = _kappa(problem, kernel, own_weights, own_a, pilot[member])
-        residual = _residual(problem, own_weights, own_a, kappa)
+        excess = _excess(problem, kernel, own_weights, own_a, pilot[member])
+        residual = _residual(problem, own_weights, own_a, excess)
         return Profile(problem.main, residual, kernel, case_weights)
 
     if solver.is_refit:
@@ -59,8 +59,8 @@ def conditional_likelihood(problem: Problem, solver: Solver) -> Estimate:
         )
     memo["bandwidth"], chosen, coef = best
     details = {"bandwidth": best[0], "curve": curve, "n_unusable": chosen.n_unusable}
-    kappa = _kappa(problem, chosen.kernel, by_member[0][0], by_member[1][0], pilot[0])
-    residual = _residual(problem, weights, a, kappa)
+    excess = _excess(problem, chosen.kernel, by_member[0][0], by_member[1][0], pilot[0])
+    residual = _residual(problem, weights, a, excess)
     influence = partial(_influence, problem, solver, chosen, residual, coef)
     output = Output(solver.stack.add(coef[None]), problem.to_original)
     return Estimate([output], [weights], influence, details)
@@ -92,23 +92,32 @@ def _grid(problem: Problem) -> list[float]:
     return (BANDWIDTHS[::-1] * np.sqrt(problem.points.shape[1])).tolist()
 
 
-def _kappa(problem: Problem, kernel: Kernel, weights: Array, a: Array, pilot: Array) -> Rowwise:
-    """The augmentation's coefficient: 0 for IPW, 1 for AIPW, and Section 6's for AIPW-N."""
+def _residual(problem: Problem, weights: Rowwise, a: Rowwise, excess: Array | float) -> Residual:
+    """(R / pi) (y - mu), less (R / pi - 1) (h - mu) and AIPW-N's `excess` if it is augmented."""
+    if problem.spec.method == "ipw":
+        return Residual(weights * problem.y, weights)
+    return Residual(augmented(problem, weights, a) - (weights - 1) * excess, 1.0)
+
+
+def _excess(
+    problem: Problem, kernel: Kernel, weights: Array, a: Array, pilot: Array
+) -> Array | float:
+    """Section 6's (kappa - 1) (h - mu), taken at the pilot fit.
+
+    That changes nothing asymptotically. If this term moved with beta, a noisy kappa could cancel
+    the residual's dependence on beta, and the estimate would run away.
+    """
     if problem.spec.method != "aipw-n":
-        return float(problem.spec.method == "aipw")
+        return 0.0
     mean = problem.main.family.mean(problem.main.predictor(pilot[None])[0])
     common = weights * (weights - 1) * (a - mean)
-    above, below = kernel.smooth(
-        np.column_stack([common * (problem.y - mean), common * (a - mean)])
-    ).T
-    informative = below > 1e-10 * np.mean(weights * (problem.y - mean) ** 2)
-    return np.where(informative, above / below, 1.0)
-
-
-def _residual(problem: Problem, weights: Rowwise, a: Rowwise, kappa: Rowwise) -> Residual:
-    """g = (R / pi) (y - mu) - kappa (R / pi - 1) (h - mu)."""
-    augmentation = (weights - 1) * kappa
-    return Residual(weights * problem.y - augmentation * a, weights - augmentation)
+    terms = np.column_stack([common * (problem.y - a), common * (a - mean)])
+    above, below = kernel.smooth(terms).T
+    # One typical row's worth of evidence for kappa = 1 steadies it where neighbours are few.
+    steadying = kernel.largest_weights() * np.nanmean(below) + 1e-10 * np.mean(
+        (problem.y - mean) ** 2 * weights
+    )
+    return np.nan_to_num(above / (below + steadying) * (a - mean))
 
 
 def _influence(

@@ -47,6 +47,13 @@ class Kernel:
             result[block.centres] = block.weights @ values[block.cell]
         return result
 
+    def largest_weights(self) -> Array:
+        """Each row's largest w_ij: near one if it is isolated, and near zero in a crowd."""
+        result = np.ones(len(self._case_weights))
+        for block in self:
+            result[block.centres] = block.weights.max(axis=1)
+        return result
+
     def _blocks(self, *, leave_out: bool) -> Iterator[Block]:
         for cell in self.cells:
             points, case_weights = self._points[cell], self._case_weights[cell]

@@ -148,3 +148,10 @@ def test_warnings_and_limits(study, design, monkeypatch):
     monkeypatch.setattr(profile, "minimize", stalled)
     with pytest.raises(ConvergenceError, match="did not converge at any bandwidth"):
         cel_glm("y ~ x1", design, **RIGHT)
+
+
+def test_a_noisy_kappa_cannot_make_the_estimate_run_away():
+    data = datasets.simulate_han_wang_song(200, rng=143)
+    models = {"propensity": "~ . + s", "outcome": "~ x1"}
+    fit = cel_glm("y ~ x1 + x2", data, **models, method="aipw-n", bandwidth=0.4)
+    np.testing.assert_allclose(fit.params, [2, 1.6, 3], atol=2)
