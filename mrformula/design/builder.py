@@ -17,7 +17,7 @@ from mrformula.design.response import Response, check_range
 from mrformula.design.roles import Parsed
 from mrformula.design.rows import Rows, finite_numbers
 from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis, Rotation, find_rotation
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
@@ -103,7 +103,7 @@ class Builder:
     ) -> None:
         """`complete` masks the unsorted rows."""
         for factor in formula.factors:
-            values = Evaluator(self.table, self.engine, user).learn(factor)[0]
+            values = Evaluator(self.table, user).learn(factor)[0]
             if not isinstance(values, Levels):
                 continue
             empty = np.bincount(values.codes[complete], minlength=len(values.levels)) == 0
@@ -127,6 +127,12 @@ class Builder:
         member = np.full(len(self.table), self.order[setting.fitted.start])
         treated = self.table.column(setting.treatment).array.take(member)
         matrix = built.encoding.apply(self.table.assign({setting.treatment: treated}), label)
+        own = self.order[setting.fitted]
+        if not np.allclose(matrix.columns[:, own], built.matrix.columns[:, setting.fitted]):
+            raise FormulaError(
+                f"{label} uses {setting.treatment!r}, which defines the arms and varies within "
+                "this one, so other arms' rows have no value of it to be predicted at. Remove it."
+            )
         return Built(built.encoding, matrix.take(self.order))
 
     def _identified_basis(self, built: Built, setting: Setting, label: str) -> Basis:
@@ -146,7 +152,7 @@ class Builder:
                 f"{columns[0, setting.fitted].size} complete rows it is fitted to, although other "
                 "rows need it."
             )
-            if setting.arm is None:
+            if setting.arm is None or setting.predicted != ALL:
                 raise DataError(f"{message} Remove the term, or merge sparse levels.")
             warn(f"{message} It is left out there; the arms overlap poorly on it.", DataWarning)
         return basis
@@ -161,6 +167,7 @@ class Builder:
                     f"{parsed.label} must hold probabilities above 0 and at most 1, but does not "
                     f"in {self.table.where(outside)}. Correct those values."
                 )
+            check_range(Response(name, values, None), parsed.family, self.table, parsed.label)
             columns.append(values[self.order])
         return np.array(columns)
 

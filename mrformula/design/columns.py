@@ -47,6 +47,13 @@ def _kind(column: pd.Series) -> str:
     return "number" if all(issubclass(kind, numbers.Real | Decimal) for kind in types) else "other"
 
 
+def holds_dates(column: pd.Series) -> bool:
+    """Whether a tidied column holds dates, times, periods or durations, in whatever type."""
+    if column.dtype != object:
+        return column.dtype.kind in "mM"
+    return pd.api.types.infer_dtype(column).startswith(("date", "time", "period"))
+
+
 def plain_level(level: Any) -> Any:
     """A level as a built-in value. Whole numbers read the same whatever type held them."""
     level = level.item() if isinstance(level, np.generic) else level
@@ -66,11 +73,15 @@ def factorise(column: pd.Series) -> tuple[Array, list[Any]]:
 
 def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     """Stop if a text column is really numeric, since it would get a dummy for every value."""
-    if column.dtype != object or _kind(column) == "boolean":
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if not is_categorical and (column.dtype != object or _kind(column) == "boolean"):
         return
-    counts = column.dropna().map(str).value_counts()
+    counts = column.value_counts() if is_categorical else column.dropna().map(str).value_counts()
+    counts = counts[counts > 0].rename(index=str)
     text = pd.Series(counts.index, dtype=object).str.strip()
     marker = text.str.lower().isin(GAP_MARKERS).to_numpy()
+    if is_categorical and not marker.any():
+        return  # numbers made categories on purpose
     parses = pd.to_numeric(text, errors="coerce").notna().to_numpy() & ~marker
     nearly = text.str.fullmatch(r"[<>$]?\s*[-+]?[\d.,\s]*\d\s*%?").to_numpy(dtype=bool)
     if 2 * counts[parses | nearly].sum() <= counts[~marker].sum():

@@ -51,7 +51,7 @@ class Encoding:
         return {name: slice(*edge) for name, edge in zip(names, edges, strict=True)}
 
     def apply(self, table: Table, user: str) -> Matrix:
-        evaluator = Evaluator(table, self.engine, user)
+        evaluator = Evaluator(table, user)
         values = {each: evaluator.apply(each, memory) for each, memory in self.memories.items()}
         coded = _coded(self.terms, values, len(table), self.engine, user)
         return Matrix(coded.columns, _offset(self.offsets, values))
@@ -59,9 +59,14 @@ class Encoding:
 
 def encode(formula: Formula, table: Table, engine: str, user: str) -> tuple[Encoding, Matrix]:
     """Build a formula's right-hand side on `table`. Messages call the formula `user`."""
-    evaluator = Evaluator(table, engine, user)
+    evaluator = Evaluator(table, user)
     learnt = {each: evaluator.learn(each) for each in (*formula.factors, *formula.offsets)}
     values = {each: pair[0] for each, pair in learnt.items()}
+    if any(factor.name == "Intercept" for factor in formula.factors):
+        raise FormulaError(
+            f"{user} uses a column named 'Intercept', which is the constant's name. Rename it, or "
+            "leave it out: the constant is added for you."
+        )
     _check_size(formula, values, user)
     terms = _in_coding_order(formula.terms, values)
     coded = _coded(terms, values, len(table), engine, user)
@@ -141,17 +146,17 @@ def _offset(
     return total
 
 
-def depends_on_other_rows(encoding: Encoding, table: Table) -> list[str]:
+def depends_on_other_rows(encoding: Encoding, table: Table, user: str) -> list[str]:
     """Expressions such as I(x - x.mean()), whose value for a row changes with its company."""
     culprits = []
     for expression, memory in encoding.memories.items():
         if expression.is_column:
             continue
-        whole = Evaluator(table, encoding.engine, "").learn(expression)[0]
+        whole = Evaluator(table, user).learn(expression)[0]
         whole = whole.codes if isinstance(whole, Levels) else whole
         first = whole.reshape(len(whole), -1)[:, 0]
         for row in {int(first.argmin()), int(first.argmax()), len(first) // 2}:
-            alone = Evaluator(Table(table.frame.iloc[[row]], table.namespace), encoding.engine, "")
+            alone = Evaluator(Table(table.frame.iloc[[row]], table.namespace), user)
             try:
                 value = alone.apply(expression, memory)
             except MRFormulaError:

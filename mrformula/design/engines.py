@@ -23,7 +23,16 @@ from mrformula.errors import FormulaError, listing
 from mrformula.numerics.arrays import Array
 
 ENGINES = ("patsy", "formulaic")
-CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff")
+CONTRASTS: dict[str, Any] = {
+    **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Poly", "Diff")},
+    "contr": SimpleNamespace(
+        treatment=lambda base=None: patsy.Treatment(base),
+        sum=patsy.Sum,
+        helmert=patsy.Helmert,
+        poly=patsy.Poly,
+        diff=patsy.Diff,
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -50,16 +59,6 @@ def default_engine() -> str:
     return getattr(options, "formula_engine", "patsy")
 
 
-@lru_cache
-def contrasts(engine: str) -> dict[str, Any]:
-    """The engine's contrasts, by patsy's names and by R's."""
-    source = vars(patsy) if engine == "patsy" else TRANSFORMS
-    found = {name: source[name] for name in CONTRASTS}
-    in_r = {name.lower(): contrast for name, contrast in found.items()}
-    in_r["treatment"] = lambda base=None: found["Treatment"](*([] if base is None else [base]))
-    return {**found, "contr": SimpleNamespace(**in_r)}
-
-
 @lru_cache(maxsize=1024)
 def expand(skeleton: str, engine: str) -> tuple[tuple[str, ...], ...]:
     """The terms of a right-hand side in plain names, with () for the intercept."""
@@ -82,7 +81,9 @@ def code(
     """The columns of `terms`, which name entries of `values`."""
     if all(isinstance(each, np.ndarray) and each.ndim == 1 for each in values.values()):
         return _products(terms, values, length)
-    coder = _code_with_patsy if engine == "patsy" else _code_with_formulaic
+    # The engines scale and name contrasts differently, and the engine must not change a table.
+    has_contrast = any(getattr(each, "contrast", None) is not None for each in values.values())
+    coder = _code_with_patsy if engine == "patsy" or has_contrast else _code_with_formulaic
     return coder(terms, values, length)
 
 
@@ -137,10 +138,7 @@ def _code_with_formulaic(
 def _for_formulaic(values: Array | Levels) -> Any:
     if not isinstance(values, Levels):
         return values if values.ndim == 1 else dict(enumerate(values.T))
-    contrast = values.contrast
-    if type(contrast).__name__ == "function":
-        contrast = contrast()
-    return TRANSFORMS["C"](pd.Series(values.as_categorical()), contrast, levels=values.levels)
+    return TRANSFORMS["C"](pd.Series(values.as_categorical()), levels=values.levels)
 
 
 def linear_constraints(constraints: Any, names: list[str]) -> tuple[Array, Array]:

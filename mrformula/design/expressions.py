@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.design import engines
-from mrformula.design.columns import refuse_numbers_as_text, tidy
+from mrformula.design.columns import holds_dates, refuse_numbers_as_text, tidy
 from mrformula.design.engines import Levels
 from mrformula.design.syntax import Expression
 from mrformula.design.table import Table, unknown_column
@@ -34,8 +34,8 @@ class Memory:
 class Evaluator:
     """Evaluates the expressions of one formula, which messages call `user`."""
 
-    def __init__(self, table: Table, engine: str, user: str) -> None:
-        self.table, self.engine, self.user = table, engine, user
+    def __init__(self, table: Table, user: str) -> None:
+        self.table, self.user = table, user
 
     def learn(self, expression: Expression) -> tuple[Array | Levels, Memory]:
         """The expression's values, with splines, scalings and levels built on these rows."""
@@ -81,7 +81,12 @@ class Evaluator:
             # Python names only the head of a dotted name, and Solar.R needs all of it.
             dotted = re.search(rf"\b{re.escape(str(error.name))}[\w.]*", expression.code)
             name = dotted[0] if dotted else str(error.name)
-            raise unknown_column(name, self.user, self.table.names) from error
+            if f"{name} (" not in expression.code or name != error.name:
+                raise unknown_column(name, self.user, self.table.names) from error
+            raise FormulaError(
+                f"{name}(), used by {self.user}, is not a function that formulas know. Define or "
+                "import it where you call the fit, or compute the term as a column."
+            ) from error
         except Exception as error:
             for name in expression.variables:
                 refuse_numbers_as_text(self.table.column(name), name)
@@ -94,7 +99,10 @@ class Evaluator:
         column = self.table.column(name, self.user)
         if column.dtype == float and np.isfinite(column.to_numpy()).all():
             return
-        for fault, rows in (("missing", column.isna()), ("infinite", column.isin(_INFINITIES))):
+        faults = {"missing": column.isna()}
+        if not holds_dates(column):
+            faults["infinite"] = column.isin([np.inf, -np.inf])
+        for fault, rows in faults.items():
             if rows.any():
                 raise DataError(
                     f"{name!r} is {fault} in {self.table.where(rows.to_numpy())} and is used by "
@@ -105,15 +113,24 @@ class Evaluator:
         if expression.is_column:
             return self.table.column(expression.variables[0])
         states = _new_states(memory) if learning else iter(memory.states)
-        names = {**STATELESS, **engines.contrasts(self.engine), **_OPERATIONS}
+        names = {**STATELESS, **engines.CONTRASTS, **_OPERATIONS}
         names |= {name: partial(_with_state, call, states) for name, call in STATEFUL.items()}
         for name in _compiled(expression.code).co_names:
             if name in self.table.namespace:
                 names[name] = self.table.namespace[name]
             if hasattr(names.get(name), "__patsy_stateful_transform__"):
                 names[name] = partial(_with_state, partial(_patsy_transform, names[name]), states)
-        names["Q"] = lambda name: self.table.column(name, self.user).copy()
-        return eval(_compiled(expression.code), names)
+        index = self.table.frame.index
+        names["Q"] = lambda name: self.table.column(name, self.user).copy().set_axis(index)
+        result = eval(_compiled(expression.code), names)
+        if isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index):
+            is_by_position = result.index.equals(pd.RangeIndex(len(index)))
+            if not is_by_position and not result.index.equals(index):
+                raise FormulaError(
+                    f"{expression.name!r}, used by {self.user}, has another index than the data, "
+                    "so its rows cannot be matched. Make it a column of the data."
+                )
+        return result
 
     def _classified(
         self, expression: Expression, result: Any, was_categorical: bool, learning: bool
@@ -132,7 +149,7 @@ class Evaluator:
             column = column if expression.is_column else tidy(pd.Series(column))
             if column.dtype == float and not was_categorical:
                 return self._finite(expression, column.to_numpy())
-            if column.dtype.kind in "mM":
+            if holds_dates(column):
                 raise DataError(
                     f"{expression.name!r} holds dates or durations. Convert it to a number, such "
                     "as days since entry, or wrap it in C()."
@@ -158,9 +175,6 @@ class Evaluator:
                 f"{self.table.where(rows)} although its variables are observed there. Choose a "
                 "transform that is defined for every value, or correct those rows."
             )
-
-
-_INFINITIES = [np.inf, -np.inf]
 
 
 def _new_states(memory: Memory) -> Iterator[dict[str, Any]]:
@@ -194,7 +208,7 @@ _OPERATIONS: dict[str, Any] = {
     "_And": lambda *values: reduce(np.logical_and, values),
     "_Or": lambda *values: reduce(np.logical_or, values),
     "_Not": np.logical_not,
-    "_In": lambda values, among: pd.Series(values).isin(np.atleast_1d(among)),
+    "_In": lambda values, among: pd.Series(values).isin(np.atleast_1d(among)).to_numpy(),
     "_counted": _counted,
 }
 

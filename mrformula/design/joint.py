@@ -193,6 +193,11 @@ def build_joint(
     is_complete: Array,
 ) -> JointModel:
     read = {name for parsed in chain for name in parsed.variables}
+    incomplete = [str(parsed.variable) for parsed in chain]
+    for parsed in chain:
+        assert parsed.formula is not None
+        observed = parsed.formula.without(incomplete)
+        builder.refuse_levels_without_respondents(observed, parsed.label, is_complete)
     links = [_link(builder, parsed, response, read, is_complete) for parsed in chain]
     values = np.nan_to_num(builder.response.values)[builder.order]
     label = f"outcome model {chain[0].number}"

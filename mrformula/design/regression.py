@@ -29,7 +29,7 @@ from mrformula.numerics.families import GAUSSIAN
 def compile_regression(spec: Specification, inputs: Inputs) -> Compiled:
     table = inputs.table()
     main = parse(spec.formula, table.names, spec.engine)
-    responses = response_variables(main, table, spec.engine)
+    responses = response_variables(main, table)
     modelled = incomplete_variables(main, responses, table) if spec.missing == "model" else []
     reader = Reader(table, spec.engine, main.without(modelled), spec.family, modelled or responses)
     propensity = read_role(reader, spec, "propensity")
@@ -48,7 +48,7 @@ def compile_regression(spec: Specification, inputs: Inputs) -> Compiled:
     )
     required = {name: user for name, user in users.items() if name not in (*responses, *modelled)}
     rows = select_rows(table, inputs, required, spec.missing)
-    response = read_response(response_of(main), rows.table, spec.engine, spec.family)
+    response = read_response(response_of(main), rows.table, spec.family)
     is_complete = ~np.any([rows.table.gaps(name) for name in modelled or responses], axis=0)
     order = np.argsort(~is_complete, kind="stable")
     length, complete = len(order), slice(0, int(is_complete.sum()))

@@ -36,11 +36,11 @@ def response_of(formula: Formula) -> Expression:
     return formula.response
 
 
-def response_variables(formula: Formula, table: Table, engine: str) -> list[str]:
+def response_variables(formula: Formula, table: Table) -> list[str]:
     """The columns whose gaps are the response's. The baseline in I(y - baseline) is not one."""
     response = response_of(formula)
     if not response.variables:
-        Evaluator(table, engine, "the response").learn(response)  # names a misspelt column
+        Evaluator(table, "the response").learn(response)  # names a misspelt column
         raise FormulaError(f"The response {response.name!r} must be computed from columns of data.")
     own = [name for name in response.variables if name not in formula.variables]
     if not own:
@@ -49,7 +49,7 @@ def response_variables(formula: Formula, table: Table, engine: str) -> list[str]
 
 
 def read_response(
-    expression: Expression, table: Table, engine: str, family: Family, user: str = "the response"
+    expression: Expression, table: Table, family: Family, user: str = "the response"
 ) -> Response:
     """Evaluate on the observed rows alone, so that no transform can add or hide a gap."""
     observed = ~np.any([table.gaps(name) for name in expression.variables], axis=0)
@@ -59,7 +59,7 @@ def read_response(
             "estimated. Check the column, and any filter or merge that made it."
         )
     used = Table(table.frame[list(expression.variables)], table.namespace)
-    found = Evaluator(used.take(observed), engine, user).learn(expression)[0]
+    found = Evaluator(used.take(observed), user).learn(expression)[0]
     levels = None
     if isinstance(found, Levels):
         levels = _two_levels(expression.name, found.levels, family)

@@ -96,7 +96,20 @@ class Reader:
                 f"{parsed.label} has {left.name!r} on its left, which is not what it models. "
                 "Leave the left side empty."
             )
+        if left is not None and self._may_be_reversed(left, parsed):
+            modelled = "being in the second arm" if self.treatment else "being observed"
+            raise FormulaError(
+                f"{parsed.label} is fitted as a model of {modelled}, and with its link or offset "
+                f"that may differ from a model of {left.name!r}. Leave the left side empty."
+            )
         return parsed
+
+    def _may_be_reversed(self, left: Expression, parsed: Parsed) -> bool:
+        if parsed.role.endswith("outcome") or left.is_column or left == self.treatment:
+            return False
+        has_offset = bool(parsed.formula and parsed.formula.offsets)
+        is_symmetric = parsed.family.link_name in ("logit", "probit") and not has_offset
+        return not is_symmetric and not left.code.startswith("not is_na")
 
     def _is_modelled(self, left: Expression, role: str) -> bool:
         if role.endswith("outcome"):

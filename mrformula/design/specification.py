@@ -14,7 +14,7 @@ from mrformula.design.engines import CONTRASTS
 from mrformula.design.syntax import free_names
 from mrformula.design.table import Table, aligned, as_frame
 from mrformula.design.transforms import STATEFUL, STATELESS
-from mrformula.errors import calling_frames
+from mrformula.errors import DataError, calling_frames
 from mrformula.numerics.families import Family
 
 ROLES = ("propensity", "outcome", "missing_propensity", "missing_outcome")
@@ -100,12 +100,22 @@ class Inputs:
             is_vector = isinstance(value, pd.Series | np.ndarray) and value.ndim == 1
             if is_vector and name not in columns and len(value) == len(frame):
                 frame[name] = aligned(value, frame, name).array
+            elif _is_misaligned(value, frame):
+                raise DataError(
+                    f"A formula reads the frame {name!r}, whose rows are not in the order of "
+                    "data's index. Merge its columns into the data."
+                )
             elif not _would_hide_builtin(name, value):
                 namespace[name] = value.copy() if isinstance(value, list | np.ndarray) else value
         return Inputs(frame, namespace, self.per_row)
 
     def table(self) -> Table:
         return Table(self.frame, self.namespace)
+
+
+def _is_misaligned(value: Any, frame: pd.DataFrame) -> bool:
+    is_like = isinstance(value, pd.DataFrame) and len(value) == len(frame)
+    return is_like and not value.index.equals(frame.index)
 
 
 def _callers_values(names: set[str]) -> dict[str, Any]:

@@ -27,9 +27,14 @@ _TOKEN = re.compile(
 )
 # R's &, | and ! bind as Python's and, or and not do, and unlike Python's own & and |.
 _PYTHON = {
-    "^": "**", "%%": "%", "%/%": "//", "%in%": "in", "&": "and", "&&": "and", "|": "or",
-    "||": "or", "!": "not", "TRUE": "True", "FALSE": "False", "as.factor": "factor",
-    "as.numeric": "as_numeric", "is.na": "is_na", "{": "I(", "}": ")",
+    "^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "TRUE": "True",
+    "FALSE": "False", "as.factor": "factor", "as.numeric": "as_numeric",
+    "as.integer": "as_integer", "is.na": "is_na", "{": "I(", "}": ")",
+}  # fmt: skip
+_SPECIALS = {"%%": "%", "%/%": "//", "%in%": "in"}
+_LOOSER = {
+    "+", "-", "*", "/", "//", "%", "@", "<", ">", "<=", ">=", "==", "!=", ",", "=", ":",
+    "and", "or", "not", "in", "if", "else", "for",
 }  # fmt: skip
 _OPERATORS = {op: op for op in ("~", "+", "-", "*", "/", ":", "(", ")", "**", ".")}
 _OPERATORS |= {"^": "**", "%in%": ":"}
@@ -102,7 +107,7 @@ def _expression(tokens: list[re.Match[str]], columns: Collection[str]) -> Expres
         words.append(word if column is None else f"Q({column!r}){word}")
         if column is not None:
             variables[column] = None
-    code = " ".join(words)
+    code = " ".join(_bind_specials(iter(words)))
     try:
         ast.parse(code, mode="eval")
     except SyntaxError as error:
@@ -112,6 +117,32 @@ def _expression(tokens: list[re.Match[str]], columns: Collection[str]) -> Expres
         ) from error
     name = typed.strip("`") if len(tokens) == 1 else _display_name(typed)
     return Expression(code, name, tuple(variables))
+
+
+def _bind_specials(words: Iterator[str]) -> list[str]:
+    """Bracket %%, %/% and %in% with their operands: R reads 2 * x %% 3 as 2 * (x %% 3).
+
+    Reads up to and including the bracket that closes the current one.
+    """
+    done: list[str] = []
+    run: list[str] = []
+
+    def end_run() -> None:
+        python = [_SPECIALS.get(word, word) for word in run]
+        done.extend(run if python == run else ["(", *python, ")"])
+        run.clear()
+
+    for word in words:
+        is_sign = word in ("+", "-") and (not run or run[-1] in (*_SPECIALS, "**", "+", "-"))
+        if word in (")", "]") or (word in _LOOSER and not is_sign):
+            end_run()
+            done.append(word)
+            if word in (")", "]"):
+                break
+        else:
+            run += [word, *_bind_specials(words)] if word in ("(", "[", "I(") else [word]
+    end_run()
+    return done
 
 
 def _translated(

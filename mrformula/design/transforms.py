@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,19 @@ def _categorical(x: Any, contrast: Any = None, levels: Any = None, contrasts: An
 
 def _floats(x: Any) -> Array:
     return np.asarray(x, dtype=float)
+
+
+def _of_one_argument(function: Callable[[Any], Any], x: Any) -> Any:
+    """NumPy would take a second argument for the place to write the result."""
+    return function(x)
+
+
+def _as_numeric(x: Any) -> Array:
+    if isinstance(x, Factor) or isinstance(getattr(x, "dtype", None), pd.CategoricalDtype):
+        raise ValueError(
+            "R gives a factor's codes and pandas its values; convert the column beforehand"
+        )
+    return _floats(x)
 
 
 def _standardise(x: Any, center: Any, scale: Any, ddof: int, state: dict[str, Any]) -> Array:
@@ -128,17 +141,22 @@ STATELESS: dict[str, Any] = {
     "C": _categorical,
     "factor": lambda x, levels=None: _categorical(x, levels=levels),
     "relevel": lambda x, ref: replace(_categorical(x), first=plain_level(ref)),
-    "as_numeric": _floats,
+    "as_numeric": _as_numeric,
+    "as_integer": lambda x: np.trunc(_as_numeric(x)),
     "is_na": pd.isna,
     "c": lambda *values: list(values),
     "ifelse": np.where,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": lambda *values: reduce(np.minimum, values),
+    "pmax": lambda *values: reduce(np.maximum, values),
+    "sd": lambda x: np.std(x, ddof=1),
+    "median": lambda x: np.median(_floats(x)),
     "log": lambda x, base=np.e: np.log(_floats(x)) / np.log(base),
     "np": np,
     "pd": pd,
+    "mean": lambda x: np.mean(_floats(x)),
+    "pi": np.pi,
     **{
-        name: getattr(np, name)
-        for name in ("exp", "sqrt", "log2", "log10", "log1p", "sin", "cos", "floor", "mean", "pi")
+        name: partial(_of_one_argument, getattr(np, name))
+        for name in ("exp", "sqrt", "log2", "log10", "log1p", "sin", "cos", "floor")
     },
 }

@@ -33,8 +33,8 @@ MOST_ARMS = 20
 def compile_treatment(spec: Specification, inputs: Inputs) -> Compiled:
     table = inputs.table()
     main = parse(spec.formula, table.names, spec.engine)
-    treatment = _treatment_of(main, table, spec.engine)
-    responses = response_variables(main, table, spec.engine)
+    treatment = _treatment_of(main, table)
+    responses = response_variables(main, table)
     reader = Reader(table, spec.engine, main, spec.family, responses)
     baseline = replace(reader, main=main.without(treatment.variables), treatment=treatment)
     parsed = {
@@ -54,21 +54,20 @@ def compile_treatment(spec: Specification, inputs: Inputs) -> Compiled:
     elif spec.missing != "drop":
         _refuse_missing_outcome(table, responses)
     rows = select_rows(table, inputs, required, spec.missing)
-    response = read_response(response_of(main), rows.table, spec.engine, spec.family)
+    response = read_response(response_of(main), rows.table, spec.family)
     codes, levels = _arms(treatment, rows.table, spec)
     is_complete = ~np.isnan(response.values)
     order = np.argsort(2 * codes + ~is_complete, kind="stable")
 
     builder, length = Builder(rows, order, response, spec.engine), len(order)
+    for each in (*parsed["missing_propensity"], *parsed["missing_outcome"]):
+        if each.formula is not None:
+            builder.refuse_levels_without_respondents(each.formula, each.label, is_complete)
     arms, start = [], 0
     for code, level in enumerate(levels):
         members = slice(start, start + int((codes == code).sum()))
         complete = slice(start, start + int(is_complete[codes == code].sum()))
-        if complete.stop - start < 2:
-            raise DataError(
-                f"Arm {level!r} has {complete.stop - start} rows with an observed outcome, and "
-                "needs at least 2. Merge it with another arm, or remove it."
-            )
+        _check_arm(level, order[complete], rows.clusters)
         setting = Setting(complete, ALL, level, treatment.variables[0])
         within = replace(setting, predicted=members)
         stratum = Stratum(
@@ -114,10 +113,10 @@ def _indicators(treatment: Expression, levels: list[Any], engine: str) -> Encodi
     return Encoding(engine, ((factor,),), (), {factor: Memory([], levels)}, names, [len(levels)])
 
 
-def _treatment_of(main: Formula, table: Table, engine: str) -> Expression:
+def _treatment_of(main: Formula, table: Table) -> Expression:
     for factor in main.factors:
         if not factor.variables:
-            Evaluator(table, engine, MAIN).learn(factor)  # names a misspelt column
+            Evaluator(table, MAIN).learn(factor)  # names a misspelt column
     if len(main.factors) != 1 or len(main.variables) != 1 or main.offsets:
         raise FormulaError(
             f"mr_ate takes 'outcome ~ treatment' with one variable on the right, not "
@@ -137,13 +136,15 @@ def _refuse_missing_outcome(table: Table, responses: list[str]) -> None:
 
 
 def _arms(treatment: Expression, table: Table, spec: Specification) -> tuple[Array, list[Any]]:
-    values = Evaluator(table, spec.engine, MAIN).learn(treatment)[0]
+    values = Evaluator(table, MAIN).learn(treatment)[0]
     if isinstance(values, Levels):
         if values.contrast is not None:
             raise FormulaError(f"mr_ate takes no contrast in {treatment.name!r}. Use reference=.")
         codes, levels = values.codes, values.levels
+    elif values.size != len(values):
+        raise FormulaError(f"The treatment {treatment.name!r} has several columns. Give one.")
     else:
-        codes, levels = factorise(pd.Series(values.reshape(len(values), -1)[:, 0]))
+        codes, levels = factorise(pd.Series(values.ravel()))
     if not 2 <= len(levels) <= MOST_ARMS:
         raise DataError(
             f"The treatment {treatment.name!r} has {len(levels)} distinct values "
@@ -155,6 +156,19 @@ def _arms(treatment: Expression, table: Table, spec: Specification) -> tuple[Arr
             f"{len(levels)} arms. Keep the two that you want to compare."
         )
     return codes, levels
+
+
+def _check_arm(level: Any, respondents: Array, clusters: Array | None) -> None:
+    if len(respondents) < 2:
+        raise DataError(
+            f"Arm {level!r} has {len(respondents)} rows with an observed outcome, and needs at "
+            "least 2. Merge it with another arm, or remove it."
+        )
+    if clusters is not None and np.ptp(clusters[respondents]) == 0:
+        raise DataError(
+            f"The observed rows of arm {level!r} all lie in one cluster, so its effect cannot be "
+            "told from that cluster's. Merge it with another arm, or pass finer groups=."
+        )
 
 
 def _reference(levels: list[Any], reference: Any) -> int:

@@ -178,6 +178,8 @@ def _design_at(joint: JointModel, design: Design, fits: list[_LinkFit], path: li
         with collected_warnings():  # the outer nodes lie beyond any spline, and weigh little
             return design.at(joint.table_at(values), joint.order)
     except DataError as error:
+        if not values:
+            raise
         raise DataError(
             f"{joint.label} gives {', '.join(values)} values that {design.user} cannot take: a "
             "continuous variable is modelled as normal. Add the transformed variable as a column, "

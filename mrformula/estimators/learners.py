@@ -54,15 +54,21 @@ def _predict(
 ) -> Array:
     from sklearn.base import is_classifier
 
-    features = model.features[held_out]
+    features, rows = model.features[held_out], np.flatnonzero(train)
+    y, weight = y[:, rows], weight[rows]
     if not is_classifier(model.learner):
-        return np.array([_fit(model, each, weight, train, seed).predict(features) for each in y])
-    if not np.isin(y[:, train], (0, 1)).all():
+        return np.array([_fit(model, rows, each, weight, seed).predict(features) for each in y])
+    if np.isin(y, (0, 1)).all():
+        labels = (y[0] if len(y) == 1 else y.argmax(axis=0)).astype(int)
+    elif model.family.name == "binomial" and 0 <= y.min() <= y.max() <= 1:
+        # A proportion is a failure and a success, weighted by their shares.
+        labels, rows = np.repeat([0, 1], len(rows)), np.tile(rows, 2)
+        weight = np.concatenate([weight * (1 - y[0]), weight * y[0]])
+    else:
         raise FormulaError(
             f"{model.label} is a classifier of a response that is not 0/1. Use a regressor."
         )
-    labels = (y[0] if len(y) == 1 else y.argmax(axis=0)).astype(int)
-    learner = _fit(model, labels, weight, train, seed)
+    learner = _fit(model, rows, labels, weight, seed)
     if not hasattr(learner, "predict_proba"):
         raise FormulaError(
             f"The learner of {model.label} gives no probabilities. Wrap it in scikit-learn's "
@@ -73,23 +79,21 @@ def _predict(
     return probabilities[-len(y) :]
 
 
-def _fit(model: WorkingModel, y: Array, weight: Array, train: Array, seed: int) -> Any:
+def _fit(model: WorkingModel, rows: Array, y: Array, weight: Array, seed: int) -> Any:
     from sklearn.base import clone
 
     learner = clone(model.learner)
     settings = learner.get_params().items()
     unseeded = [name for name, value in settings if name.endswith("random_state") and value is None]
     learner.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-    rows, weight = np.flatnonzero(train), weight[train]
     arguments = {}
     if np.ptp(weight) > 0:
         if name := _weight_argument(learner):
             arguments[name] = weight
         else:  # systematic sampling, which repeats rows exactly when the weights are counts
-            rows = np.repeat(
-                rows, np.diff(np.floor(np.cumsum(weight) + 0.5), prepend=0).astype(int)
-            )
-    return learner.fit(model.features.iloc[rows], y[rows], **arguments)
+            counts = np.diff(np.floor(np.cumsum(weight) + 0.5), prepend=0).astype(int)
+            rows, y = np.repeat(rows, counts), np.repeat(y, counts)
+    return learner.fit(model.features.iloc[rows], y, **arguments)
 
 
 def _weight_argument(learner: Any) -> str | None:

@@ -16,6 +16,7 @@ from mrformula.numerics.dual import Rowwise, value_of
 # Algorithm 2's lambda, times the least residual variance. At 0.5 the loss is a normal likelihood.
 RATES = (0.02, 0.1, 0.5, 2.5)
 LEAST_PROBABILITY = 1e-12
+FEWEST_UNITS = 10
 
 
 def mixed_aipw(problem: Problem, solver: Solver) -> Equation:
@@ -81,8 +82,12 @@ def _splits(problem: Problem, rows: slice, stream: int) -> list[tuple[Array, Arr
     rng = np.random.default_rng([problem.spec.seed, 2, stream])
     members = np.arange(problem.length)[rows]
     units = np.unique(problem.units[rows], return_inverse=True)[1]
-    if units.max() < 1:
-        raise DataError('method="mix" must split the rows in two, but they form one cluster.')
+    if units.max() + 1 < FEWEST_UNITS:
+        raise DataError(
+            f'method="mix" fits each candidate to half of {units.max() + 1} '
+            f"{'rows' if problem.clusters is None else 'clusters'}, and needs at least "
+            f'{FEWEST_UNITS}. Use method="mr".'
+        )
     splits = []
     for _ in range(problem.spec.n_splits):
         rank = rng.permutation(units.max() + 1)[units]

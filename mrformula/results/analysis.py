@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrformula.design.builder import MAIN
+from mrformula.design.candidates import Known
 from mrformula.design.compiled import Compiled
 from mrformula.design.encoding import depends_on_other_rows
 from mrformula.design.specification import Inputs, Specification
@@ -103,7 +105,7 @@ def predictor_of(compiled: Compiled, inputs: Inputs) -> Predictor:
         {name: value for name, value in inputs.namespace.items() if name in used},
         "offset" in inputs.per_row,
         spec.offset_column,
-        depends_on_other_rows(compiled.encoding, table),
+        depends_on_other_rows(compiled.encoding, table, MAIN),
     )
 
 
@@ -157,6 +159,11 @@ def _notes(compiled: Compiled) -> list[str]:
         if problem.spec.estimand == "att":
             who = f"the treated (arm {problem.arms[1 - problem.reference].level!r})"
         notes.append(f"Effects on {who}, against the reference arm {reference!r}.")
+        notes += [
+            f"{model.label} is read as the probability of arm {problem.arms[1].level!r}."
+            for model, given in zip(problem.sample.propensity, problem.spec.propensity, strict=True)
+            if isinstance(given, Known) and len(given.columns) == 1
+        ]
         if problem.spec.scale != "difference":
             notes.append("Intervals and tests are formed on the log scale; the null ratio is 1.")
     elif not problem.sample.has_gaps:

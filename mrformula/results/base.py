@@ -154,8 +154,8 @@ class Results(Storable, ResultsWrapper, kind="results"):
     @property
     def resid(self) -> Any:
         """The response minus its fitted value; NaN where it is missing."""
-        if self._record.rows is None:  # stargazer asks with hasattr, which no other error suits
-            raise AttributeError("This result holds no rows of data.")
+        if self._record.rows is None:
+            return self._results.resid
         return self._by_row(self._rows.response - self._rows.fitted, self._rows.index)
 
     def predict(self, exog: Any = None, *, offset: Any = None, which: str = "mean") -> Any:
@@ -187,7 +187,10 @@ class Results(Storable, ResultsWrapper, kind="results"):
 
     def remove_data(self) -> None:
         """Forget every row of data. Estimates, tests and predictions for new rows remain."""
-        self._record = replace(self._record, rows=None, inputs=None)
+        predictor = self._record.predictor
+        if predictor is not None and predictor.unportable:  # such as a term read from a frame
+            predictor = replace(predictor, namespace={})
+        self._record = replace(self._record, rows=None, inputs=None, predictor=predictor)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle to a path or an open file; with `remove_data`, a copy without the data."""

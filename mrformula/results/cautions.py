@@ -1,8 +1,10 @@
 """What a user must be told about a fit before trusting it."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
+from scipy.special import logit
 
 from mrformula.design.compiled import Compiled
 from mrformula.design.problem import Problem, Stratum, WorkingModel
@@ -18,7 +20,7 @@ from mrformula.estimators.equation import MAIN_MODEL
 from mrformula.estimators.fit import Fit
 from mrformula.estimators.solver import Log
 from mrformula.inference.covariance import lone_rows
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import Array, indicator
 
 Caution = tuple[str, type[MRFormulaWarning]]
 
@@ -26,6 +28,7 @@ LEAST_EFFECTIVE_SHARE = 0.1
 FEW_ROWS = 3
 POOR_PROBABILITY = 0.01
 POOR_SHARE = 0.02
+REVERSED_LOG_LIKELIHOOD = 7  # true probabilities lose by this much less than once in 1000 samples
 
 
 def about_fit(compiled: Compiled, fit: Fit, weights: Array) -> Iterator[Caution]:
@@ -36,6 +39,9 @@ def about_fit(compiled: Compiled, fit: Fit, weights: Array) -> Iterator[Caution]
         yield from _about_overlap(fit)
     if (lone := lone_rows(fit)).size:
         yield _about_lone_rows(compiled, fit, lone), DataWarning
+    if fit.problem.clusters is not None:
+        yield from _about_lone_clusters(compiled, fit.problem, lone)
+    yield from _about_known(fit.problem)
     if n_unusable := fit.estimate.details.get("n_unusable"):
         yield (
             f"{n_unusable} rows are in cells whose residuals all have one sign, so they have no "
@@ -119,14 +125,57 @@ def fitted_probabilities(fit: Fit, model: WorkingModel) -> Array:
 
 def _about_lone_rows(compiled: Compiled, fit: Fit, lone: Array) -> str:
     problem = fit.problem
-    effect = np.abs(problem.to_original @ problem.main.basis.columns[:, lone])
-    moved = (effect > 1e-6 * np.linalg.norm(problem.to_original, axis=1)[:, None]).any(axis=1)
-    names = [
-        name for name, is_moved in zip(compiled.encoding.names, moved, strict=True) if is_moved
-    ]
+    names = _terms_moved_by(compiled, problem.main.basis.columns[:, lone])
     rows = np.isin(np.arange(problem.length), compiled.order[lone])
     return (
         f"The estimate of {listing(names)} rests on a single observed row, in "
         f"{compiled.rows.table.where(rows)}. Its standard error takes such a row to be as variable "
         "as the others. Merge the level with another."
     )
+
+
+def _about_lone_clusters(compiled: Compiled, problem: Problem, lone: Array) -> Iterator[Caution]:
+    """A cluster of leverage one fits its own residuals away, as a lone row does."""
+    complete = problem.sample.complete
+    columns, clusters = problem.main.basis.on(complete).columns.copy(), problem.units[complete]
+    columns /= np.sqrt(columns.shape[1])
+    columns[:, lone] = 0
+    directions = []
+    for cluster in np.flatnonzero(np.bincount(clusters, (columns**2).sum(axis=0)) > 1 - 1e-7):
+        own = columns[:, clusters == cluster]
+        leverages, vectors = np.linalg.eigh(own @ own.T)
+        directions += list(vectors[:, leverages > 1 - 1e-7].T)
+    if directions:
+        yield (
+            f"The estimate of {listing(_terms_moved_by(compiled, np.transpose(directions)))} rests "
+            "on a single cluster, so its standard error leaves out the variation between clusters "
+            "and is too small. Do not test it, or merge the level with another.",
+            InferenceWarning,
+        )
+
+
+def _terms_moved_by(compiled: Compiled, directions: Array) -> list[str]:
+    to_original = compiled.problem.to_original
+    least = 1e-6 * np.linalg.norm(to_original, axis=1)[:, None]
+    moved = (np.abs(to_original @ directions) > least).any(axis=1)
+    return list(compress(compiled.encoding.names, moved))
+
+
+def _about_known(problem: Problem) -> Iterator[Caution]:
+    """Catch probabilities of the opposite event, which no fit would reveal."""
+    events = [(each, each.complete, "being observed") for each in problem.strata]
+    if len(problem.arms) == 2:
+        arm = problem.arms[1]
+        events.append((problem.sample, arm.stratum.rows, f"being in arm {arm.level!r}"))
+    for stratum, happened, event in events:
+        sign = (2 * indicator(happened, problem.length) - 1) * problem.weights
+        for model in stratum.propensity:
+            if model.known is None:
+                continue
+            log_odds = logit(np.clip(model.known[-1], POOR_PROBABILITY, 1 - POOR_PROBABILITY))
+            if (sign * log_odds)[stratum.rows].sum() < -REVERSED_LOG_LIKELIHOOD:
+                yield (
+                    f"{model.label} is read as the probability of {event}, but one minus it fits "
+                    "the data far better. Check which event the column describes.",
+                    DataWarning,
+                )

@@ -11,14 +11,17 @@ from mrformula.design.builder import MAIN
 from mrformula.design.formula import parse
 from mrformula.design.response import read_response, response_of
 from mrformula.design.specification import Inputs, Specification
-from mrformula.errors import ConvergenceError, DataError
+from mrformula.errors import ConvergenceError, DataError, warn
+from mrformula.estimators.equation import MAIN_MODEL
 from mrformula.estimators.fit import compile_call
+from mrformula.estimators.solver import Solver
 from mrformula.inference.rubin import Pooled
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import find_rotation
 from mrformula.numerics.families import FAMILIES
 from mrformula.numerics.glm import Linear
 from mrformula.results.analysis import predictor_of
+from mrformula.results.cautions import about_models
 from mrformula.results.pooling import pooled_record
 from mrformula.results.record import Record
 
@@ -37,7 +40,7 @@ def fit_each(
     rows, encoding = compiled.rows, compiled.encoding
     response = response_of(parse(spec.formula, rows.table.names, spec.engine))
 
-    estimates, covariances = [], []
+    estimates, covariances, solver = [], [], Solver(np.ones((1, len(rows.table))))
     for frame in chain([first], remaining):
         table = rows.table.assign({imputed: frame[imputed].array[rows.kept]})
         matrix = encoding.apply(table, MAIN)
@@ -45,28 +48,32 @@ def fit_each(
         if rotation.aliased:
             raise DataError(f"{spec.formula!r} is collinear in a completed data set. Simplify it.")
         model = Linear(rotation.apply(matrix.columns), spec.family, matrix.offset)
-        y = read_response(response, table, spec.engine, spec.family).values
-        coef, cov = _ordinary_glm(model, y)
+        y = read_response(response, table, spec.family).values
+        start = solver.glm(model, y, ALL, label=MAIN_MODEL).stage.coef[0]
+        coef, cov = _ordinary_glm(model, y, start)
         estimates.append(rotation.to_original @ coef)
         covariances.append(rotation.to_original @ cov @ rotation.to_original.T)
 
+    cautions = list(about_models(solver.log))
+    for message, category in cautions:
+        warn(message, category)
     nobs = len(rows.table)
     pooled = Pooled.of(np.array(estimates), np.array(covariances), nobs - len(encoding.names))
     record = replace(
         pooled_record(pooled, compiled.response.label, encoding.names, nobs),
         spec=replace(spec, task="impute"),
-        notes=rows.notes,
+        notes=[*rows.notes, *(message for message, _ in cautions)],
         predictor=predictor_of(compiled, inputs),
     )
     return record, rows.kept
 
 
-def _ordinary_glm(model: Linear, y: Array) -> tuple[Array, Array]:
+def _ordinary_glm(model: Linear, y: Array, start: Array) -> tuple[Array, Array]:
     """The coefficients and their model-based covariance."""
     from statsmodels.genmod.generalized_linear_model import GLM
 
     family = FAMILIES[model.family.name](model.family.link, check_link=False)
-    result = GLM(y, model.basis.columns.T, family, offset=model.offset).fit()
+    result = GLM(y, model.basis.columns.T, family, offset=model.offset).fit(start)
     if not result.converged:
         raise ConvergenceError("The model did not converge in a completed data set. Simplify it.")
     return result.params, result.cov_params()

@@ -63,6 +63,11 @@ class Estimates(LikelihoodModelResults):
     def llf(self) -> float:
         raise AttributeError("These estimators solve estimating equations and have no likelihood.")
 
+    @property
+    def resid(self) -> Array:
+        """stargazer asks for residuals with hasattr, which no other kind of error suits."""
+        raise AttributeError("This result holds no rows of data. Fit it again for residuals.")
+
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         return super().t_test(self._hypothesis(r_matrix, cov_p), cov_p, use_t)
 
@@ -121,6 +126,11 @@ class RatioEstimates(Estimates):
     def conf_int(self, alpha: float = 0.05) -> Array:
         return np.exp(self.log.conf_int(alpha))
 
+    @property
+    def resid(self) -> Array:
+        """stargazer asks for residuals with hasattr, which no other kind of error suits."""
+        raise AttributeError("This result holds no rows of data. Fit it again for residuals.")
+
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         result = self.log.t_test(self._on_log_scale(r_matrix), cov_p, use_t)
         result.c_names = [f"log {name}" for name in result.c_names]
@@ -155,6 +165,11 @@ class PooledEstimates(Estimates):
     def __init__(self, model: MRModel, pooled: Pooled) -> None:
         super().__init__(model, pooled.params, pooled.total, pooled.df_complete, pooled.df)
         self.pooled = pooled
+
+    @property
+    def resid(self) -> Array:
+        """stargazer asks for residuals with hasattr, which no other kind of error suits."""
+        raise AttributeError("This result holds no rows of data. Fit it again for residuals.")
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         matrix, values = self._hypothesis(r_matrix)

@@ -15,7 +15,7 @@ from mrformula.design.donors import donor_groups, imputed_column
 from mrformula.design.problem import Problem
 from mrformula.design.specification import Inputs, Specification
 from mrformula.design.table import as_frame
-from mrformula.errors import DataError, InferenceWarning, warn
+from mrformula.errors import DataError, InferenceWarning, check_option, warn
 from mrformula.estimators.fit import compile_call
 from mrformula.estimators.imputation import Imputer
 from mrformula.inference.parallel import Runner
@@ -44,7 +44,9 @@ class Imputations(Storable, kind="imputations"):
     def __len__(self) -> int:
         return len(self._donors)
 
-    def __getitem__(self, number: int) -> pd.DataFrame:
+    def __getitem__(self, number: int | slice) -> Any:
+        if isinstance(number, slice):
+            return [self[each] for each in range(len(self))[number]]
         source = np.arange(len(self._frame))
         source[self._recipients] = self._donors[number]
         completed = as_frame(self._frame)
@@ -75,7 +77,9 @@ class Imputations(Storable, kind="imputations"):
         """The pooled mean of the response: Chen and Haziza's equations 16 to 19."""
         return PooledResults(self._mean)
 
-    def fit(self, formula: str, *, family: Any = "gaussian") -> PooledResults:
+    def fit(
+        self, formula: str, *, family: Any = "gaussian", missing: str = "raise"
+    ) -> PooledResults:
         """Fit a GLM to each completed data set and pool the fits.
 
         The method's theory covers the mean alone. Donors are matched on two scores, not on the
@@ -83,7 +87,9 @@ class Imputations(Storable, kind="imputations"):
         those covariates. Pass them as `by=` when imputing, or use `mr_glm`.
         """
         assert self._mean.spec is not None
-        spec = replace(self._mean.spec, formula=formula, family=resolve_family(family))
+        check_option("missing", missing, ("raise", "drop"))
+        family = resolve_family(family)
+        spec = replace(self._mean.spec, formula=formula, family=family, missing=missing)
         record, kept = fit_each(spec, self, self._column)
         notes = [*self._mean.notes, *record.notes]
         if len(record.names) > 1:
@@ -124,6 +130,9 @@ def impute(
     """Draw the donors, and keep those of the neighbourhood size with the least variance."""
     compiled = compile_call(spec, Inputs.capture(frame, spec.formulas))
     problem, column = compiled.problem, imputed_column(compiled)
+    n_complete = problem.sample.complete.stop
+    if min(sizes) > n_complete:
+        raise DataError(f"neighbors={min(sizes)} is more than the {n_complete} donors. Use fewer.")
     imputer, log = Imputer.prepare(problem, outcome_weight, donor_groups(compiled))
     seeds = np.random.SeedSequence(spec.seed).spawn(count)
     draws = runner.map(partial(imputer.draw, sizes), seeds, description="imputation")
@@ -136,7 +145,6 @@ def impute(
         found.append((f"{message} Simplify the candidates.", InferenceWarning))
     for message, category in found:
         warn(message, category)
-    n_complete = problem.sample.complete.stop
     matching = f"Donors are drawn from {sizes[best]} neighbours"
     matching += f", matched on {', '.join(spec.by)}." if spec.by else "."
     mean = pooled_record(means[best], compiled.response.label, ["mean"], problem.length)

@@ -24,7 +24,7 @@ from mrformula.errors import (
     warn,
 )
 from mrformula.estimators.equation import MAIN_MODEL
-from mrformula.estimators.fit import fit
+from mrformula.estimators.fit import Fit, fit
 from mrformula.inference.covariance import NEED_DERIVATIVES
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array
@@ -212,6 +212,8 @@ def _grid(compiled: Compiled, delta: Any, by: str | None) -> dict[Any, list[floa
         if isinstance(delta, Mapping):
             raise FormulaError("delta is given by level. Name the column of those levels in by=.")
         return {None: _values(delta)}
+    if not isinstance(by, str):
+        raise FormulaError("by= takes one column's name. Combine several into one column first.")
     levels = _levels(compiled, by)[1]
     given = delta if isinstance(delta, Mapping) else dict.fromkeys(levels, delta)
     if unknown := [level for level in given if plain_level(level) not in levels]:
@@ -251,10 +253,19 @@ def _estimate(
             problem, shift=delta * np.sum([each.unobserved for each in problem.strata], axis=0)
         )
     full = fit(problem, linearise=problem.spec.cov_type in NEED_DERIVATIVES)
-    if any(point) and MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
+    if any(point) and _is_out_of_range(full, point):
         raise ConvergenceError(
-            f"There is no estimate at delta = {listing(point)}, which takes the mean out of its "
-            "family's range. delta is on the scale of the response; use smaller values."
+            f"There is no estimate at delta = {listing(point)}, which takes the mean out of the "
+            "response's range. delta is on the scale of the response; use smaller values."
         )
     record = estimates_of(compiled, full, Runner(n_jobs=1, progress=False))
     return tidy_frame(present(record), alpha), record.notes
+
+
+def _is_out_of_range(full: Fit, point: tuple[float, ...]) -> bool:
+    if MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
+        return True
+    problem = full.problem
+    is_proportion = problem.spec.task in ("mean", "ate") and np.isin(problem.y, (0, 1)).all()
+    is_possible = np.abs(point).max() < 1 and 0 <= full.params.min() <= full.params.max() <= 1
+    return bool(is_proportion and not is_possible)

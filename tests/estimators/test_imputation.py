@@ -4,7 +4,15 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from mrformula import DataError, DataWarning, FormulaError, datasets, mr_impute, pool
+from mrformula import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    datasets,
+    mr_impute,
+    pool,
+)
 from mrformula.estimators.imputation import _compress
 from tests.support import assert_same
 
@@ -137,3 +145,26 @@ def test_edge_cases(study):
     ):
         with pytest.raises(FormulaError, match=next(iter(options))):
             mr_impute("y", study, **{**MODELS, **options})
+
+
+def test_slices_and_too_many_neighbours(study):
+    imputations = mr_impute("y", study, outcome="~ x", n_imputations=3, rng=0)
+    pd.testing.assert_frame_equal(imputations[1:][0], imputations[1])
+    with pytest.raises(DataError, match="neighbors=500 is more than"):
+        mr_impute("y", study, outcome="~ x", neighbors=500)
+
+
+def test_the_analysis_has_its_own_rule_for_gaps(study):
+    data = study.assign(age=study.age.mask(study.index < 7))
+    imputations = mr_impute("y", data, outcome="~ x", n_imputations=3, rng=0, missing="drop")
+    with pytest.raises(DataError, match="'age' is missing in 7"):
+        imputations.fit("y ~ age")
+    with pytest.warns(DataWarning, match="Dropped 7"):
+        assert imputations.fit("y ~ age", missing="drop").nobs == 293
+
+
+def test_separation_in_the_analysis_is_reported(study):
+    data = study.assign(event=study.event.mask(study.site == "west", 0))
+    imputations = mr_impute("event", data, outcome="~ x", family="binomial", n_imputations=3, rng=0)
+    with pytest.warns(ConvergenceWarning, match="separation in the main model"):
+        imputations.fit("event ~ site", family="binomial")

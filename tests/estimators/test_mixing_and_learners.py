@@ -11,6 +11,7 @@ from sklearn.svm import LinearSVC
 
 from mrformula import (
     Candidate,
+    DataError,
     FormulaError,
     InferenceWarning,
     cel_glm,
@@ -178,3 +179,17 @@ def test_learner_misuse(study):
         mr_mean("y", study, outcome=Candidate("~ x", learner=LogisticRegression()))
     with pytest.raises(FormulaError, match="estimator such as"):
         Candidate("~ x", learner=LinearRegression)
+
+
+def test_mixing_needs_enough_clusters_to_split(study):
+    with pytest.raises(DataError, match="half of 3 clusters"):
+        mr_mean("y", study, propensity="~ s", outcome=["~ x", "~ s"], method="mix", groups="site")
+
+
+def test_a_classifier_learns_from_predicted_probabilities(study):
+    linear_model = pytest.importorskip("sklearn.linear_model")
+    options = {"missing_outcome": "~ x + s", "family": "binomial", "method": "or"}
+    learner = Candidate("~ x", learner=linear_model.LogisticRegression(C=1e6))
+    learnt = mr_ate("event ~ t", study, outcome=learner, cov_type="none", rng=0, **options)
+    logistic = mr_ate("event ~ t", study, outcome="~ x", cov_type="none", **options)
+    np.testing.assert_allclose(learnt.arm_means, logistic.arm_means, atol=0.005)

@@ -2,7 +2,15 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
-from mrformula import FormulaError, InferenceWarning, datasets, mr_ate, mr_glm, mr_mean
+from mrformula import (
+    DataError,
+    FormulaError,
+    InferenceWarning,
+    datasets,
+    mr_ate,
+    mr_glm,
+    mr_mean,
+)
 from mrformula.inference.bootstrap import _counts
 from mrformula.inference.jackknife import jackknife
 from mrformula.inference.parallel import Runner
@@ -136,3 +144,11 @@ def test_no_standard_errors(study):
     assert fit.bse.isna().all()
     with pytest.raises(FormulaError, match="needs standard errors"):
         fit.wald_test("x = 0")
+
+
+def test_a_coefficient_that_rests_on_one_cluster(study):
+    data = study.assign(special=1.0 * (study.clinic == 3))
+    with pytest.warns(InferenceWarning, match="estimate of 'special' rests on a single cluster"):
+        mr_glm("y ~ x + special", data, propensity="~ s", groups="clinic", cov_type="sandwich")
+    with pytest.raises(DataError, match="arm 1 all lie in one cluster"):
+        mr_ate("full ~ special", data, outcome="~ x", groups="clinic")

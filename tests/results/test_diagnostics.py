@@ -216,3 +216,18 @@ def test_sensitivity_errors(fit, study):
     ):
         with pytest.raises(error, match=message):
             ask()
+
+
+@pytest.mark.parametrize("delta", [1.5, -10])
+def test_sensitivity_keeps_a_proportion_in_range(study, delta):
+    for result in (
+        mr_mean("event", study, propensity="~ s"),
+        mr_ate("event ~ t", study, propensity="~ x", missing_propensity="~ s"),
+    ):
+        with pytest.raises(ConvergenceError, match="out of the response's range"):
+            result.sensitivity(delta)
+
+
+def test_sensitivity_by_takes_one_name(study):
+    with pytest.raises(FormulaError, match="one column's name"):
+        mr_mean("y", study, propensity="~ s").sensitivity(1, by=["site", "z"])

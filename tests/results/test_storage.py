@@ -10,7 +10,13 @@ import pytest
 from sklearn.linear_model import Ridge
 from statsmodels.iolib.smpickle import load_pickle
 
-from mrformula import Candidate, DataError, MRFormulaError, MRResults, mr_glm
+from mrformula import (
+    Candidate,
+    DataError,
+    MRFormulaError,
+    MRResults,
+    mr_glm,
+)
 from mrformula.results import restore, storage
 from tests.fixtures.make_format_1 import build, readings
 from tests.support import SINGLE
@@ -132,3 +138,12 @@ def test_what_cannot_be_stored_or_opened_says_so(study, monkeypatch):
     pd.testing.assert_series_equal(
         pickle.loads(pickle.dumps(loaded)).predict(study), fit.fittedvalues
     )
+
+
+def test_removing_data_also_removes_a_frame_that_the_formula_read(study):
+    private = study.assign(patient="Confidential")
+    result = mr_glm("y ~ private.x", private, propensity="~ s")
+    result.remove_data()
+    assert b"Confidential" not in pickle.dumps(result)
+    with pytest.raises(AttributeError, match="holds no rows of data"):
+        _ = result.resid
