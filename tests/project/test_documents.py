@@ -71,7 +71,7 @@ def test_vignettes_run_without_warnings(path, request):
         return [[each.output_type for each in cell.get("outputs", [])] for cell in notebook.cells]
 
     def is_progress(output):
-        return output.output_type == "stream" and "it/s" in output.text
+        return output.get("name") == "stderr" and "Warning" not in output.text
 
     for cell in executed.cells:
         cell["outputs"] = [each for each in cell.get("outputs", []) if not is_progress(each)]

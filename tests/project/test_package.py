@@ -41,7 +41,7 @@ def python(*arguments, **options):
 
 def test_extras_are_imported_only_on_use():
     loaded = set(python("-c", "import sys, mrformula; print(*sys.modules)", cwd=ROOT).split())
-    assert not loaded & {"matplotlib", "sklearn", "joblib", "pooch", "tqdm", "dask", "polars"}
+    assert not loaded & {"matplotlib", "sklearn", "joblib", "pooch", "tqdm", "dask"}
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

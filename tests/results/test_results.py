@@ -183,5 +183,6 @@ def test_maketables_leaves_the_result_whole(several):
     for each, params in zip(several, before, strict=True):
         assert f"{params.iloc[-1]:.3f}" in text
         assert each.params.index.name is None
-        each.params.iloc[:] = 0
+        exposed = each.params
+        exposed.iloc[:] = 0
         pd.testing.assert_series_equal(each.params, params)
