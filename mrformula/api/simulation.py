@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from mrformula.errors import (
 )
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import blocks
+from mrformula.results.estimates import check_alpha
+from mrformula.results.foreign import term_names
 from mrformula.results.study import Study
 
 REPLICATIONS_PER_TASK = 5
@@ -45,7 +48,8 @@ def simulate(
         Called as ``generate(rng=...)`` with a NumPy Generator; returns one data set.
     estimators : dict of callables
         Each is called with a data set and returns mrformula or statsmodels results. One with a
-        parameter named `rng` is given its own Generator. A fit that raises one of this package's
+        parameter named `rng` is given its own Generator, so a lambda that resamples must take and
+        pass on `rng`. A fit that raises one of this package's
         errors is counted as failed, and warnings are counted rather than shown.
     truth : float or dict
         The true value of every term, or of each term that is to be studied.
@@ -70,6 +74,16 @@ def simulate(
         raise FormulaError(
             "simulate takes a function that makes data, and a dict of functions of it."
         )
+    check_alpha(alpha)
+    if not isinstance(truth, Real | Mapping | pd.Series):
+        raise FormulaError(f"truth must be a number, or a dict by term, not {truth!r}.")
+    try:
+        inspect.signature(generate).bind(rng=None)
+    except TypeError as error:
+        raise FormulaError(
+            f"simulate calls generate(rng=...), which fails here: {error}. Name its parameter rng, "
+            "and fix the others with functools.partial."
+        ) from error
     task = _Task(generate, dict(estimators), seed_of(rng), alpha)
     parts = list(blocks(n_replications, REPLICATIONS_PER_TASK))
     sizes = [part.stop - part.start for part in parts]
@@ -85,13 +99,23 @@ def simulate(
             InferenceWarning,
         )
     if isinstance(truth, Mapping | pd.Series):
-        if fits["term"].notna().any() and (absent := set(truth.keys()) - set(fits["term"])):
-            raise FormulaError(
-                f"truth names {listing(sorted(absent))}, which no estimator reports. The terms are "
-                f"{listing(fits['term'].dropna().unique())}."
-            )
+        _check_terms(set(truth.keys()), fits.dropna(subset="term"))
         return Study(fits.assign(truth=fits["term"].map(dict(truth))))
     return Study(fits.assign(truth=float(truth)))
+
+
+def _check_terms(named: set[str], fits: pd.DataFrame) -> None:
+    if len(fits) and (absent := named - set(fits["term"])):
+        raise FormulaError(
+            f"truth names {listing(sorted(absent))}, which no estimator reports. The terms are "
+            f"{listing(fits['term'].unique())}."
+        )
+    for estimator, terms in fits.groupby("estimator")["term"]:
+        if not named & set(terms):
+            raise FormulaError(
+                f"truth names no term of the estimator {estimator!r}. Add one of "
+                f"{listing(terms.unique())}."
+            )
 
 
 _COLUMNS = ["replication", "estimator", "term", "estimate", "std_error", "conf_low", "conf_high"]
@@ -125,11 +149,9 @@ class _Task:
                 if isinstance(error, FormulaError):
                     raise  # a mistake in the call, which every replication would repeat
                 return [(None, *[np.nan] * 4, bool(caught), str(error))]
-        params = pd.Series(result.params)
-        values = np.column_stack([params, result.bse, result.conf_int(self.alpha)])
-        return [
-            (str(t), *row, bool(caught), None) for t, row in zip(params.index, values, strict=True)
-        ]
+        terms = term_names(result)
+        values = np.column_stack([result.params, result.bse, result.conf_int(self.alpha)])
+        return [(term, *row, bool(caught), None) for term, row in zip(terms, values, strict=True)]
 
 
 def _wants_rng(estimator: Callable[..., Any]) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mrformula.errors import FormulaError
 from mrformula.estimators.fit import Fit
+from mrformula.inference import linearity
 from mrformula.inference.asymptotic import theorem_influence
 from mrformula.inference.bootstrap import bootstrap
 from mrformula.inference.jackknife import jackknife
@@ -31,6 +32,8 @@ def covariance(fit: Fit, runner: Runner) -> Covariance:
         result = bootstrap(fit, runner)
     elif kind == "sandwich" or not fit.log.reports:  # with nothing missing, the theorems are this
         result = _of_influence(fit, fit.influence(), _sandwich_name(fit))
+        if linearity.is_far_from_linear(fit, runner):
+            result.cautions.append(linearity.CAUTION)
     elif problem.arms and any(stratum.has_gaps for stratum in problem.strata):
         raise FormulaError(f'cov_type={kind!r} does not cover missing outcomes. Use "jackknife".')
     elif problem.joint:

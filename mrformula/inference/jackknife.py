@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from mrformula.estimators.fit import Fit
+from mrformula.inference import linearity
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, batch_size, by_unit, refit, unit_name
 from mrformula.numerics.arrays import Array, blocks, dot_each
@@ -13,7 +14,6 @@ from mrformula.numerics.basis import ROWS_PER_BLOCK
 ENTRIES_IN_FIRST_ROUND = 2**17
 LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
 UNITS_PER_PARAMETER = 1000  # with more, only a unit with a large share could matter
-FAR_FROM_LINEAR = 4  # the sandwich variance over the jackknife's, which is normally below one
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
 
 
@@ -34,14 +34,15 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
             f"{units}. Their influence values stand in, so the standard errors may be too small. "
             "Use fewer or simpler candidates."
         )
-    if (sandwich > FAR_FROM_LINEAR * np.diag(matrix)).any():
-        cautions.append(
-            "The estimate is far from linear in the data, as when two candidates' fitted values "
-            "are nearly collinear, and the jackknife then tends to overstate the standard errors. "
-            'Use cov_type="bootstrap", or drop a candidate that adds little.'
-        )
+    is_refuted = (sandwich > linearity.FAR_FROM_LINEAR * np.diag(matrix)).any()
+    if is_refuted or (_is_vast(fit) and linearity.is_far_from_linear(fit, runner)):
+        cautions.append(linearity.CAUTION)
     description = f"jackknife over {n_units} {units}"
     return Covariance(matrix, description, n_refits, len(failed), cautions=cautions)
+
+
+def _is_vast(fit: Fit) -> bool:
+    return fit.problem.n_units > UNITS_PER_PARAMETER * fit.stack.size
 
 
 def _priority(fit: Fit, shares: Array) -> Array:
@@ -56,7 +57,7 @@ def _refit_in_order(
 ) -> tuple[int, list[int]]:
     """Correct `changes` in rounds until the rest cannot matter. Gives the count and failures."""
     n_units, n_large = len(priority), int((priority > LARGE_SHARE).sum())
-    is_vast = n_units > UNITS_PER_PARAMETER * fit.stack.size and not exhaustive
+    is_vast = _is_vast(fit) and not exhaustive
     if is_vast and not n_large:
         return 0, []
     size = max(n_large, 1 if is_vast else ENTRIES_IN_FIRST_ROUND // fit.problem.length, 1)

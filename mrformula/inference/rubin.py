@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import Array, dot_each
 
 LARGEST_DF = 1e12  # stands for infinity, which SciPy's F distribution does not take
+REDUNDANT = 1e-12  # an eigenvalue of the constraints' correlation
 
 
 @dataclass(frozen=True)
@@ -39,25 +40,31 @@ class Pooled:
     def total(self) -> Array:
         return self.within + self._added
 
-    @property
-    def missing_share(self) -> Array:
-        """lambda: the share of each variance that is due to the gaps."""
-        return np.diag(self._added) / np.maximum(np.diag(self.total), 1e-300)
+    def _missing_share(self, matrix: Array) -> Array:
+        """lambda: the share of each combination's variance that is due to the gaps."""
+        added, total = (dot_each(matrix @ each, matrix) for each in (self._added, self.total))
+        return added / np.maximum(total, 1e-300)
 
-    @property
-    def df(self) -> Array:
-        share = self.missing_share
+    def df_of(self, matrix: Array) -> Array:
+        """The degrees of freedom of the linear combination in each row of `matrix`."""
+        share = self._missing_share(matrix)
         return self._for_small_sample(share**2 / (self.n_imputations - 1), share)
 
     @property
+    def df(self) -> Array:
+        return self.df_of(np.eye(len(self.params)))
+
+    @property
     def fraction_missing(self) -> Array:
-        share = self.missing_share
+        share = self._missing_share(np.eye(len(self.params)))
         return share + (1 - share) * 2 / (self.df + 3)
 
     def joint_test(self) -> tuple[float, float]:
         """Li, Raghunathan and Rubin's D1: the factor on `within`, and the denominator df."""
-        size = len(self.params)
-        increase = float(np.trace(np.linalg.pinv(self.within) @ self._added)) / size
+        spread = np.sqrt(np.diag(self.within)) + 1e-300
+        within, added = (each / spread / spread[:, None] for each in (self.within, self._added))
+        size = int(np.linalg.matrix_rank(within, REDUNDANT))
+        increase = float(np.trace(np.linalg.pinv(within, REDUNDANT) @ added)) / size
         if size == 1:
             return 1 + increase, float(self.df[0])
         t, odds = size * (self.n_imputations - 1), 1 / max(increase, 1e-12)

@@ -41,6 +41,7 @@ class Whitening:
 
     matrix: Array
     redundant: list[bool]
+    least_value: float  # the smallest singular value that was kept
 
 
 def whiten(functions: Functions, sizes: Sequence[float], rows: Sequence[slice]) -> Whitening:
@@ -61,6 +62,7 @@ def whiten(functions: Functions, sizes: Sequence[float], rows: Sequence[slice]) 
     return Whitening(
         matrix=directions[kept].T / values[kept] / scale[:, None],
         redundant=[bool(after == before) for before, after in pairwise([0, *ranks])],
+        least_value=float(values[kept].min()),
     )
 
 

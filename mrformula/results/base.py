@@ -12,7 +12,13 @@ from statsmodels.base.wrapper import ResultsWrapper
 from mrformula.errors import DataError, FormulaError, check_option
 from mrformula.numerics.arrays import Array
 from mrformula.results.prediction import Prediction, design_for
-from mrformula.results.presentation import present, reported_values, scale_of, tidy_frame
+from mrformula.results.presentation import (
+    check_logarithmic,
+    pooled_of,
+    present,
+    reported_values,
+    tidy_frame,
+)
 from mrformula.results.record import Record, RowValues
 from mrformula.results.storage import Storable
 from mrformula.results.summary import MRSummary, summarise
@@ -111,6 +117,11 @@ class Results(Storable, ResultsWrapper, kind="results"):
             if self._record.replicates is None:
                 raise FormulaError('Percentile intervals need a fit with cov_type="bootstrap".')
             draws = reported_values(self._record, self._record.replicates)
+            if undefined := int((~np.isfinite(draws)).any(axis=1).sum()):
+                raise DataError(
+                    f"The ratio is undefined or infinite in {undefined} of {len(draws)} bootstrap "
+                    'replicates, where an arm\'s estimate leaves its range. Use scale="difference".'
+                )
             bounds = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
         return pd.DataFrame(bounds, self.params.index)
 
@@ -126,8 +137,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         """
         frame = tidy_frame(self._results, alpha)
         if exponentiate:
-            if scale_of(self._record) != "difference":
-                raise FormulaError("These estimates are ratios already. Leave exponentiate out.")
+            check_logarithmic(self._record)
             ends = ["estimate", "conf_low", "conf_high"]
             with np.errstate(over="ignore"):
                 frame[ends] = np.exp(frame[ends])
@@ -148,7 +158,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
 
     @property
     def fittedvalues(self) -> Any:
-        """The fitted mean or quantile of every row, observed or not."""
+        """The fitted mean or quantile of every row, observed or not; NaN for one left out."""
         return self._by_row(self._rows.fitted, self._rows.index)
 
     @property
@@ -181,7 +191,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         if len(spans) > 1:
             rows = pd.Series(index=index, dtype=float)
             index = pd.concat([rows] * len(spans), keys=record.quantiles, names=["q"]).index
-        df = np.min(self._results.df_resid_inference) if self._results.use_t else None
+        df = pooled_of(record).df_of(columns.T) if "between" in record.details else record.df
         error = np.sqrt(np.maximum(np.concatenate(variance), 0))
         return Prediction(index, eta, error, record.predictor.family, df)
 

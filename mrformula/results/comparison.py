@@ -12,6 +12,8 @@ import pandas as pd
 from mrformula.errors import FormulaError, check_option
 from mrformula.results import markup, plots
 from mrformula.results.base import Results
+from mrformula.results.estimates import check_alpha
+from mrformula.results.foreign import row_count, term_names
 from mrformula.results.presentation import null_value
 from mrformula.results.storage import Storable
 
@@ -97,26 +99,28 @@ def compare(results: Sequence[Any] | Mapping[str, Any], *, alpha: float = 0.05) 
     >>> compare(fits).to_frame()["ipw"].shape
     (2, 5)
     """
+    check_alpha(alpha)
     named = _named(results)
     tables, facts = [], {}
     for name, result in named.items():
-        params = pd.Series(result.params)
-        columns = [params, result.bse, result.pvalues, np.asarray(result.conf_int(alpha))]
+        terms = term_names(result)
+        columns = [result.params, result.bse, result.pvalues, np.asarray(result.conf_int(alpha))]
         statistics = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
         table = pd.DataFrame(np.column_stack(columns), columns=statistics)
-        table.insert(0, "term", [str(term) for term in params.index])
+        table.insert(0, "term", terms)
         table.insert(0, "model", name)
         tables.append(table)
         observed = getattr(result, "nobs_complete", None)
         facts[name] = {
-            "Rows": str(int(result.nobs)) if hasattr(result, "nobs") else "",
+            "Rows": str(row_count(result) or ""),
             "Observed": "" if observed is None else str(observed),
             "Covariance": str(getattr(result, "cov_type", "")),
         }
-    nulls = [
+    nulls = {
         null_value(each._record) if isinstance(each, Results) else 0.0 for each in named.values()
-    ]
-    return Comparison(pd.concat(tables, ignore_index=True), pd.DataFrame(facts), alpha, min(nulls))
+    }
+    null = nulls.pop() if len(nulls) == 1 else np.nan  # no one line suits differences and ratios
+    return Comparison(pd.concat(tables, ignore_index=True), pd.DataFrame(facts), alpha, null)
 
 
 def _named(results: Any) -> dict[str, Any]:

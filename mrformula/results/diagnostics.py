@@ -13,6 +13,7 @@ from mrformula.design.encoding import encode
 from mrformula.design.formula import Formula, parse
 from mrformula.design.problem import Problem, Stratum, WorkingModel
 from mrformula.design.syntax import Expression
+from mrformula.design.table import Table
 from mrformula.errors import ConvergenceWarning, FormulaError, MRFormulaError, warn
 from mrformula.estimators.fit import fit
 from mrformula.estimators.wang import population
@@ -69,7 +70,7 @@ def _balance_columns(
         formulas = [parse(variables, table.names, spec.engine, dot=compiled.encoding.terms)]
     else:  # one at a time and without an intercept, so that every level of a factor shows
         listed = [variables] if isinstance(variables, str) else variables
-        formulas = [Formula(name, None, ((Expression.of_column(name),),), ()) for name in listed]
+        formulas = [Formula(name, None, ((_as_modelled(name, table),),), ()) for name in listed]
     found: dict[str, Array] = {}
     for formula in formulas:
         encoding, matrix = encode(formula, table, spec.engine, "balance()")
@@ -80,13 +81,22 @@ def _balance_columns(
     return list(found), np.array(list(found.values()))
 
 
+def _as_modelled(name: str, table: Table) -> Expression:
+    """The column, as a factor if a model made it one: the mean of codes would hide imbalance."""
+    column = Expression.of_column(name)
+    calls = [f"{call} ( {column.code} {end}" for call in ("C", "factor", "relevel") for end in ",)"]
+    is_factor = any(call in code for code in table.evaluated for call in calls)
+    return replace(column, code=f"C ( {column.code} )") if is_factor else column
+
+
 def drop_one_table(
     record: Record, present: Callable[[Array], Array], names: list[str]
 ) -> pd.DataFrame:
     problem = recompile(record).problem
     if problem.spec.method not in ("mr", "mr-moments", "mr-reg", "mix"):
         raise FormulaError(
-            f'method={problem.spec.method!r} cannot do without a candidate. Fit with method="mr".'
+            f"method={problem.spec.method!r} cannot do without a candidate. drop_one() is for "
+            'fits of mr_glm, mr_mean, mr_ate or mr_quantreg with method="mr".'
         )
     models = {(model.role, model.number): model for model in working_models(problem)}
     labels, estimates = ["(none)"], [present(record.params)]

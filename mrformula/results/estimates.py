@@ -103,9 +103,13 @@ class Estimates(LikelihoodModelResults):
         return np.column_stack([self.params - margin, self.params + margin])
 
 
-def critical_value(alpha: float, df: Any) -> Any:
+def check_alpha(alpha: float) -> None:
     if not 0 < alpha < 1:
         raise FormulaError(f"alpha={alpha!r} must lie between 0 and 1; 0.05 gives 95% intervals.")
+
+
+def critical_value(alpha: float, df: Any) -> Any:
+    check_alpha(alpha)
     return stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df)
 
 
@@ -126,11 +130,6 @@ class RatioEstimates(Estimates):
     def conf_int(self, alpha: float = 0.05) -> Array:
         return np.exp(self.log.conf_int(alpha))
 
-    @property
-    def resid(self) -> Array:
-        """stargazer asks for residuals with hasattr, which no other kind of error suits."""
-        raise AttributeError("This result holds no rows of data. Fit it again for residuals.")
-
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         result = self.log.t_test(self._on_log_scale(r_matrix), cov_p, use_t)
         result.c_names = [f"log {name}" for name in result.c_names]
@@ -139,8 +138,19 @@ class RatioEstimates(Estimates):
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         return self.log.wald_test(self._on_log_scale(r_matrix), *args, **kwargs)
 
-    def wald_test_terms(self, *args: Any, **kwargs: Any) -> Any:
-        return self.log.wald_test_terms(*args, **kwargs)
+    def wald_test_terms(
+        self, skip_single: bool = False, extra_constraints: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        extra = []
+        for name, hypothesis in extra_constraints or []:
+            matrix, logs = self._on_log_scale(hypothesis)
+            if logs.any():
+                raise FormulaError(
+                    f"Among extra_constraints, {name!r} must set ratios to 1 or equal to each "
+                    "other. Use wald_test for another value."
+                )
+            extra.append((name, matrix))
+        return self.log.wald_test_terms(skip_single, extra, *args, **kwargs)
 
     def _on_log_scale(self, r_matrix: Any) -> tuple[Array, Array]:
         matrix, values = self._hypothesis(r_matrix)
@@ -166,22 +176,16 @@ class PooledEstimates(Estimates):
         super().__init__(model, pooled.params, pooled.total, pooled.df_complete, pooled.df)
         self.pooled = pooled
 
-    @property
-    def resid(self) -> Array:
-        """stargazer asks for residuals with hasattr, which no other kind of error suits."""
-        raise AttributeError("This result holds no rows of data. Fit it again for residuals.")
-
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         matrix, values = self._hypothesis(r_matrix)
-        df = self.pooled.combined(matrix).df
+        df = self.pooled.df_of(matrix)
         df = df if len(df) > 1 else df[0]
         single = Estimates(self.model, self.params, self.pooled.total, self.df_resid, df)
         return single.t_test((matrix, values), cov_p, use_t)
 
     def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
         matrix, values = self._hypothesis(r_matrix)
-        scale = np.sqrt(np.diag(matrix @ self.pooled.within @ matrix.T))
-        inflation, df = self.pooled.combined(matrix / scale[:, None]).joint_test()
+        inflation, df = self.pooled.combined(matrix).joint_test()
         cov = inflation * self.pooled.within
         single = Estimates(self.model, self.params, cov, self.df_resid, df)
         return single.wald_test((matrix, values), cov_p, *args, **kwargs)

@@ -45,7 +45,8 @@ class MRResults(Results, kind="fit"):
         """Standardised differences of the respondents (or each arm's) from the full sample.
 
         The columns are `before` and `after` weighting. `variables` is a one-sided formula or a
-        list of columns; the default is those of the models.
+        list of columns; the default is those of the models, but in `mr_ate` not those of
+        the `missing_` models, which may follow treatment.
         """
         return diagnostics.balance_table(self._record, variables)
 
@@ -55,7 +56,11 @@ class MRResults(Results, kind="fit"):
         return diagnostics.drop_one_table(self._record, report, list(self.params.index))
 
     def influential(self, count: int = 10) -> pd.DataFrame:
-        """The most influential rows, with the first-order change in each term without them."""
+        """The most influential rows, with the first-order change in each term without them.
+
+        `variance_share` is a row's largest share of the variance of any combination of the terms.
+        Rows are judged one by one, also in a fit with clusters.
+        """
         check_count("count", count, 1)
         report = partial(reported_values, self._record)
         return diagnostics.influence_table(self._record, count, report, list(self.params.index))

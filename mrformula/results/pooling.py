@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, listing
+from mrformula.errors import DataError, FormulaError, listing
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.results.base import Results
+from mrformula.results.foreign import row_count, term_names
 from mrformula.results.presentation import null_value, pooled_of
 from mrformula.results.record import Record
 
@@ -79,16 +80,21 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
     >>> list(pooled.fmi.index)
     ['Intercept', 'trt']
     """
+    if hasattr(results, "params") or not isinstance(results, Iterable):
+        raise DataError("pool takes several fits. Pass a list, one for each completed data set.")
+    if df_complete is not None and not df_complete > 0:
+        raise FormulaError(f"df_complete={df_complete!r} must be above zero.")
     estimates: list[Array] = []
     covariances, dfs = [], []
     names: list[str] = []
     for result in results:
-        own = _names(result)
+        own = _response_and_terms(result)
         names = names or own
         if own != names:
             raise DataError(
-                f"Fit {len(estimates) + 1} has the terms {listing(own)}, but the first has "
-                f"{listing(names)}. Fit the same model, with the same levels, to every data set."
+                f"Fit {len(estimates) + 1} is of {own[0]!r} and has the terms {listing(own[1:])}, "
+                f"but the first is of {names[0]!r} and has {listing(names[1:])}. Fit the same "
+                "model, with the same levels, to every data set."
             )
         estimates.append(np.asarray(result.params, dtype=float))
         covariances.append(np.asarray(result.cov_params(), dtype=float))
@@ -99,27 +105,18 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
         raise DataError("A fit has estimates or variances that are not finite. Check each fit.")
     df = min(dfs) if df_complete is None else df_complete
     pooled = Pooled.of(np.array(estimates), np.array(covariances), float(df))
-    model = getattr(result, "model", None)
-    nobs = int(getattr(result, "nobs", 0))
-    return PooledResults(
-        pooled_record(pooled, str(getattr(model, "endog_names", "y")), names, nobs)
-    )
+    return PooledResults(pooled_record(pooled, names[0], names[1:], row_count(result) or 0))
 
 
-def _names(result: Any) -> list[str]:
-    if not hasattr(result, "cov_params") or np.ndim(getattr(result, "params", 0)) != 1:
+def _response_and_terms(result: Any) -> list[str]:
+    terms = term_names(result)
+    if not hasattr(result, "cov_params"):
         raise DataError(
-            f"pool takes fitted results with a vector of params, not {type(result).__name__}. Pass "
-            "what .fit() returns for each completed data set."
+            f"{type(result).__name__} has no cov_params() to pool. Pass fitted results."
         )
     if isinstance(result, Results) and null_value(result._record):
         raise DataError("Ratios are not normal enough to pool. Pool each fit's .arms instead.")
-    if isinstance(result.params, pd.Series):
-        return [str(name) for name in result.params.index]
-    names = list(getattr(getattr(result, "model", None), "exog_names", None) or [])
-    return (
-        names if len(names) == len(result.params) else [f"x{j}" for j in range(len(result.params))]
-    )
+    return [str(getattr(getattr(result, "model", None), "endog_names", "y")), *terms]
 
 
 def _residual_df(result: Any) -> float:

@@ -55,14 +55,19 @@ def design_for(record: Record, data: Any, offset: Any) -> tuple[pd.Index, Array,
     if predictor is None:
         raise FormulaError("Results pooled from a list have no formula. Predict from each fit.")
     if data is None:
-        frame, offset = _own_rows(record, predictor, offset)
-    elif predictor.unportable:
+        return _own_rows(record, predictor, offset)
+    if predictor.unportable:
         raise FormulaError(
             f"{listing(predictor.unportable)} depends on the other rows of the data, so it would "
             "mean something else for new rows. Fit with center() or scale(), or with a column."
         )
-    else:
-        frame = as_frame(_as_rows(data, predictor))
+    frame = as_frame(_as_rows(data, predictor))
+    return frame.index, *_columns_and_offset(predictor, frame, offset)
+
+
+def _columns_and_offset(
+    predictor: Predictor, frame: pd.DataFrame, offset: Any
+) -> tuple[Array, Array]:
     table = Table(frame, predictor.namespace)
     matrix = predictor.encoding.apply(table, "the main formula")
     total = np.zeros(len(frame)) if matrix.offset is None else matrix.offset
@@ -76,16 +81,22 @@ def design_for(record: Record, data: Any, offset: Any) -> tuple[pd.Index, Array,
         total = total + finite_numbers(tidy(aligned(offset, frame, "offset")), "offset", table)
     elif predictor.has_offset_argument:
         raise DataError("The model was fitted with offset=. Pass offset= for the new rows too.")
-    return frame.index, matrix.columns, total
+    return matrix.columns, total
 
 
-def _own_rows(record: Record, predictor: Predictor, offset: Any) -> tuple[pd.DataFrame, Any]:
+def _own_rows(record: Record, predictor: Predictor, offset: Any) -> tuple[pd.Index, Array, Array]:
+    """As in `fittedvalues`, rows that the fit left out keep their places, with NaN."""
     if record.inputs is None or record.rows is None:
         raise DataError("This result holds no data. Pass the rows to predict.")
-    fitted = np.isfinite(record.rows.fitted[0])
+    frame, fitted = record.inputs.frame, np.isfinite(record.rows.fitted[0])
     if offset is None and "offset" in record.inputs.per_row:
-        offset = record.inputs.per_row["offset"].to_numpy()[fitted]
-    return record.inputs.frame[fitted], offset
+        offset = record.inputs.per_row["offset"].to_numpy()
+    if np.ndim(offset):
+        offset = aligned(offset, frame, "offset").to_numpy()[fitted]
+    found = np.vstack(_columns_and_offset(predictor, frame[fitted], offset))
+    spread = np.full((len(found), len(frame)), np.nan)
+    spread[:, fitted] = found
+    return frame.index, spread[:-1], spread[-1]
 
 
 def _as_rows(data: Any, predictor: Predictor) -> Any:

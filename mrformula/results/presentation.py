@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from mrformula.errors import DataError
+from mrformula.errors import DataError, FormulaError
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.results.estimates import Estimates, MRModel, PooledEstimates, RatioEstimates
@@ -17,6 +17,22 @@ def scale_of(record: Record) -> str:
 
 def null_value(record: Record) -> float:
     return 0.0 if scale_of(record) == "difference" else 1.0
+
+
+def check_logarithmic(record: Record) -> None:
+    """Refuse to exponentiate what would only look like a ratio, such as a risk difference."""
+    if scale_of(record) != "difference":
+        raise FormulaError("These estimates are ratios already. Leave exponentiate out.")
+    if record.spec is None:  # pooled from fits that do not say
+        return
+    link = record.predictor.family.link_name if record.predictor else "identity"
+    is_of_logarithm = link == "identity" and "log" in record.response.lower()
+    if link not in ("log", "logit", "cloglog") and not is_of_logarithm:
+        raise FormulaError(
+            f"These estimates are on the {link} scale of {record.response!r}, so their "
+            "exponentials are not ratios. Use a log or logit link, log(y) as the response, or "
+            'mr_ate\'s scale="ratio" or "odds-ratio".'
+        )
 
 
 def pooled_of(record: Record) -> Pooled:

@@ -1,21 +1,17 @@
-"""Estimates under departures from missing at random."""
+"""A sensitivity analysis: its table, tipping point and plot."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cached_property, partial
 from itertools import product
-from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import factorise, plain_level
 from mrformula.design.compiled import Compiled
 from mrformula.errors import (
-    ConvergenceError,
     DataError,
     FormulaError,
     InferenceWarning,
@@ -23,18 +19,13 @@ from mrformula.errors import (
     listing,
     warn,
 )
-from mrformula.estimators.equation import MAIN_MODEL
-from mrformula.estimators.fit import Fit, fit
-from mrformula.inference.covariance import NEED_DERIVATIVES
 from mrformula.inference.parallel import Runner
-from mrformula.numerics.arrays import Array
 from mrformula.results import plots
-from mrformula.results.analysis import estimates_of, recompile
-from mrformula.results.presentation import null_value, present, tidy_frame
+from mrformula.results.analysis import recompile
+from mrformula.results.departures import estimate_at, grid_of, warn_of_impossible_proportions
+from mrformula.results.presentation import null_value
 from mrformula.results.record import Record
 from mrformula.results.storage import Storable
-
-MOST_POINTS = 2500
 
 
 class Sensitivity(Storable, kind="sensitivity"):
@@ -94,7 +85,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         where = "" if self._by is None else f" where {self._by} = {list(self._grid)[axis]}"
         labels = (
             f"delta: missing minus observed {self._record.response}{where}",
-            f"{term}, with {1 - self._alpha:.0%} interval",
+            f"{term}, with {100 * (1 - self._alpha):g}% interval",
         )
         return plots.sensitivity(curves, labels, null_value(self._record), tip or np.nan, ax)
 
@@ -156,7 +147,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         def at(delta: float) -> pd.Series:
             if delta not in known:
                 point = (*start[:axis], delta, *start[axis + 1 :])
-                table = _estimate(self._compiled, self._by, self._alpha, point)[0]
+                table = estimate_at(self._compiled, self._by, self._alpha, point)[0]
                 known[delta] = table.loc[term]
             return known[delta]
 
@@ -196,76 +187,13 @@ def sensitivity(
         raise DataError("No response is missing in this fit, so there is no assumption to vary.")
     if by is None and isinstance(delta, Mapping) and compiled.treatment is not None:
         by = compiled.treatment.variables[0]
-    grid = _grid(compiled, delta, by)
+    grid = grid_of(compiled, delta, by)
     points = list(product(*grid.values()))
-    task = partial(_estimate, compiled, by, alpha)
+    task = partial(estimate_at, compiled, by, alpha)
     results = runner.map(task, points, description="sensitivity")
+    warn_of_impossible_proportions(compiled, by, grid)
     for message in list(dict.fromkeys(note for _, notes in results for note in notes))[:1]:
         warn(message, InferenceWarning)
     keys = [point if len(point) > 1 else point[0] for point in points]
     table = pd.concat([each for each, _ in results], keys=keys, names=delta_columns(by, grid))
     return Sensitivity(record, by, grid, alpha, table.reset_index())
-
-
-def _grid(compiled: Compiled, delta: Any, by: str | None) -> dict[Any, list[float]]:
-    if by is None:
-        if isinstance(delta, Mapping):
-            raise FormulaError("delta is given by level. Name the column of those levels in by=.")
-        return {None: _values(delta)}
-    if not isinstance(by, str):
-        raise FormulaError("by= takes one column's name. Combine several into one column first.")
-    levels = _levels(compiled, by)[1]
-    given = delta if isinstance(delta, Mapping) else dict.fromkeys(levels, delta)
-    if unknown := [level for level in given if plain_level(level) not in levels]:
-        raise FormulaError(f"{by!r} has no level {listing(unknown)}. Use {listing(levels)}.")
-    grid = {level: _values(given.get(level, 0.0)) for level in levels}
-    if (count := prod(map(len, grid.values()))) > MOST_POINTS:
-        raise FormulaError(
-            f"Every combination of delta over the {len(levels)} levels of {by!r} makes {count} "
-            f"fits, and the limit is {MOST_POINTS}. Vary some levels only, with a dict."
-        )
-    return grid
-
-
-def _values(delta: Any) -> list[float]:
-    values = pd.to_numeric(pd.Series(np.ravel(delta)), errors="coerce").to_numpy(dtype=float)
-    if not values.size or not np.isfinite(values).all():
-        raise FormulaError(f"delta must be a finite number or a list of them, not {delta!r}.")
-    return list(dict.fromkeys(values.tolist()))
-
-
-def _levels(compiled: Compiled, by: str) -> tuple[Array, list[Any]]:
-    table = compiled.rows.table
-    if (gaps := table.gaps(by, "by=")).any():
-        raise DataError(f"by={by!r} is missing in {table.where(gaps)}. Fill those values.")
-    return factorise(table.column(by))
-
-
-def _estimate(
-    compiled: Compiled, by: str | None, alpha: float, point: tuple[float, ...]
-) -> tuple[pd.DataFrame, list[str]]:
-    problem = compiled.problem
-    if any(point):
-        delta = (
-            point[0] if by is None else np.array(point)[_levels(compiled, by)[0][compiled.order]]
-        )
-        problem = replace(
-            problem, shift=delta * np.sum([each.unobserved for each in problem.strata], axis=0)
-        )
-    full = fit(problem, linearise=problem.spec.cov_type in NEED_DERIVATIVES)
-    if any(point) and _is_out_of_range(full, point):
-        raise ConvergenceError(
-            f"There is no estimate at delta = {listing(point)}, which takes the mean out of the "
-            "response's range. delta is on the scale of the response; use smaller values."
-        )
-    record = estimates_of(compiled, full, Runner(n_jobs=1, progress=False))
-    return tidy_frame(present(record), alpha), record.notes
-
-
-def _is_out_of_range(full: Fit, point: tuple[float, ...]) -> bool:
-    if MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
-        return True
-    problem = full.problem
-    is_proportion = problem.spec.task in ("mean", "ate") and np.isin(problem.y, (0, 1)).all()
-    is_possible = np.abs(point).max() < 1 and 0 <= full.params.min() <= full.params.max() <= 1
-    return bool(is_proportion and not is_possible)

@@ -27,7 +27,8 @@ class Study(Storable, kind="study"):
         rows = {}
         for estimator, fits in self._fits.groupby("estimator", sort=False):
             n_failed = int(fits["error"].notna().sum())
-            for term, part in fits.dropna(subset="truth").groupby("term", sort=False):
+            parts = list(fits.dropna(subset=["truth", "term"]).groupby("term", sort=False))
+            for term, part in parts or [("", fits.iloc[:0])]:  # one that always failed still shows
                 counts = {
                     "n_fits": len(part),
                     "n_failed": n_failed,

@@ -5,7 +5,15 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from mrformula import DataError, FormulaError, InferenceWarning, mr_mean, simulate
+from mrformula import (
+    DataError,
+    FormulaError,
+    InferenceWarning,
+    datasets,
+    mr_glm,
+    mr_mean,
+    simulate,
+)
 
 
 def normal_sample(rng):
@@ -50,3 +58,32 @@ def test_failures_are_counted_but_mistakes_are_raised():
         simulate(
             normal_sample, {"cc": partial(mr_mean, "y", method="cc")}, truth={"y": 3}, **options
         )
+
+
+def test_an_estimator_that_always_fails_keeps_its_row():
+    def failing(data):
+        raise DataError("No fit.")
+
+    with pytest.warns(InferenceWarning, match="fits failed"):
+        study = simulate(lambda rng: None, {"none": failing}, truth=0, n_replications=3)
+    assert study.summary_frame()[["n_fits", "n_failed"]].to_numpy().tolist() == [[0, 3]]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"alpha": 95}, "alpha=95 must lie between"),
+        ({"truth": [210]}, "truth must be a number"),
+        ({"truth": {"x1": 0}}, "no term of the estimator 'mean'"),
+        ({"generate": lambda seed: None}, "Name its parameter rng"),
+    ],
+)
+def test_mistakes_in_a_study(options, message):
+    estimators = {
+        "mean": partial(mr_mean, "y", method="cc"),
+        "slope": partial(mr_glm, "y ~ x1", method="cc"),
+    }
+    generate = partial(datasets.simulate_kang_schafer, 50)
+    arguments = {"generate": generate, "estimators": estimators, "truth": 0, "n_replications": 2}
+    with pytest.raises(FormulaError, match=message):
+        simulate(**arguments | options)

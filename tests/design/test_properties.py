@@ -39,6 +39,7 @@ def test_weights_are_positive_sum_to_one_and_meet_the_constraints(data, propensi
         assert weights @ function == pytest.approx(function.mean(), abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The estimate is far from linear")
 @given(studies, formulas, formulas, st.randoms(use_true_random=False))
 def test_order_and_repetition_of_candidates_do_not_matter(data, propensity, outcome, random):
     def estimate(propensity, outcome):

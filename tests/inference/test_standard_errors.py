@@ -152,3 +152,11 @@ def test_a_coefficient_that_rests_on_one_cluster(study):
         mr_glm("y ~ x + special", data, propensity="~ s", groups="clinic", cov_type="sandwich")
     with pytest.raises(DataError, match="arm 1 all lie in one cluster"):
         mr_ate("full ~ special", data, outcome="~ x", groups="clinic")
+
+
+def test_a_sandwich_inflated_by_a_nearly_redundant_constraint_is_flagged():
+    trial = datasets.simulate_trial(700, rng=11)
+    options = {"outcome": "~ cd40", "cov_type": "sandwich"}
+    with pytest.warns(InferenceWarning, match="far from linear"):
+        fitted = mr_ate("cd420 ~ arms", trial, propensity="~ cd40", **options)
+    assert (fitted.bse / mr_ate("cd420 ~ arms", trial, **options).bse).max() > 2

@@ -7,6 +7,7 @@ from scipy.special import expit
 from mrformula import (
     ConvergenceError,
     DataError,
+    DataWarning,
     FormulaError,
     compare,
     mr_ate,
@@ -231,3 +232,13 @@ def test_sensitivity_keeps_a_proportion_in_range(study, delta):
 def test_sensitivity_by_takes_one_name(study):
     with pytest.raises(FormulaError, match="one column's name"):
         mr_mean("y", study, propensity="~ s").sensitivity(1, by=["site", "z"])
+
+
+def test_sensitivity_warns_of_an_impossible_proportion(study):
+    with pytest.warns(DataWarning, match="delta = 0.9 would take a proportion"):
+        mr_mean("event", study, propensity="~ s").sensitivity([0.1, 0.9])
+
+
+def test_balance_shows_each_level_of_a_numeric_factor(study):
+    result = mr_glm("y ~ C(arm) + C(age > 40)", study, propensity="~ s")
+    assert list(result.balance().index) == ["arm[0]", "arm[1]", "arm[2]", "age", "s"]

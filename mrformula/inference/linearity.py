@@ -1,0 +1,34 @@
+"""A check on the linear approximation that the sandwich rests on."""
+
+import numpy as np
+
+from mrformula.estimators.fit import Fit
+from mrformula.inference.parallel import Runner
+from mrformula.inference.refits import batch_size, by_unit, refit
+from mrformula.numerics.arrays import blocks
+
+N_PROBES = 8
+FAR_FROM_LINEAR = 2  # a variance by influence values over one by refits, normally below one
+CAUTION = (
+    "The estimate is far from linear in the data, as when two candidates' fitted values are nearly "
+    "collinear. The sandwich and the jackknife then tend to overstate the standard errors. Use "
+    'cov_type="bootstrap", or drop a candidate that adds little.'
+)
+
+
+def is_far_from_linear(fit: Fit, runner: Runner) -> bool:
+    """Whether influence values overstate the effect of reweighting the units at random.
+
+    That takes a constraint so nearly redundant that sampling error decides what it adds, so other
+    fits are spared the refits.
+    """
+    problem = fit.problem
+    least = min((each.whitening.least_value for each in fit.log.calibrations), default=np.inf)
+    if problem.spec.has_learner or least * np.sqrt(problem.length) > 1:
+        return False
+    signs = np.random.default_rng(0).choice([-0.9, 0.9], (N_PROBES, problem.n_units))
+    batches = list(blocks(N_PROBES, batch_size(problem)))
+    sizes = [batch.stop - batch.start for batch in batches]
+    params, ok = refit(fit.estimator, (1 + signs).__getitem__, batches, sizes, runner, "check")
+    linear, exact = signs[ok] @ by_unit(fit.influence(), problem).T, params[ok] - fit.params
+    return bool(((linear**2).sum(axis=0) > FAR_FROM_LINEAR * (exact**2).sum(axis=0)).any())
