@@ -53,5 +53,5 @@ def test_any_statsmodels_results_pool(study):
         pool([each[0], smf.ols("y ~ x", frames[1]).fit()])
     with pytest.raises(DataError, match="at least 2"):
         pool(each[:1])
-    with pytest.raises(DataError, match="not DataFrame"):
+    with pytest.raises(DataError, match="DataFrame has none"):
         pool(frames)
