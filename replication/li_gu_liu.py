@@ -15,7 +15,14 @@ ABOUT = """\
 The paper prints a figure and no numbers. It finds all four estimators centred on 210 in
 scenarios (i) to (iii), and biased in (iv). Terms are chosen among main effects and pairwise
 interactions by a cross-validated elastic net. The paper selects once for each link; here one
-linear elastic net selects for all three links, which are then fitted by maximum likelihood."""
+linear elastic net selects for all three links, which are then fitted by maximum likelihood.
+
+Two things disagree. `"mr-reg"` is far more variable than the others and leaves the axes: it
+extrapolates along three nearly collinear inverse propensities, which unpenalised fits make
+extreme. It is refused, and counted as failed, where a fitted probability is below one in a
+million. And in (iii) the other three have a small bias that shrinks with n, likely because the
+selection can drop a true term and the weights are estimated. The table gives each bias with its
+Monte Carlo error."""
 SCENARIOS = {"(i) both right": "xx", "(ii) outcome right": "vx", "(iii) propensity right": "xv"}
 SCENARIOS["(iv) neither right"] = "vv"
 METHODS = ("mix", "mr", "mr-cal", "mr-reg")

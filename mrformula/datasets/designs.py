@@ -73,6 +73,7 @@ def simulate_wang(
     Example 1 has the covariate `x1`, and example 2 has `x1` to `x4`. The true `propensity` is
     "logit" or "cloglog", and the true `outcome` is "linear" in the covariates or "exponential".
     Example 1's logit is 0.8 - 0.8 x1: the paper prints the other sign, but its tables use this one.
+    Likewise its Table 2 has the variance 1 / (1 + 2 x1^2), which it prints as a standard deviation.
     """
     check_option("propensity", propensity, ("logit", "cloglog"))
     check_option("outcome", outcome, ("linear", "exponential"))
@@ -91,7 +92,7 @@ def simulate_wang(
         means = {"linear": 0.5 * (x1 + x2), "exponential": 0.2 * np.exp(x1) + 0.1 * np.exp(x4)}
     eta = predictors[propensity]
     t = rng.binomial(1, expit(eta) if propensity == "logit" else -np.expm1(-np.exp(eta)))
-    spread = 1 / (1 + 2 * x1**2) if heteroscedastic else 1.0
+    spread = (1 + 2 * x1**2) ** -0.5 if heteroscedastic else 1.0
     y = -0.5 + means[outcome] - 0.4 * t + spread * rng.normal(size=n)
     return pd.DataFrame({"y": y, "t": t, **columns})
 
