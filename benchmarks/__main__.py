@@ -130,7 +130,8 @@ def large_benchmarks():
 def process_benchmarks():
     python("-m", "compileall", "-q", *mrformula.__path__)  # as installing does
     modules = ("mrformula", "statsmodels.formula.api")
-    ours, theirs = seconds(*(partial(python, "-c", f"import {name}") for name in modules), rounds=9)
+    imports = [partial(python, "-c", f"import {name}") for name in modules]
+    ours, theirs = seconds(*imports, rounds=31)  # a process's start varies by more than the margin
     plain("import mrformula over import statsmodels.formula.api", ours / theirs, "x", 1.1)
     for work, arguments, target in (
         ("Peak memory: Han's design, 1,000,000 rows", ["million_rows"], 1.5),

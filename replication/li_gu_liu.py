@@ -12,16 +12,15 @@ from mrformula import Candidate, datasets, mr_mean
 
 TITLE = "Li, Gu and Liu (2020)"
 ABOUT = """\
-The paper prints a figure and no numbers. It finds all four estimators centred on 210 in
-scenarios (i) to (iii), and biased in (iv). Terms are chosen among main effects and pairwise
+The paper prints a figure and no numbers. It finds that each estimator's bias shrinks as n grows in
+scenarios (i) to (iii), but not in (iv). Terms are chosen among main effects and pairwise
 interactions by a cross-validated elastic net. The paper selects once for each link; here one
 linear elastic net selects for all three links, which are then fitted by maximum likelihood.
 
-Two things disagree. `"mr-reg"` is far more variable than the others and leaves the axes: it
-extrapolates along three nearly collinear inverse propensities, which unpenalised fits make
-extreme. It is refused, and counted as failed, where a fitted probability is below one in a
-million. And in (iii) the other three have a small bias that shrinks with n, likely because the
-selection can drop a true term and the weights are estimated. The table gives each bias with its
+One thing disagrees. The paper finds `"mr-reg"` slightly worse than the others, and here it is far
+worse and leaves the axes. It extrapolates along three nearly collinear inverse propensities, and
+the likely cause is that unpenalised fits make them more extreme. It is refused, and counted as
+failed, where a fitted probability is below one in a million. The table gives each bias with its
 Monte Carlo error."""
 SCENARIOS = {"(i) both right": "xx", "(ii) outcome right": "vx", "(iii) propensity right": "xv"}
 SCENARIOS["(iv) neither right"] = "vv"

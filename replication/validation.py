@@ -162,6 +162,12 @@ def studies():
             1.0,
             400,
         ),
+        "Mixing, n = 4000, 100 replicates and 2 splits": (
+            partial(treatment_study, 4000),
+            arms(method="mix", n_boot=100, n_splits=2),
+            1.0,
+            400,
+        ),
         "Cross-fitted spline learners, n = 1000": (
             partial(treatment_study, 1000),
             learners(),
