@@ -54,6 +54,12 @@ def holds_dates(column: pd.Series) -> bool:
     return pd.api.types.infer_dtype(column).startswith(("date", "time", "period"))
 
 
+def counted(value: Any) -> Any:
+    """Booleans as 0 and 1 for arithmetic; pandas would take + for `or`, and - for `not`."""
+    is_boolean = isinstance(value, pd.Series | np.ndarray) and value.dtype == bool
+    return value.astype(float) if is_boolean else value
+
+
 def plain_level(level: Any) -> Any:
     """A level as a built-in value. Whole numbers read the same whatever type held them."""
     level = level.item() if isinstance(level, np.generic) else level

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -23,11 +23,22 @@ from mrformula.errors import FormulaError, listing
 from mrformula.numerics.arrays import Array
 
 ENGINES = ("patsy", "formulaic")
+
+
+def _r_contrast(contrast: Any, base: Any = None) -> Any:
+    if base is not None and not isinstance(base, str):
+        raise ValueError(
+            "in R, a contrast's numbers count levels rather than name them; leave the number out, "
+            'and choose the reference with relevel(x, ref="...")'
+        )
+    return contrast() if base is None else contrast(base)
+
+
 CONTRASTS: dict[str, Any] = {
     **{name: getattr(patsy, name) for name in ("Treatment", "Sum", "Helmert", "Poly", "Diff")},
     "contr": SimpleNamespace(
-        treatment=lambda base=None: patsy.Treatment(base),
-        sum=patsy.Sum,
+        treatment=partial(_r_contrast, patsy.Treatment),
+        sum=partial(_r_contrast, patsy.Sum),
         helmert=patsy.Helmert,
         poly=patsy.Poly,
         diff=patsy.Diff,

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import ast
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache, partial, reduce
-from types import CodeType
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +14,10 @@ import pandas as pd
 from mrformula.design import engines
 from mrformula.design.columns import holds_dates, refuse_numbers_as_text, tidy
 from mrformula.design.engines import Levels
+from mrformula.design.operators import OPERATIONS, compiled
 from mrformula.design.syntax import Expression
 from mrformula.design.table import Table, unknown_column
-from mrformula.design.transforms import STATEFUL, STATELESS, Factor, recode
+from mrformula.design.transforms import STATEFUL, STATELESS, Factor, recode, releveled
 from mrformula.errors import DataError, FormulaError, MRFormulaError, listing
 from mrformula.numerics.arrays import Array
 
@@ -113,16 +112,16 @@ class Evaluator:
         if expression.is_column:
             return self.table.column(expression.variables[0])
         states = _new_states(memory) if learning else iter(memory.states)
-        names = {**STATELESS, **engines.CONTRASTS, **_OPERATIONS}
+        names = {**STATELESS, **engines.CONTRASTS, **OPERATIONS}
         names |= {name: partial(_with_state, call, states) for name, call in STATEFUL.items()}
-        for name in _compiled(expression.code).co_names:
+        for name in compiled(expression.code).co_names:
             if name in self.table.namespace:
                 names[name] = self.table.namespace[name]
             if hasattr(names.get(name), "__patsy_stateful_transform__"):
                 names[name] = partial(_with_state, partial(_patsy_transform, names[name]), states)
         index = self.table.frame.index
         names["Q"] = lambda name: self.table.column(name, self.user).copy().set_axis(index)
-        result = eval(_compiled(expression.code), names)
+        result = eval(compiled(expression.code), names)
         if isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index):
             is_by_position = result.index.equals(pd.RangeIndex(len(index)))
             if not is_by_position and not result.index.equals(index):
@@ -158,8 +157,8 @@ class Evaluator:
                 refuse_numbers_as_text(column, expression.name)
             result = Factor(column)
         codes, levels = result.coded()
-        if learning and result.first is not None and result.first not in levels:
-            raise ValueError(f"ref={result.first!r} is not one of {listing(levels)}")
+        if learning and result.reference is not None:
+            codes, levels = releveled(codes, levels, result.reference)
         self._refuse_undefined(expression, codes < 0)
         return Levels(codes, levels, result.contrast)
 
@@ -196,48 +195,3 @@ def _patsy_transform(function: Any, *args: Any, _state: dict[str, Any], **kwargs
         _state["transform"].memorize_chunk(*args, **kwargs)
         _state["transform"].memorize_finish()
     return _state["transform"].transform(*args, **kwargs)
-
-
-def _counted(value: Any) -> Any:
-    """Booleans add up as in R; NumPy would take their sum to mean `or`."""
-    is_boolean = isinstance(value, pd.Series | np.ndarray) and value.dtype == bool
-    return value.astype(float) if is_boolean else value
-
-
-_OPERATIONS: dict[str, Any] = {
-    "_And": lambda *values: reduce(np.logical_and, values),
-    "_Or": lambda *values: reduce(np.logical_or, values),
-    "_Not": np.logical_not,
-    "_In": lambda values, among: pd.Series(values).isin(np.atleast_1d(among)).to_numpy(),
-    "_counted": _counted,
-}
-
-
-class _Vectorise(ast.NodeTransformer):
-    """Makes `and`, `or`, `not` and `in` work row by row."""
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        return self._call(f"_{type(node.op).__name__}", *node.values)
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        if isinstance(node.op, ast.Not):
-            return self._call("_Not", node.operand)
-        return self.generic_visit(node)
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        if len(node.ops) == 1 and isinstance(node.ops[0], ast.In):
-            return self._call("_In", node.left, node.comparators[0])
-        return self.generic_visit(node)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = self._call("_counted", node.left), self._call("_counted", node.right)
-        return ast.BinOp(left, node.op, right)
-
-    def _call(self, name: str, *arguments: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name(name, ast.Load()), [self.visit(each) for each in arguments], [])
-
-
-@lru_cache(maxsize=1024)
-def _compiled(code: str) -> CodeType:
-    tree = _Vectorise().visit(ast.parse(code, mode="eval"))
-    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")

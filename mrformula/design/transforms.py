@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from mrformula.design.columns import factorise, plain_level, tidy
+from mrformula.design.columns import counted, factorise, plain_level, tidy
 from mrformula.errors import DataWarning, listing, warn
 from mrformula.numerics.arrays import Array
 
@@ -23,18 +23,45 @@ class Factor:
     column: pd.Series
     contrast: Any = None
     levels: Sequence[Any] | None = None
-    first: Any = None
+    reference: Any = None
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """NumPy would otherwise take the whole factor for one value."""
+        raise TypeError("a factor is used as a value; put factor() around the whole term instead")
 
     def coded(self) -> tuple[Array, list[Any]]:
         codes, found = factorise(self.column)
         levels = found
         if self.levels is not None:
-            listed, present = dict.fromkeys(map(plain_level, self.levels)), set(found)
+            listed, present = dict.fromkeys(_spelt_as(self.levels, found)), set(found)
             if unlisted := [level for level in found if level not in listed]:
                 raise ValueError(f"levels= leaves out {listing(unlisted)}")
             levels = [level for level in listed if level in present]
-        levels = sorted(levels, key=lambda level: level != self.first)
         return recode(codes, found, levels), levels
+
+
+def _spelt_as(named: Sequence[Any], levels: list[Any]) -> list[Any]:
+    """The levels that `named` means. R's levels are all text, so there "2" names the level 2."""
+    by_text, present = {str(level): level for level in levels}, set(levels)
+    plain = map(plain_level, named)
+    return [each if each in present else by_text.get(str(each), each) for each in plain]
+
+
+def releveled(codes: Array, levels: list[Any], reference: Any) -> tuple[Array, list[Any]]:
+    """Put `reference` first, unless R's reading of a number as a position gives another level."""
+    readings = [level for level in _spelt_as([reference], levels) if level in levels]
+    if type(reference) is int and 1 <= reference <= len(levels):
+        readings.append(levels[reference - 1])
+    if not readings:
+        raise ValueError(f"ref={reference!r} is not one of {listing(levels)}")
+    first, by_position = readings[0], readings[-1]
+    if first != by_position:
+        raise ValueError(
+            f"R reads ref={reference} as a position, which is the level {by_position!r}; put the "
+            f'level that you mean in quotes, as ref="{first}" or ref="{by_position}"'
+        )
+    moved = sorted(levels, key=lambda level: level != first)
+    return recode(codes, levels, moved), moved
 
 
 def recode(codes: Array, found: list[Any], levels: list[Any]) -> Array:
@@ -58,7 +85,7 @@ def _floats(x: Any) -> Array:
 
 def _of_one_argument(function: Callable[[Any], Any], x: Any) -> Any:
     """NumPy would take a second argument for the place to write the result."""
-    return function(x)
+    return function(counted(x))
 
 
 def _as_numeric(x: Any) -> Array:
@@ -140,7 +167,7 @@ STATELESS: dict[str, Any] = {
     "offset": lambda x: x,
     "C": _categorical,
     "factor": lambda x, levels=None: _categorical(x, levels=levels),
-    "relevel": lambda x, ref: replace(_categorical(x), first=plain_level(ref)),
+    "relevel": lambda x, ref: replace(_categorical(x), reference=plain_level(ref)),
     "as_numeric": _as_numeric,
     "as_integer": lambda x: np.trunc(_as_numeric(x)),
     "is_na": pd.isna,

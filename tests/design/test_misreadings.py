@@ -39,15 +39,58 @@ def test_a_result_in_another_order_is_refused(study):
     [
         ("y ~ as.numeric(factor(arm))", "R gives a factor's codes"),
         ("y ~ as.numeric(dose)", "R gives a factor's codes"),
+        ("y ~ ifelse(x > 0, factor(arm), 0)", "a factor is used as a value"),
+        ("y ~ I(factor(arm) & z)", "a factor is used as a value"),
         ("y ~ exp(x, s)", "cannot be evaluated"),
         ("y ~ cbind(x, s)", r"cbind\(\), used by the main formula, is not a function"),
         ("y ~ Intercept", "column named 'Intercept'"),
+        ("y ~ relevel(factor(arm), ref=2)", 'as ref="2" or ref="1"'),
+        ("y ~ relevel(factor(arm), ref='3')", "ref='3' is not one of 0, 1, 2"),
+        ("y ~ C(arm + 1, contr.treatment(3))", "count levels rather than name them"),
+        ("y ~ C(arm, contr.treatment(base=2))", "count levels rather than name them"),
+        ("y ~ C(arm + 3, contr.sum(3))", "count levels rather than name them"),
     ],
 )
 def test_ambiguous_terms(study, formula, message):
     data = study.assign(dose=pd.Categorical(10 * study.arm), Intercept=study.x)
     with pytest.raises(FormulaError, match=message):
         fit(formula, data)
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "arm == '1'",
+        "'1' != arm",
+        "arm %in% c('1', '2')",
+        "factor(arm) == '1'",
+        "dose == '1'",
+        "flag == 'TRUE'",
+        "code == 1",
+        "code %in% c(1, 2)",
+        "code != arm",
+    ],
+)
+def test_numbers_compared_with_text(study, condition):
+    data = study.assign(
+        dose=pd.Categorical(study.arm), code=study.arm.astype(str), flag=study.z == 1
+    )
+    # In a candidate a constant term is harmless, so nothing else would notice.
+    with pytest.raises(FormulaError, match=r"compares (numbers with text|text with numbers)"):
+        fit("y ~ x", data, propensity=f"~ s + I({condition})")
+
+
+def test_new_rows_whose_text_became_numbers(study):
+    result = fit("y ~ ifelse(code == '1', x, s)", study.assign(code=study.arm.astype(str)))
+    with pytest.raises(FormulaError, match="compares numbers with text"):
+        result.predict(study.assign(code=study.arm))
+
+
+@pytest.mark.parametrize("term", ["relevel(factor(arm), ref='2')", "relevel(site, ref=3)"])
+def test_one_new_row_keeps_the_reference(study, term):
+    result = fit(f"y ~ {term}", study)
+    for row in range(5):
+        assert result.predict(study.iloc[[row]]).item() == pytest.approx(result.fittedvalues[row])
 
 
 @pytest.mark.parametrize(
