@@ -1,6 +1,8 @@
 """One column at a time: from any of pandas' types to numbers, booleans or levels."""
 
 import numbers
+from collections import Counter
+from collections.abc import Iterator
 from decimal import Decimal
 from typing import Any
 
@@ -11,6 +13,7 @@ from mrformula.errors import DataError, listing
 from mrformula.numerics.arrays import Array
 
 GAP_MARKERS = {"", ".", "?", "-", "na", "n/a", "nan", "none", "null", "<na>", "#n/a"}
+LIKELY_GAPS = GAP_MARKERS - {"none", "-"}  # among words, these two are often answers
 MOST_CODED_LEVELS = 10
 
 
@@ -75,6 +78,34 @@ def factorise(column: pd.Series) -> tuple[Array, list[Any]]:
     except TypeError:
         codes, uniques = pd.factorize(column.map(str, na_action="ignore"), sort=True)
     return codes, [plain_level(level) for level in uniques]
+
+
+def _text_levels(column: pd.Series) -> list[str]:
+    if column.dtype in (float, bool):
+        return []
+    return list(dict.fromkeys(value for value in column.tolist() if isinstance(value, str)))
+
+
+def gaps_as_text(column: pd.Series) -> list[str]:
+    """A tidied column's values that probably stand for a gap, such as "" and "NA"."""
+    return [level for level in _text_levels(column) if level.strip().lower() in LIKELY_GAPS]
+
+
+def doubts_about_levels(column: pd.Series, name: str) -> Iterator[str]:
+    """Text that is taken for a level of its own, but was probably not meant as one."""
+    if markers := gaps_as_text(column):
+        yield (
+            f"{name} holds the text {listing(markers)} in {column.isin(markers).sum()} of "
+            f"{len(column)} rows, which is taken for a level and not a gap. Make it missing, or "
+            "rename it if it is a real level."
+        )
+    levels = _text_levels(column)
+    spellings = Counter(map(str.strip, levels))
+    if twins := sorted((each for each in levels if spellings[each.strip()] > 1), key=str.strip):
+        yield (
+            f"{name} has levels that differ only by spaces ({listing(twins, 4)}), and they are "
+            "kept apart. Merge them with .str.strip()."
+        )
 
 
 def refuse_numbers_as_text(column: pd.Series, name: str) -> None:

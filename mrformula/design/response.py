@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mrformula.design.columns import gaps_as_text, refuse_numbers_as_text
 from mrformula.design.engines import Levels
 from mrformula.design.expressions import Evaluator
 from mrformula.design.formula import Formula
@@ -58,6 +59,8 @@ def read_response(
             f"{expression.name!r} is missing in all {len(table)} rows, so nothing can be "
             "estimated. Check the column, and any filter or merge that made it."
         )
+    for name in expression.variables:
+        _refuse_gaps_as_text(table, name)
     used = Table(table.frame[list(expression.variables)], table.namespace)
     found = Evaluator(used.take(observed), user).learn(expression)[0]
     levels = None
@@ -76,6 +79,18 @@ def read_response(
     if np.abs(found).max() > 1e100:
         raise DataError(f"{expression.name!r} is too large to compute with. Rescale it.")
     return Response(expression.name, values, levels)
+
+
+def _refuse_gaps_as_text(table: Table, name: str) -> None:
+    """In I(y == "yes"), a blank would count as an observed "no"."""
+    column = table.column(name)
+    if markers := gaps_as_text(column):
+        refuse_numbers_as_text(column, name)
+        raise DataError(
+            f"The response's variable {name!r} holds the text {listing(markers)} in "
+            f"{table.where(column.isin(markers).to_numpy())}, which would count as observed. Make "
+            "it missing, as with read_csv's na_values=, or rename it if it is a real answer."
+        )
 
 
 def _two_levels(name: str, levels: list[Any], family: Family) -> list[Any]:

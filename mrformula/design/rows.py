@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import factorise, refuse_numbers_as_text, tidy
+from mrformula.design.columns import doubts_about_levels, factorise, refuse_numbers_as_text, tidy
 from mrformula.design.specification import Inputs
 from mrformula.design.table import Table
 from mrformula.errors import DataError, DataWarning, warn
@@ -47,6 +47,10 @@ def select_rows(table: Table, inputs: Inputs, users: Mapping[str, str], missing:
         if n_zero := int((weights[kept] == 0).sum()):
             notes.append(f"{n_zero} rows have a sampling weight of zero and are not counted.")
         kept &= weights != 0
+    if "groups" in per_row:
+        for doubt in doubts_about_levels(per_row["groups"][kept], "groups"):
+            notes.append(doubt)
+            warn(doubt, DataWarning)
     offset = per_row.get("offset")
     return Rows(
         table.take(kept),

@@ -175,12 +175,12 @@ STATELESS: dict[str, Any] = {
     "ifelse": np.where,
     "pmin": lambda *values: reduce(np.minimum, values),
     "pmax": lambda *values: reduce(np.maximum, values),
-    "sd": lambda x: np.std(x, ddof=1),
-    "median": lambda x: np.median(_floats(x)),
+    "sd": lambda x: pd.Series(_floats(x)).std(skipna=False),
+    "median": lambda x: pd.Series(_floats(x)).median(skipna=False),
     "log": lambda x, base=np.e: np.log(_floats(x)) / np.log(base),
     "np": np,
     "pd": pd,
-    "mean": lambda x: np.mean(_floats(x)),
+    "mean": lambda x: pd.Series(_floats(x)).mean(skipna=False),
     "pi": np.pi,
     **{
         name: partial(_of_one_argument, getattr(np, name))

@@ -6,6 +6,7 @@ from itertools import compress
 import numpy as np
 from scipy.special import logit
 
+from mrformula.design.columns import doubts_about_levels
 from mrformula.design.compiled import Compiled
 from mrformula.design.problem import Problem, Stratum, WorkingModel
 from mrformula.errors import (
@@ -32,6 +33,7 @@ REVERSED_LOG_LIKELIHOOD = 7  # true probabilities lose by this much less than on
 
 
 def about_fit(compiled: Compiled, fit: Fit, weights: Array) -> Iterator[Caution]:
+    yield from about_columns(compiled)
     yield from about_models(fit.log)
     for stratum in fit.problem.strata:
         yield from _about_weights(fit.problem, stratum, weights[:, stratum.complete])
@@ -55,6 +57,12 @@ def about_fit(compiled: Compiled, fit: Fit, weights: Array) -> Iterator[Caution]
             'there are candidates of both kinds. Use cov_type="bootstrap".',
             InferenceWarning,
         )
+
+
+def about_columns(compiled: Compiled) -> Iterator[Caution]:
+    for name in (*compiled.response_variables, *compiled.variables):
+        for doubt in doubts_about_levels(compiled.rows.table.column(name), repr(name)):
+            yield doubt, DataWarning
 
 
 def about_models(log: Log) -> Iterator[Caution]:

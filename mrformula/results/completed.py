@@ -21,7 +21,7 @@ from mrformula.numerics.basis import find_rotation
 from mrformula.numerics.families import FAMILIES
 from mrformula.numerics.glm import Linear
 from mrformula.results.analysis import predictor_of
-from mrformula.results.cautions import about_models
+from mrformula.results.cautions import about_columns, about_models
 from mrformula.results.pooling import pooled_record
 from mrformula.results.record import Record
 
@@ -54,7 +54,7 @@ def fit_each(
         estimates.append(rotation.to_original @ coef)
         covariances.append(rotation.to_original @ cov @ rotation.to_original.T)
 
-    cautions = list(about_models(solver.log))
+    cautions = [*about_columns(compiled), *about_models(solver.log)]
     for message, category in cautions:
         warn(message, category)
     nobs = len(rows.table)

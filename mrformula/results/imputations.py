@@ -22,7 +22,7 @@ from mrformula.inference.parallel import Runner
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.results.candidates import candidates_table
-from mrformula.results.cautions import about_models
+from mrformula.results.cautions import about_columns, about_models
 from mrformula.results.completed import fit_each
 from mrformula.results.pooling import PooledResults, pooled_record
 from mrformula.results.record import Record
@@ -139,7 +139,7 @@ def impute(
     means = [_pooled_mean(problem, [donors[k] for donors, _ in draws]) for k in range(len(sizes))]
     best = int(np.argmin([pooled.total[0, 0] for pooled in means]))
 
-    found = list(about_models(log))
+    found = [*about_columns(compiled), *about_models(log)]
     if redraws := sum(redraws for _, redraws in draws):
         message = f"{redraws} resamples were drawn again because a candidate failed in them."
         found.append((f"{message} Simplify the candidates.", InferenceWarning))

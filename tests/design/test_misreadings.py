@@ -12,6 +12,7 @@ from mrformula import (
     Known,
     mr_ate,
     mr_glm,
+    mr_impute,
     mr_mean,
 )
 from tests.support import SINGLE, assert_same
@@ -113,6 +114,49 @@ def test_a_categorical_of_numbers_and_gap_markers_is_not_a_factor(study):
     score = study.w.astype(str).mask(study.index < 30, ".").astype("category")
     with pytest.raises(DataError, match="'score' looks numeric but holds text in 30"):
         fit("y ~ score", study.assign(score=score))
+
+
+@pytest.mark.parametrize("marker", ["", " ", "NA", "n/a", "."])
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+@pytest.mark.parametrize("response", ["answer", "I(answer == 'yes')"])
+def test_a_gap_written_as_text_is_never_an_observed_response(study, marker, dtype, response):
+    answer = study.event.map({0: "no", 1: "yes"}).fillna(marker).astype(dtype)
+    count = study.event.isna().sum()
+    with pytest.raises(DataError, match=f"in {count} of 300 rows .* would count as observed"):
+        fit(f"{response} ~ x", study.assign(answer=answer), family="binomial")
+
+
+@pytest.mark.parametrize("levels", [{0: "none", 1: "some"}, {0: "+", 1: "-"}])
+def test_answers_that_only_resemble_gaps(study, levels):
+    result = fit("answer ~ x", study.assign(answer=study.event.map(levels)), family="binomial")
+    assert_same(result, fit("event ~ x", study, family="binomial"))
+
+
+@pytest.mark.parametrize(
+    ("west", "message"),
+    [("", "'' in .* taken for a level and not a gap"), ("south ", "differ only by spaces")],
+)
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda data: fit("y ~ site", data),
+        lambda data: fit("y ~ x", data, propensity="~ s + I(site == 'south')"),
+        lambda data: fit("y ~ x", data, groups="site"),
+        lambda data: mr_ate("full ~ site", data, outcome="~ x"),
+        lambda data: mr_impute("y", data, outcome="~ x", by="site", n_imputations=2).mean(),
+        lambda data: mr_impute("y", data, outcome="~ x", n_imputations=2).fit("y ~ site"),
+    ],
+)
+def test_doubtful_levels_are_reported(study, west, message, call):
+    with pytest.warns(DataWarning, match=message) as caught:
+        result = call(study.assign(site=study.site.replace("west", west)))
+    assert str(caught[0].message)[:30] in result.summary().as_text()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_term_of_a_subgroups_mean_fits_quietly(study):
+    centred = study.assign(u=study.x - study.x[study.z == 1].mean())
+    assert_same(fit("y ~ I(x - mean(x[z == 1]))", study), fit("y ~ u", centred))
 
 
 @pytest.mark.parametrize("contrast", ["Sum", "Helmert", "Poly", "Diff", "contr.helmert"])
