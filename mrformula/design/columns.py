@@ -29,10 +29,33 @@ def tidy(column: pd.Series) -> pd.Series:
     if kind == "number":
         if column.dtype == object:
             column = column.where(column.notna(), np.nan)
-        return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), copy=False)
+        values = column.to_numpy(dtype=float, na_value=np.nan)
+        is_single = column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4
+        return pd.Series(_as_typed(values) if is_single else values, copy=False)
     if kind == "boolean" and not column.hasnans:
         return column.astype(bool)
-    return column if kind == "time" else column.astype(object)
+    return column if kind == "time" else unmixed(column.astype(object))
+
+
+def _as_typed(widened: Array) -> Array:
+    """The short decimals that float32 values stand for, so that x <= 0.1 holds for 0.1."""
+    result = widened
+    with np.errstate(all="ignore"):
+        exponent = np.floor(np.log10(np.abs(widened)))
+        for digits in (7, 6):
+            scale = 10 ** np.maximum(digits - 1 - exponent, 0)
+            short = np.round(widened * scale) / scale
+            result = np.where(short.astype(np.float32) == widened, short, result)
+    return result
+
+
+def unmixed(column: pd.Series) -> pd.Series:
+    """Numbers among text as text, so that 1 and "1" are one level. read_csv can leave both."""
+    if pd.api.types.infer_dtype(column) not in ("mixed", "mixed-integer"):
+        return column
+    if not _text_levels(column):
+        return column
+    return column.map(lambda value: str(plain_level(value)), na_action="ignore").astype(object)
 
 
 def _kind(column: pd.Series) -> str:

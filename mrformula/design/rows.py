@@ -6,7 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import doubts_about_levels, factorise, refuse_numbers_as_text, tidy
+from mrformula.design.columns import (
+    doubts_about_levels,
+    factorise,
+    refuse_numbers_as_text,
+    tidy,
+    unmixed,
+)
 from mrformula.design.specification import Inputs
 from mrformula.design.table import Table
 from mrformula.errors import DataError, DataWarning, warn
@@ -94,7 +100,7 @@ def _sampling_weights(column: pd.Series, table: Table, kept: Array) -> Array:
 
 
 def _clusters(groups: pd.Series) -> Array:
-    codes, levels = factorise(groups)
+    codes, levels = factorise(unmixed(groups))
     if len(levels) < 2:
         raise DataError(
             f"groups puts all {len(groups)} rows in one cluster, which gives no standard error. "

@@ -51,7 +51,9 @@ def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
             f"{argument} has shape {np.shape(value)} but data has {len(frame)} rows. Pass a "
             "column's name, or one value for each row."
         )
-    return pd.Series(value if isinstance(value, pd.Categorical) else np.array(value))
+    # By way of np.array, a mask would be lost, and a NaN among words would become "nan".
+    is_understood = isinstance(value, list | tuple | np.ndarray | pd.Categorical)
+    return pd.Series(value if is_understood else np.array(value), copy=True)
 
 
 def _reindexed(series: pd.Series, index: pd.Index, argument: str) -> pd.Series:
@@ -92,7 +94,9 @@ class Table:
 
     def column(self, name: str, user: str = "the formula") -> pd.Series:
         if name not in self._columns:
-            self._columns[name] = tidy(self.raw(name, user))
+            raw = self.raw(name, user)
+            self._columns[name] = tidy(raw)
+            _refuse_merged_integers(raw, self._columns[name], name)
         return self._columns[name]
 
     def gaps(self, name: str, user: str = "the formula") -> Array:
@@ -112,6 +116,15 @@ class Table:
         """Such as "12 of 2139 rows (first: 17, 40, 311)"."""
         first = self.frame.index[np.flatnonzero(mask)[:3]]
         return f"{mask.sum()} of {len(self)} rows (first: {listing(map(plain_level, first))})"
+
+
+def _refuse_merged_integers(raw: pd.Series, tidied: pd.Series, name: str) -> None:
+    is_long = raw.dtype.kind in "iu" and tidied.abs().max() >= 2**53
+    if is_long and tidied.nunique() < raw.nunique():
+        raise DataError(
+            f"{name!r} holds whole numbers of 16 digits or more, some too close to tell apart in "
+            "floating point. Convert it to a categorical, or subtract its smallest value."
+        )
 
 
 def unknown_column(name: str, user: str, names: list[str]) -> FormulaError:

@@ -225,3 +225,39 @@ def test_a_level_without_complete_rows_in_a_covariates_model(study):
     data = study.assign(x=study.x.mask(study.site == "west"))
     with pytest.raises(DataError, match="'site', used by outcome model 1 for x .* 'west' only"):
         mr_glm("full ~ x", data, outcome={"x": "~ site + full"}, missing="model")
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float32[pyarrow]"])
+@pytest.mark.parametrize("cut", [0.1, 0.00098, 36.6, 1234.567])
+def test_a_single_precision_value_equals_the_number_typed(study, dtype, cut):
+    pytest.importorskip("pyarrow")
+    dose = study.arm.map({0: 0.0, 1: cut, 2: 2 * cut}).astype(dtype)
+    result = fit(f"y ~ I(dose == {cut})", study.assign(dose=dose))
+    assert_same(result, fit("y ~ I(arm == 1)", study))
+
+
+def test_a_level_held_as_both_number_and_text_is_one_level(study, engine):
+    def mixed(column):
+        return column.astype(object).mask(study.index % 2 == 0, column.astype(str))
+
+    clinic = pd.Series(study.index // 10)
+    assert_same(
+        fit("y ~ C(arm)", study.assign(arm=mixed(study.arm)), groups=mixed(clinic), engine=engine),
+        fit("y ~ C(arm)", study, groups=clinic),
+    )
+
+
+def test_gaps_in_a_list_or_a_masked_array_are_gaps(study):
+    gaps = study.index < 4
+    with pytest.raises(DataError, match="'weights=' is missing in 4 of 300"):
+        fit("y ~ x", study, weights=np.ma.masked_array(study.w, gaps))
+    with pytest.raises(DataError, match="'groups=' is missing in 4 of 300"):
+        fit("y ~ x", study, groups=list(study.site.mask(gaps)))
+
+
+def test_long_codes_are_never_merged(study):
+    data = study.assign(code=10**18 + study.arm)
+    with pytest.raises(DataError, match="too close to tell apart"):
+        mr_impute("y", data, outcome="~ x", by="code")
+    assert_same(fit("y ~ code", data.astype({"code": "category"})), fit("y ~ C(arm)", study))
+    assert_same(fit("y ~ x", data, groups="code"), fit("y ~ x", study, groups="arm"))
