@@ -3,13 +3,16 @@ PYTHON ?= python3
 DEV := .venv/bin/python
 PAPERS := han wang chen_haziza han_wang_song li_gu_liu
 
+# Most of the test tools' modules are never imported, so each is compiled on first use, and kept.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench replicate validate vignettes
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv/installed
-	$(DEV) -m pytest -q -n auto
+	OMP_NUM_THREADS=1 $(DEV) -m pytest -q -n auto --dist worksteal
 
 lint: .venv/installed
 	$(DEV) -m ruff check .
@@ -35,5 +38,5 @@ vignettes: .venv/installed
 
 .venv/installed: setup.cfg
 	$(PYTHON) -m venv .venv
-	$(DEV) -m pip install --quiet --editable ".[test,bench]"
+	$(DEV) -m pip install --quiet --no-compile --editable ".[test,bench]"
 	touch $@
