@@ -27,7 +27,7 @@ def _kind(value: Any) -> str | None:
 
 def _comparable(*sides: Any) -> list[Any]:
     """R finds 1 equal to "1". Python never does, and would give every row the same answer."""
-    values = [side.column.array if isinstance(side, Factor) else side for side in sides]
+    values = [side.column.to_numpy() if isinstance(side, Factor) else side for side in sides]
     kinds = [_kind(value) for value in values]
     if set(kinds) == {"numbers", "text"}:
         raise TypeError(

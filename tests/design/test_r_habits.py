@@ -64,6 +64,8 @@ def fit(formula, data, engine="patsy", **options):
         ("ifelse(factor(arm) == 1, x, s)", lambda d: d.x.where(d.arm == 1, d.s)),
         ("I(x * (factor(site) != 'west'))", lambda d: d.x * (d.site != "west")),
         ("I(factor(arm) %in% c(0, 2))", lambda d: d.arm != 1),
+        ("I((factor(arm) == 1) + (factor(z) == 1))", lambda d: 1 * (d.arm == 1) + d.z),
+        ("I(-(factor(arm) != 1) * x)", lambda d: -d.x * (d.arm != 1)),
         ("I(arm not in (0, 2))", lambda d: d.arm == 1),
         ("I(-(age > 40) * x)", lambda d: -d.x * (d.age > 40)),
         ("I(x * exp(age > 40))", lambda d: d.x * np.where(d.age > 40, np.e, 1)),
