@@ -53,7 +53,7 @@ def unmixed(column: pd.Series) -> pd.Series:
     """Numbers among text as text, so that 1 and "1" are one level. read_csv can leave both."""
     if pd.api.types.infer_dtype(column) not in ("mixed", "mixed-integer"):
         return column
-    if not _text_levels(column):
+    if not text_levels(column):
         return column
     return column.map(lambda value: str(plain_level(value)), na_action="ignore").astype(object)
 
@@ -103,26 +103,27 @@ def factorise(column: pd.Series) -> tuple[Array, list[Any]]:
     return codes, [plain_level(level) for level in uniques]
 
 
-def _text_levels(column: pd.Series) -> list[str]:
+def text_levels(column: pd.Series) -> list[str]:
+    """The distinct strings in a column."""
     if column.dtype in (float, bool):
         return []
     return list(dict.fromkeys(value for value in column.tolist() if isinstance(value, str)))
 
 
-def gaps_as_text(column: pd.Series) -> list[str]:
-    """A tidied column's values that probably stand for a gap, such as "" and "NA"."""
-    return [level for level in _text_levels(column) if level.strip().lower() in LIKELY_GAPS]
+def gaps_as_text(levels: list[str]) -> list[str]:
+    """The levels that probably stand for a gap, such as "" and "NA"."""
+    return [level for level in levels if level.strip().lower() in LIKELY_GAPS]
 
 
 def doubts_about_levels(column: pd.Series, name: str) -> Iterator[str]:
     """Text that is taken for a level of its own, but was probably not meant as one."""
-    if markers := gaps_as_text(column):
+    levels = text_levels(column)
+    if markers := gaps_as_text(levels):
         yield (
             f"{name} holds the text {listing(markers)} in {column.isin(markers).sum()} of "
             f"{len(column)} rows, which is taken for a level and not a gap. Make it missing, or "
             "rename it if it is a real level."
         )
-    levels = _text_levels(column)
     spellings = Counter(map(str.strip, levels))
     if twins := sorted((each for each in levels if spellings[each.strip()] > 1), key=str.strip):
         yield (

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.design.columns import gaps_as_text, refuse_numbers_as_text
+from mrformula.design.columns import gaps_as_text, refuse_numbers_as_text, text_levels
 from mrformula.design.engines import Levels
 from mrformula.design.expressions import Evaluator
 from mrformula.design.formula import Formula
@@ -84,7 +84,7 @@ def read_response(
 def _refuse_gaps_as_text(table: Table, name: str) -> None:
     """In I(y == "yes"), a blank would count as an observed "no"."""
     column = table.column(name)
-    if markers := gaps_as_text(column):
+    if markers := gaps_as_text(text_levels(column)):
         refuse_numbers_as_text(column, name)
         raise DataError(
             f"The response's variable {name!r} holds the text {listing(markers)} in "
