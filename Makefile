@@ -12,7 +12,7 @@ demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv/installed
-	OMP_NUM_THREADS=1 $(DEV) -m pytest -q -n auto --dist worksteal
+	$(DEV) -m pytest -q -n auto --dist worksteal
 
 lint: .venv/installed
 	$(DEV) -m ruff check .
