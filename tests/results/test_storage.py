@@ -18,18 +18,23 @@ from mrformula import (
     mr_glm,
 )
 from mrformula.results import restore, storage
+from tests.fixtures import make_format_1, make_format_1_more
 from tests.fixtures.make_format_1 import build, readings
 from tests.support import SINGLE
 
-FIXTURE = Path(__file__).parents[1] / "fixtures" / "format_1.pickle"
+FIXTURES = {"format_1": make_format_1, "format_1_more": make_format_1_more}
 
 
-def test_format_1_opens_whole():
-    saved = pickle.loads(FIXTURE.read_bytes())
-    found = readings(saved["objects"])
-    for name, expected in saved["readings"].items():
-        np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-9, err_msg=name)
-    assert all(repr(each) for each in saved["objects"].values())
+@pytest.mark.parametrize("fixture", FIXTURES)
+def test_every_released_format_opens_whole(fixture):
+    path = Path(__file__).parents[1] / "fixtures" / f"{fixture}.pickle"
+    saved = pickle.loads(path.read_bytes())
+    for objects in (saved["objects"], pickle.loads(pickle.dumps(saved["objects"]))):
+        found = FIXTURES[fixture].readings(objects)
+        for name, expected in saved["readings"].items():
+            np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-9, err_msg=name)
+        shown = {name: repr(each) for name, each in objects.items()}
+        assert shown == saved.get("text", shown)
 
 
 def test_the_stored_state_names_no_class_but_numpys():

@@ -1,0 +1,21 @@
+"""The numbers that the first release gave, for every entry point and method."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.fixtures.make_released import numbers
+
+RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "released.json").read_text())
+# Refits stop at a tolerance, and so does the search of conditional empirical likelihood.
+TOLERANCE = {"std_error": 1e-3}
+
+
+@pytest.mark.parametrize("name", RELEASED)
+def test_released_numbers_stay(name):
+    found = numbers(name)
+    for column, expected in RELEASED[name].items():
+        rtol = TOLERANCE.get(column, 1e-4 if name.startswith("cel") else 1e-7)
+        np.testing.assert_allclose(found[column], expected, rtol=rtol, err_msg=column)
