@@ -7,7 +7,6 @@ from mrformula.api.quantile import mr_quantreg
 from mrformula.api.regression import mr_glm, mr_mean
 from mrformula.api.simulation import simulate
 from mrformula.api.treatment import mr_ate
-from mrformula.design.candidates import Candidate, Known
 from mrformula.errors import (
     CalibrationError,
     ConvergenceError,
@@ -20,6 +19,7 @@ from mrformula.errors import (
     MRFormulaWarning,
     WeightWarning,
 )
+from mrformula.problem.candidates import Candidate, Known
 from mrformula.results.comparison import compare
 from mrformula.results.fitted import MRResults
 from mrformula.results.pooling import pool

@@ -5,10 +5,10 @@ from numbers import Real
 from typing import Any
 
 from mrformula.api.options import Rng, specify
-from mrformula.design.candidates import Candidates
-from mrformula.design.specification import Inputs
 from mrformula.errors import FormulaError
 from mrformula.inference.parallel import Runner
+from mrformula.problem.candidates import Candidates
+from mrformula.problem.specification import Inputs
 from mrformula.results.analysis import analyse
 from mrformula.results.fitted import CELResults
 

@@ -5,10 +5,10 @@ from numbers import Real
 from typing import Any
 
 from mrformula.api.options import Rng, formula_of_response, specify
-from mrformula.design.candidates import Candidates
-from mrformula.design.table import as_frame
 from mrformula.errors import FormulaError, check_count
+from mrformula.frames.table import as_frame
 from mrformula.inference.parallel import Runner
+from mrformula.problem.candidates import Candidates
 from mrformula.results.imputations import Imputations, impute
 
 NEIGHBORS_TRIED = (2, 3, 4, 5, 6)  # Remark 3.1

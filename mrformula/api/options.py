@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mrformula.design.candidates import Candidate, as_models, resolve_family
-from mrformula.design.engines import ENGINES, default_engine
-from mrformula.design.specification import ROLES, Specification
-from mrformula.design.table import as_frame
 from mrformula.errors import FormulaError, check_count, check_option, listing
+from mrformula.formula.engines import ENGINES, default_engine
+from mrformula.frames.table import as_frame
+from mrformula.problem.candidates import Candidate, as_models, resolve_family
+from mrformula.problem.specification import ROLES, Specification
 
 Rng: TypeAlias = int | np.random.Generator | None
 

@@ -3,9 +3,9 @@
 from typing import Any
 
 from mrformula.api.options import Rng, quantiles_of, specify
-from mrformula.design.candidates import Candidates
-from mrformula.design.specification import Inputs
 from mrformula.inference.parallel import Runner
+from mrformula.problem.candidates import Candidates
+from mrformula.problem.specification import Inputs
 from mrformula.results.analysis import analyse
 from mrformula.results.fitted import MRResults
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import GAP_MARKERS
 from mrformula.errors import DataError, listing
+from mrformula.frames.columns import GAP_MARKERS
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

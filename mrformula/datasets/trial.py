@@ -22,10 +22,7 @@ def load_simulated_trial() -> pd.DataFrame:
     >>> load_simulated_trial().shape
     (2139, 28)
     """
-    package = Path(__file__).parents[1]
-    # A wheel has the folder inside the package; a checkout has it alongside.
-    folder = package / "data" if (package / "data").is_dir() else package.parent / "data"
-    return pd.read_csv(folder / "simulated_trial.csv")
+    return pd.read_csv(Path(__file__).parents[1] / "data" / "simulated_trial.csv")
 
 
 def simulate_trial(n: int = N_ROWS, *, rng: Seed = None) -> pd.DataFrame:

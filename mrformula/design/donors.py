@@ -1,11 +1,11 @@
 """Who may give a value to whom, in imputation."""
 
-from mrformula.design.columns import plain_level
-from mrformula.design.compiled import Compiled
-from mrformula.design.formula import parse
-from mrformula.design.response import response_of
 from mrformula.errors import DataError, FormulaError
+from mrformula.formula.parsing import parse
+from mrformula.frames.columns import plain_level
 from mrformula.numerics.arrays import Array
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.response import response_of
 
 
 def imputed_column(compiled: Compiled) -> str:

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.builder import MAIN, Builder, Built
-from mrformula.design.candidates import Candidate, Model
-from mrformula.design.columns import factorise, refuse_numbers_as_text
-from mrformula.design.encoding import Encoding, Matrix, encode
-from mrformula.design.formula import Formula
-from mrformula.design.problem import WorkingModel
-from mrformula.design.response import Response, check_range, response_of
-from mrformula.design.roles import Parsed, Reader
-from mrformula.design.specification import Specification
-from mrformula.design.syntax import Expression
-from mrformula.design.table import Table
 from mrformula.errors import DataError, FormulaError, listing
+from mrformula.formula.encoding import Encoding, Matrix, encode
+from mrformula.formula.parsing import Formula
+from mrformula.formula.syntax import Expression
+from mrformula.frames.columns import factorise, refuse_numbers_as_text
+from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Rotation, find_rotation
 from mrformula.numerics.families import BINOMIAL, GAUSSIAN, Family
 from mrformula.numerics.glm import Linear
+from mrformula.problem.builder import MAIN, Builder, Built
+from mrformula.problem.candidates import Candidate, Model
+from mrformula.problem.problem import WorkingModel
+from mrformula.problem.response import Response, check_range, response_of
+from mrformula.problem.roles import Parsed, Reader
+from mrformula.problem.specification import Specification
 
 
 @dataclass(frozen=True)

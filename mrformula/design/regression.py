@@ -4,10 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrformula.design.builder import MAIN, Builder, Setting
-from mrformula.design.candidates import Candidate
-from mrformula.design.compiled import Compiled, first_users
-from mrformula.design.formula import Formula, parse
 from mrformula.design.joint import (
     Design,
     build_joint,
@@ -16,14 +12,18 @@ from mrformula.design.joint import (
     patterns,
     read_joint,
 )
-from mrformula.design.problem import Problem, Stratum
-from mrformula.design.response import check_range, read_response, response_of, response_variables
-from mrformula.design.roles import Parsed, Reader
-from mrformula.design.rows import select_rows
-from mrformula.design.specification import Inputs, Specification
 from mrformula.errors import FormulaError
+from mrformula.formula.parsing import Formula, parse
 from mrformula.numerics.arrays import ALL
 from mrformula.numerics.families import GAUSSIAN
+from mrformula.problem.builder import MAIN, Builder, Setting
+from mrformula.problem.candidates import Candidate
+from mrformula.problem.compiled import Compiled, first_users
+from mrformula.problem.problem import Problem, Stratum
+from mrformula.problem.response import check_range, read_response, response_of, response_variables
+from mrformula.problem.roles import Parsed, Reader
+from mrformula.problem.rows import select_rows
+from mrformula.problem.specification import Inputs, Specification
 
 
 def compile_regression(spec: Specification, inputs: Inputs) -> Compiled:

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrformula.design.compiled import Compiled
-from mrformula.design.specification import Specification
 from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.specification import Specification
 
 MOST_DISCRETE_VALUES = 5
 MOST_CONTINUOUS = 3

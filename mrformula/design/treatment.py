@@ -6,26 +6,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.builder import MAIN, Builder, Setting
-from mrformula.design.columns import factorise, plain_level
-from mrformula.design.compiled import Compiled, first_users
-from mrformula.design.encoding import Encoding
-from mrformula.design.engines import Levels
-from mrformula.design.expressions import Evaluator, Memory
-from mrformula.design.formula import Formula, parse
-from mrformula.design.problem import Arm, Problem, Stratum, WorkingModel
 from mrformula.design.regression import read_balance, read_role
-from mrformula.design.response import read_response, response_of, response_variables
-from mrformula.design.roles import Parsed, Reader
-from mrformula.design.rows import select_rows
-from mrformula.design.specification import ROLES, Inputs, Specification
-from mrformula.design.syntax import Expression
-from mrformula.design.table import Table
 from mrformula.errors import DataError, FormulaError, listing
+from mrformula.formula.encoding import Encoding
+from mrformula.formula.engines import Levels
+from mrformula.formula.expressions import Evaluator, Memory
+from mrformula.formula.parsing import Formula, parse
+from mrformula.formula.syntax import Expression
+from mrformula.frames.columns import factorise, plain_level
+from mrformula.frames.table import Table
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Ones
 from mrformula.numerics.families import GAUSSIAN
 from mrformula.numerics.glm import Linear
+from mrformula.problem.builder import MAIN, Builder, Setting
+from mrformula.problem.compiled import Compiled, first_users
+from mrformula.problem.problem import Arm, Problem, Stratum, WorkingModel
+from mrformula.problem.response import read_response, response_of, response_variables
+from mrformula.problem.roles import Parsed, Reader
+from mrformula.problem.rows import select_rows
+from mrformula.problem.specification import ROLES, Inputs, Specification
 
 MOST_ARMS = 20
 

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from mrformula.design.problem import Arm, Problem, WorkingModel
 from mrformula.estimators.classical import augmented, inverse_weights
-from mrformula.estimators.equation import Estimate
 from mrformula.estimators.han import Candidates
 from mrformula.estimators.mixing import mix, mixed_candidates
 from mrformula.estimators.quantiles import weighted_quantile
-from mrformula.estimators.solver import Output, Solver
 from mrformula.estimators.wang import ArmFit, arm_weights, population, selection
-from mrformula.estimators.working import Target, predict
 from mrformula.numerics.arrays import indicator
 from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.problem.problem import Arm, Problem, WorkingModel
+from mrformula.solving.equation import Estimate
+from mrformula.solving.solver import Output, Solver
+from mrformula.solving.working import Target, predict
 
 Terms = list[tuple[Rowwise, slice]]
 

@@ -6,17 +6,17 @@ from functools import partial
 
 import numpy as np
 
-from mrformula.design.problem import Problem
 from mrformula.errors import ConvergenceError
 from mrformula.estimators.classical import augmented, inverse_weights
-from mrformula.estimators.equation import MAIN_MODEL, Estimate
 from mrformula.estimators.han import Candidates
-from mrformula.estimators.solver import Output, Solver
 from mrformula.numerics.arrays import Array, with_ridge
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Rowwise, value_of
-from mrformula.numerics.kernel import Kernel
-from mrformula.numerics.profile import Profile, Residual
+from mrformula.numerics.local.kernel import Kernel
+from mrformula.numerics.local.profile import Profile, Residual
+from mrformula.problem.problem import Problem
+from mrformula.solving.equation import MAIN_MODEL, Estimate
+from mrformula.solving.solver import Output, Solver
 
 # In standard deviations, for one continuous covariate. Equation 2.6 leans toward wide kernels,
 # under which the slopes lose identification and their standard errors fall short.

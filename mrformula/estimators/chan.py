@@ -1,19 +1,19 @@
 """Chan's two multiply robust means, as given by Li, Gu and Liu (2020), Section 3.2."""
 
-from mrformula.design.problem import Problem
 from mrformula.errors import DataError
 from mrformula.estimators.classical import inverse_weights
-from mrformula.estimators.constraints import (
+from mrformula.estimators.han import Candidates
+from mrformula.numerics.dual import value_of
+from mrformula.problem.problem import Problem
+from mrformula.solving.constraints import (
     Constraint,
     Side,
     balance_constraints,
     calibrate,
     project,
 )
-from mrformula.estimators.equation import Equation
-from mrformula.estimators.han import Candidates
-from mrformula.estimators.solver import Solver
-from mrformula.numerics.dual import value_of
+from mrformula.solving.equation import Equation
+from mrformula.solving.solver import Solver
 
 LEAST_PROPENSITY = 1e-6
 

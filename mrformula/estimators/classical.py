@@ -1,10 +1,10 @@
 """The estimators that Han (2014) compares with: equations 3 to 5, and Section 6."""
 
-from mrformula.design.problem import Problem, Stratum
-from mrformula.estimators.equation import Equation
-from mrformula.estimators.solver import Solver
-from mrformula.estimators.working import predictions, propensities
 from mrformula.numerics.dual import Rowwise
+from mrformula.problem.problem import Problem, Stratum
+from mrformula.solving.equation import Equation
+from mrformula.solving.solver import Solver
+from mrformula.solving.working import predictions, propensities
 
 
 def inverse_weights(observed: Rowwise, pi: Rowwise) -> Rowwise:

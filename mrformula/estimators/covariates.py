@@ -12,20 +12,20 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from mrformula.design.joint import Design, JointModel, Link
-from mrformula.design.problem import Problem
 from mrformula.errors import DataError, FormulaError, collected_warnings
-from mrformula.estimators.constraints import Constraint, Side, balance_constraints
-from mrformula.estimators.equation import Equation
 from mrformula.estimators.han import Candidates
 from mrformula.estimators.quantiles import Distribution, distribution, expected_coefficients
-from mrformula.estimators.solver import Regression, Solver
-from mrformula.estimators.working import Target, propensities, reported
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.families import GAUSSIAN
 from mrformula.numerics.glm import Linear
+from mrformula.problem.problem import Problem
+from mrformula.solving.constraints import Constraint, Side, balance_constraints
+from mrformula.solving.equation import Equation
+from mrformula.solving.solver import Regression, Solver
+from mrformula.solving.working import Target, propensities, reported
 
 NODES = {1: 9, 2: 5}  # for each continuous variable, by how many there are; else 3
 MOST_NODES = 250

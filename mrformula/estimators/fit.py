@@ -7,21 +7,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrformula.design.compiled import Compiled
-from mrformula.design.problem import Problem
 from mrformula.design.regression import compile_regression
 from mrformula.design.smoothing import with_kernel
-from mrformula.design.specification import Inputs, Specification
 from mrformula.design.treatment import compile_treatment
 from mrformula.errors import ConvergenceError, FormulaError
 from mrformula.estimators import chan, classical, covariates, han, mixing, quantiles
 from mrformula.estimators.arms import arm_estimates
 from mrformula.estimators.cel import conditional_likelihood
-from mrformula.estimators.equation import Equation, Estimate, solve
-from mrformula.estimators.solver import Log, Memo, Solver
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import value_of
 from mrformula.numerics.stack import Stack
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.problem import Problem
+from mrformula.problem.specification import Inputs, Specification
+from mrformula.solving.equation import Equation, Estimate, solve
+from mrformula.solving.solver import Log, Memo, Solver
 
 REGRESSIONS: dict[str, Callable[[Problem, Solver], Equation]] = {
     "mr": han.multiply_robust,

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrformula.design.problem import Problem, Stratum
-from mrformula.estimators.constraints import (
+from mrformula.numerics.basis import Basis, pairwise_products
+from mrformula.numerics.dual import Rowwise, times_multiplier, value_of
+from mrformula.numerics.glm import Linear
+from mrformula.problem.problem import Problem, Stratum
+from mrformula.solving.constraints import (
     Constraint,
     Side,
     balance_constraints,
     calibrate,
     size_of,
 )
-from mrformula.estimators.equation import Equation
-from mrformula.estimators.solver import Regression, Solver
-from mrformula.estimators.working import predictions, propensities
-from mrformula.numerics.basis import Basis, pairwise_products
-from mrformula.numerics.dual import Rowwise, times_multiplier, value_of
-from mrformula.numerics.glm import Linear
+from mrformula.solving.equation import Equation
+from mrformula.solving.solver import Regression, Solver
+from mrformula.solving.working import predictions, propensities
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrformula.design.problem import Problem
 from mrformula.errors import ConvergenceError
 from mrformula.estimators.han import Candidates
-from mrformula.estimators.solver import Log, Memo, Solver
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.neighbors import draw_neighbors
+from mrformula.problem.problem import Problem
+from mrformula.solving.solver import Log, Memo, Solver
 
 MOST_REDRAWS = 20
 

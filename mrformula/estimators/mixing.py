@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mrformula.design.problem import Problem, Stratum, WorkingModel
 from mrformula.errors import DataError
 from mrformula.estimators.classical import augmented, inverse_weights
-from mrformula.estimators.equation import Equation
-from mrformula.estimators.solver import Solver
-from mrformula.estimators.working import Target, predict
 from mrformula.numerics.arrays import Array, dot_each
 from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.problem.problem import Problem, Stratum, WorkingModel
+from mrformula.solving.equation import Equation
+from mrformula.solving.solver import Solver
+from mrformula.solving.working import Target, predict
 
 # Algorithm 2's lambda, times the least residual variance. At 0.5 the loss is a normal likelihood.
 RATES = (0.02, 0.1, 0.5, 2.5)

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from mrformula.design.problem import Problem, Stratum, WorkingModel
 from mrformula.errors import ConvergenceError, FormulaError
-from mrformula.estimators.constraints import Constraint, Side, balance_constraints
-from mrformula.estimators.equation import Estimate
 from mrformula.estimators.han import Candidates
-from mrformula.estimators.solver import Output, Solver
 from mrformula.numerics.arrays import Array, dot_each, solve_each
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.families import CONTINUOUS, GAUSSIAN, Family
 from mrformula.numerics.quantile import expected_quantile, marginal_quantile, regression_quantile
+from mrformula.problem.problem import Problem, Stratum, WorkingModel
+from mrformula.solving.constraints import Constraint, Side, balance_constraints
+from mrformula.solving.equation import Estimate
+from mrformula.solving.solver import Output, Solver
 
 
 @dataclass(frozen=True)

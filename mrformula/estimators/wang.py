@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mrformula.design.problem import Arm, Problem, WorkingModel
-from mrformula.estimators.constraints import Constraint, Side, balance_constraints, calibrate
 from mrformula.estimators.han import Candidates
 from mrformula.estimators.quantiles import distribution, distributions, quantile_constraint
-from mrformula.estimators.solver import Solver
-from mrformula.estimators.working import Target, predict
 from mrformula.numerics.dual import Rowwise
+from mrformula.problem.problem import Arm, Problem, WorkingModel
+from mrformula.solving.constraints import Constraint, Side, balance_constraints, calibrate
+from mrformula.solving.solver import Solver
+from mrformula.solving.working import Target, predict
 
 
 @dataclass(frozen=True)

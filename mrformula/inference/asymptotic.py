@@ -5,13 +5,13 @@ Han (2014) and Wang (2019) give the same two influence functions, as their Theor
 
 import numpy as np
 
-from mrformula.design.problem import Stratum
 from mrformula.estimators.classical import inverse_weights
 from mrformula.estimators.fit import Fit
-from mrformula.estimators.solver import Output
 from mrformula.estimators.wang import selection
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.dual import mean_at, times_multiplier
+from mrformula.problem.problem import Stratum
+from mrformula.solving.solver import Output
 
 
 def theorem_influence(fit: Fit, *, efficient: bool) -> Array:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.design.problem import Problem
 from mrformula.estimators.fit import Estimator
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array
+from mrformula.problem.problem import Problem
 
 ENTRIES_PER_BATCH = 2**18  # so that a batch's arrays stay in the processor's cache
 LARGEST_BATCH = 250

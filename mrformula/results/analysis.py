@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.builder import MAIN
-from mrformula.design.candidates import Known
-from mrformula.design.compiled import Compiled
-from mrformula.design.encoding import depends_on_other_rows
-from mrformula.design.specification import Inputs, Specification
-from mrformula.design.syntax import free_names
 from mrformula.errors import DataError, InferenceWarning, collected_warnings, warn
 from mrformula.estimators.fit import Fit, compile_call, fit
+from mrformula.formula.encoding import depends_on_other_rows
+from mrformula.formula.syntax import free_names
 from mrformula.inference.covariance import NEED_DERIVATIVES, covariance
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array, indicator
+from mrformula.problem.builder import MAIN
+from mrformula.problem.candidates import Known
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.specification import Inputs, Specification
 from mrformula.results import cautions
 from mrformula.results.candidates import candidates_table
 from mrformula.results.record import Arms, Predictor, Record, RowValues, with_quantiles

@@ -5,9 +5,9 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from mrformula.design.problem import Problem, WorkingModel
-from mrformula.design.specification import ROLES
-from mrformula.estimators.solver import Log, Report
+from mrformula.problem.problem import Problem, WorkingModel
+from mrformula.problem.specification import ROLES
+from mrformula.solving.solver import Log, Report
 
 COLUMNS = ["role", "name", "arm", "formula", "kind", "n_params", "converged", "separated"]
 COLUMNS += ["rmse", "min_fitted", "max_fitted", "redundant", "mixing_weight"]

@@ -6,9 +6,6 @@ from itertools import compress
 import numpy as np
 from scipy.special import logit
 
-from mrformula.design.columns import doubts_about_levels
-from mrformula.design.compiled import Compiled
-from mrformula.design.problem import Problem, Stratum, WorkingModel
 from mrformula.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -17,11 +14,14 @@ from mrformula.errors import (
     WeightWarning,
     listing,
 )
-from mrformula.estimators.equation import MAIN_MODEL
 from mrformula.estimators.fit import Fit
-from mrformula.estimators.solver import Log
+from mrformula.frames.columns import doubts_about_levels
 from mrformula.inference.covariance import lone_rows
 from mrformula.numerics.arrays import Array, indicator
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.problem import Problem, Stratum, WorkingModel
+from mrformula.solving.equation import MAIN_MODEL
+from mrformula.solving.solver import Log
 
 Caution = tuple[str, type[MRFormulaWarning]]
 

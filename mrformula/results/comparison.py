@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import FormulaError, check_option
-from mrformula.results import markup, plots
+from mrformula.report import markup, plots
 from mrformula.results.base import Results
 from mrformula.results.estimates import check_alpha
 from mrformula.results.foreign import row_count, term_names

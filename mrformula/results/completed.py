@@ -7,23 +7,23 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from mrformula.design.builder import MAIN
-from mrformula.design.formula import parse
-from mrformula.design.response import read_response, response_of
-from mrformula.design.specification import Inputs, Specification
 from mrformula.errors import ConvergenceError, DataError, warn
-from mrformula.estimators.equation import MAIN_MODEL
 from mrformula.estimators.fit import compile_call
-from mrformula.estimators.solver import Solver
+from mrformula.formula.parsing import parse
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import find_rotation
 from mrformula.numerics.families import FAMILIES
 from mrformula.numerics.glm import Linear
+from mrformula.problem.builder import MAIN
+from mrformula.problem.response import read_response, response_of
+from mrformula.problem.specification import Inputs, Specification
 from mrformula.results.analysis import predictor_of
 from mrformula.results.cautions import about_columns, about_models
 from mrformula.results.pooling import pooled_record
 from mrformula.results.record import Record
+from mrformula.solving.equation import MAIN_MODEL
+from mrformula.solving.solver import Solver
 
 
 def fit_each(

@@ -11,9 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import factorise, plain_level
-from mrformula.design.compiled import Compiled
-from mrformula.design.problem import Problem
 from mrformula.errors import (
     ConvergenceError,
     DataError,
@@ -22,13 +19,16 @@ from mrformula.errors import (
     listing,
     warn,
 )
-from mrformula.estimators.equation import MAIN_MODEL
 from mrformula.estimators.fit import Fit, fit
+from mrformula.frames.columns import factorise, plain_level
 from mrformula.inference.covariance import NEED_DERIVATIVES
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.problem import Problem
 from mrformula.results.analysis import estimates_of
 from mrformula.results.presentation import present, tidy_frame
+from mrformula.solving.equation import MAIN_MODEL
 
 MOST_POINTS = 2500
 

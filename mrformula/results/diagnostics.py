@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mrformula.design.compiled import Compiled
-from mrformula.design.encoding import encode
-from mrformula.design.formula import Formula, parse
-from mrformula.design.problem import Problem, Stratum, WorkingModel
-from mrformula.design.syntax import Expression
-from mrformula.design.table import Table
 from mrformula.errors import ConvergenceWarning, FormulaError, MRFormulaError, warn
 from mrformula.estimators.fit import fit
 from mrformula.estimators.wang import population
+from mrformula.formula.encoding import encode
+from mrformula.formula.parsing import Formula, parse
+from mrformula.formula.syntax import Expression
+from mrformula.frames.table import Table
 from mrformula.inference.jackknife import mahalanobis
 from mrformula.numerics.arrays import Array
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.problem import Problem, Stratum, WorkingModel
 from mrformula.results.analysis import recompile
 from mrformula.results.candidates import working_models
 from mrformula.results.record import Record

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, Model
 
-from mrformula.design.engines import linear_constraints
 from mrformula.errors import FormulaError, MRFormulaError
+from mrformula.formula.engines import linear_constraints
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 

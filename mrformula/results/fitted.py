@@ -13,7 +13,8 @@ import pandas as pd
 from mrformula.errors import FormulaError, check_count, listing
 from mrformula.estimators.fit import fit
 from mrformula.inference.parallel import Runner
-from mrformula.results import diagnostics, plots
+from mrformula.report import plots
+from mrformula.results import diagnostics
 from mrformula.results.analysis import recompile
 from mrformula.results.base import Results
 from mrformula.results.cautions import fitted_probabilities

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.candidates import resolve_family
 from mrformula.design.donors import donor_groups, imputed_column
-from mrformula.design.problem import Problem
-from mrformula.design.specification import Inputs, Specification
-from mrformula.design.table import as_frame
 from mrformula.errors import DataError, InferenceWarning, check_option, warn
 from mrformula.estimators.fit import compile_call
 from mrformula.estimators.imputation import Imputer
+from mrformula.frames.table import as_frame
 from mrformula.inference.parallel import Runner
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
+from mrformula.problem.candidates import resolve_family
+from mrformula.problem.problem import Problem
+from mrformula.problem.specification import Inputs, Specification
 from mrformula.results.candidates import candidates_table
 from mrformula.results.cautions import about_columns, about_models
 from mrformula.results.completed import fit_each

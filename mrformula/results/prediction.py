@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import tidy
-from mrformula.design.rows import finite_numbers
-from mrformula.design.table import Table, aligned, as_frame
 from mrformula.errors import DataError, FormulaError, listing
+from mrformula.frames.columns import tidy
+from mrformula.frames.table import Table, aligned, as_frame
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
+from mrformula.problem.rows import finite_numbers
 from mrformula.results.estimates import critical_value
 from mrformula.results.record import Predictor, Record
 

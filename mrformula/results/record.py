@@ -10,11 +10,11 @@ from typing import Any
 
 import pandas as pd
 
-from mrformula.design.encoding import Encoding
-from mrformula.design.specification import Inputs, Specification
-from mrformula.design.syntax import Expression, split
+from mrformula.formula.encoding import Encoding
+from mrformula.formula.syntax import Expression, split
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
+from mrformula.problem.specification import Inputs, Specification
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.compiled import Compiled
 from mrformula.errors import (
     DataError,
     FormulaError,
@@ -20,7 +19,8 @@ from mrformula.errors import (
     warn,
 )
 from mrformula.inference.parallel import Runner
-from mrformula.results import plots
+from mrformula.problem.compiled import Compiled
+from mrformula.report import plots
 from mrformula.results.analysis import recompile
 from mrformula.results.departures import estimate_at, grid_of, warn_of_impossible_proportions
 from mrformula.results.presentation import null_value

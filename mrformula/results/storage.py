@@ -15,13 +15,13 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
-from mrformula.design.candidates import Candidate, Known
-from mrformula.design.encoding import Encoding
-from mrformula.design.expressions import Memory
-from mrformula.design.specification import Inputs, Specification
-from mrformula.design.syntax import Expression
 from mrformula.errors import MRFormulaError
+from mrformula.formula.encoding import Encoding
+from mrformula.formula.expressions import Memory
+from mrformula.formula.syntax import Expression
 from mrformula.numerics.families import FAMILIES, LINKS, Family
+from mrformula.problem.candidates import Candidate, Known
+from mrformula.problem.specification import Inputs, Specification
 from mrformula.results import restore
 from mrformula.results.record import Arms, Predictor, Record, RowValues
 

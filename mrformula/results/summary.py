@@ -11,9 +11,9 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary, forg, summary_params
 from statsmodels.iolib.table import SimpleTable
 
-from mrformula.results import markup
+from mrformula.report import markup
+from mrformula.report.markup import WIDTH
 from mrformula.results.estimates import Estimates, PooledEstimates
-from mrformula.results.markup import WIDTH
 from mrformula.results.record import Record
 
 

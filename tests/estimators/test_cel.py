@@ -15,7 +15,7 @@ from mrformula import (
     datasets,
     mr_glm,
 )
-from mrformula.numerics import kernel, profile
+from mrformula.numerics.local import kernel, profile
 from tests.support import SINGLE, assert_same
 
 RIGHT = {"propensity": "~ . + s", "outcome": "~ . + s"}

@@ -10,7 +10,7 @@ from mrformula.numerics.basis import Basis, Ones, find_rotation
 from mrformula.numerics.calibration import calibrate, whiten
 from mrformula.numerics.families import Family
 from mrformula.numerics.functions import Functions
-from mrformula.numerics.local_likelihood import MARGIN, fit_local
+from mrformula.numerics.local.likelihood import MARGIN, fit_local
 from mrformula.numerics.multinomial import class_probabilities, fit_multinomial
 from mrformula.numerics.neighbors import draw_neighbors
 from mrformula.numerics.newton import Tolerance

@@ -15,7 +15,11 @@ from mrformula.results.imputations import Imputations
 from mrformula.results.pooling import PooledResults
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "data" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "mrformula" / "data" / "README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+]
 
 
 def fenced(page, language):

@@ -9,7 +9,8 @@ import pytest
 
 from tests.project.test_documents import ROOT, fenced
 
-LAYERS = ["errors", "numerics", "design", "estimators", "inference", "results", "api", "datasets"]
+LAYERS = ["errors", "numerics", "frames", "formula", "problem", "design", "solving", "estimators"]
+LAYERS += ["inference", "report", "results", "api", "datasets"]
 
 
 def imports(path):
@@ -22,10 +23,10 @@ def imports(path):
 
 def test_a_folder_imports_only_from_those_above_it():
     for position, layer in enumerate(LAYERS[1:], start=1):
-        for path in (ROOT / "mrformula" / layer).glob("*.py"):
+        for path in (ROOT / "mrformula" / layer).rglob("*.py"):
             for package, *rest in imports(path):
                 assert package != "mrformula" or rest[0] in LAYERS[: position + 1], path
-                assert package not in ("patsy", "formulaic") or layer == "design", path
+                assert package not in ("patsy", "formulaic") or layer == "formula", path
                 assert package != "pandas" or layer not in (
                     "numerics",
                     "estimators",

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from mrformula.design.columns import counted, factorise, plain_level, tidy
 from mrformula.errors import DataWarning, listing, warn
+from mrformula.frames.columns import counted, factorise, plain_level, tidy
 from mrformula.numerics.arrays import Array
 
 

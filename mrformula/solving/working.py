@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrformula.design.problem import Problem, Stratum, WorkingModel
 from mrformula.errors import ConvergenceError, DataError
-from mrformula.estimators.learners import assign_folds, cross_fit
-from mrformula.estimators.solver import Regression, Report, Solver
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import Array, indicator
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import is_drifting
 from mrformula.numerics.multinomial import fit_multinomial
+from mrformula.problem.problem import Problem, Stratum, WorkingModel
+from mrformula.solving.learners import assign_folds, cross_fit
+from mrformula.solving.solver import Regression, Report, Solver
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,13 @@ from math import prod
 
 import numpy as np
 
-from mrformula.design import engines
-from mrformula.design.engines import Coded, Levels
-from mrformula.design.expressions import Evaluator, Memory
-from mrformula.design.formula import Formula, Term
-from mrformula.design.syntax import Expression
-from mrformula.design.table import Table
 from mrformula.errors import DataError, FormulaError, MRFormulaError
+from mrformula.formula import engines
+from mrformula.formula.engines import Coded, Levels
+from mrformula.formula.expressions import Evaluator, Memory
+from mrformula.formula.parsing import Formula, Term
+from mrformula.formula.syntax import Expression
+from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 
 MOST_LEVELS = 200

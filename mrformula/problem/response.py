@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.design.columns import gaps_as_text, refuse_numbers_as_text, text_levels
-from mrformula.design.engines import Levels
-from mrformula.design.expressions import Evaluator
-from mrformula.design.formula import Formula
-from mrformula.design.syntax import Expression
-from mrformula.design.table import Table
-from mrformula.design.transforms import recode
 from mrformula.errors import DataError, FormulaError, listing
+from mrformula.formula.engines import Levels
+from mrformula.formula.expressions import Evaluator
+from mrformula.formula.parsing import Formula
+from mrformula.formula.syntax import Expression
+from mrformula.formula.transforms import recode
+from mrformula.frames.columns import gaps_as_text, refuse_numbers_as_text, text_levels
+from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.candidates import Candidate, Model
-from mrformula.design.engines import CONTRASTS
-from mrformula.design.syntax import free_names
-from mrformula.design.table import Table, aligned, as_frame
-from mrformula.design.transforms import STATEFUL, STATELESS
 from mrformula.errors import DataError, calling_frames
+from mrformula.formula.engines import CONTRASTS
+from mrformula.formula.syntax import free_names
+from mrformula.formula.transforms import STATEFUL, STATELESS
+from mrformula.frames.table import Table, aligned, as_frame
 from mrformula.numerics.families import Family
+from mrformula.problem.candidates import Candidate, Model
 
 ROLES = ("propensity", "outcome", "missing_propensity", "missing_outcome")
 

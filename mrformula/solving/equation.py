@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.design.problem import Problem
-from mrformula.estimators.solver import Output, Solver
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, times
+from mrformula.problem.problem import Problem
+from mrformula.solving.solver import Output, Solver
 
 MAIN_MODEL = "the main model"
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.design.problem import WorkingModel
 from mrformula.errors import ConvergenceError
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array
@@ -20,6 +19,7 @@ from mrformula.numerics.functions import Functions
 from mrformula.numerics.glm import Linear, fit_glm, is_drifting, starting_values, typical_dispersion
 from mrformula.numerics.newton import Solution, Tolerance
 from mrformula.numerics.stack import Stack, Stage
+from mrformula.problem.problem import WorkingModel
 
 # The error allowed in a refit, as a share of how far it moves from the full fit.
 REFIT_ERROR = 1e-3

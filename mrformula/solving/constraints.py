@@ -7,9 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrformula.design.problem import Problem, WorkingModel
 from mrformula.errors import CalibrationError
-from mrformula.estimators.solver import Calibrated, Memo, Solver
 from mrformula.numerics import calibration
 from mrformula.numerics.arrays import Array, solve_each
 from mrformula.numerics.basis import Basis, Ones
@@ -17,6 +15,8 @@ from mrformula.numerics.dual import Rowwise, chain, times, value_of
 from mrformula.numerics.functions import Functions
 from mrformula.numerics.newton import Tolerance
 from mrformula.numerics.stack import Stage
+from mrformula.problem.problem import Problem, WorkingModel
+from mrformula.solving.solver import Calibrated, Memo, Solver
 
 PRECISION = 1e-4  # with `calibration.NEGLIGIBLE`, a function is trusted to ten digits
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import counted
-from mrformula.design.transforms import Factor
+from mrformula.formula.transforms import Factor
+from mrformula.frames.columns import counted
 from mrformula.numerics.arrays import Array
 
 _KINDS = {"string": "text"} | dict.fromkeys(

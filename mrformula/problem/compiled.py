@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.design.columns import factorise
-from mrformula.design.encoding import Encoding
-from mrformula.design.problem import Problem
-from mrformula.design.response import Response
-from mrformula.design.rows import Rows
-from mrformula.design.syntax import Expression
+from mrformula.formula.encoding import Encoding
+from mrformula.formula.syntax import Expression
+from mrformula.frames.columns import factorise
 from mrformula.numerics.arrays import Array
+from mrformula.problem.problem import Problem
+from mrformula.problem.response import Response
+from mrformula.problem.rows import Rows
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.encoding import Encoding, Matrix, encode
-from mrformula.design.engines import Levels
-from mrformula.design.expressions import Evaluator
-from mrformula.design.formula import Formula
-from mrformula.design.problem import WorkingModel
-from mrformula.design.response import Response, check_range
-from mrformula.design.roles import Parsed
-from mrformula.design.rows import Rows, finite_numbers
 from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
+from mrformula.formula.encoding import Encoding, Matrix, encode
+from mrformula.formula.engines import Levels
+from mrformula.formula.expressions import Evaluator
+from mrformula.formula.parsing import Formula
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis, Rotation, find_rotation
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
+from mrformula.problem.problem import WorkingModel
+from mrformula.problem.response import Response, check_range
+from mrformula.problem.roles import Parsed
+from mrformula.problem.rows import Rows, finite_numbers
 
 MAIN = "the main formula"
 

@@ -6,9 +6,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from mrformula.design import engines
-from mrformula.design.syntax import Expression, split
 from mrformula.errors import FormulaError
+from mrformula.formula import engines
+from mrformula.formula.syntax import Expression, split
 
 Term = tuple[Expression, ...]  # the intercept is ()
 

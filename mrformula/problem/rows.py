@@ -6,17 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import (
+from mrformula.errors import DataError, DataWarning, warn
+from mrformula.frames.columns import (
     doubts_about_levels,
     factorise,
     refuse_numbers_as_text,
     tidy,
     unmixed,
 )
-from mrformula.design.specification import Inputs
-from mrformula.design.table import Table
-from mrformula.errors import DataError, DataWarning, warn
+from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
+from mrformula.problem.specification import Inputs
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrformula.design.candidates import Candidate, Known, resolve_family
-from mrformula.design.formula import Formula, parse
-from mrformula.design.syntax import Expression
-from mrformula.design.table import Table
 from mrformula.errors import FormulaError
+from mrformula.formula.parsing import Formula, parse
+from mrformula.formula.syntax import Expression
+from mrformula.frames.table import Table
 from mrformula.numerics.families import BINOMIAL, Family
+from mrformula.problem.candidates import Candidate, Known, resolve_family
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from scipy.optimize import minimize
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.glm import Linear
-from mrformula.numerics.kernel import Block, Kernel
-from mrformula.numerics.local_likelihood import LocalFit, fit_local
+from mrformula.numerics.local.kernel import Block, Kernel
+from mrformula.numerics.local.likelihood import LocalFit, fit_local
 
 PRECISION = 1e-3  # of the coefficients, in standard errors
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design.columns import plain_level, tidy
 from mrformula.errors import DataError, FormulaError, listing, suggestion
+from mrformula.frames.columns import plain_level, tidy
 from mrformula.numerics.arrays import Array
 
 

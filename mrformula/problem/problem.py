@@ -7,17 +7,14 @@ needs is then a slice, and costs no copy.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from mrformula.design.specification import Specification
 from mrformula.numerics.arrays import Array, indicator
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
-
-if TYPE_CHECKING:
-    from mrformula.design.joint import JointModel
+from mrformula.problem.specification import Specification
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +77,7 @@ class Problem:
     balance: dict[str, Array]
     arms: list[Arm] = field(default_factory=list)
     reference: int = 0
-    joint: list[JointModel] = field(default_factory=list)
+    joint: list[Any] = field(default_factory=list)
     cells: list[Array] = field(default_factory=list)  # of the kernel, with its `points`
     points: Array = field(default_factory=lambda: np.empty((0, 0)))
     shift: Array | None = None  # of non-respondents' means, away from missing at random

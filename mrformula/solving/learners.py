@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.design.problem import Problem, WorkingModel
 from mrformula.errors import DataError, FormulaError
 from mrformula.numerics.arrays import Array, indicator
+from mrformula.problem.problem import Problem, WorkingModel
 
 LEAST_PROBABILITY = 0.01  # a tree's leaf can say zero, and its inverse is then a weight
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.design import engines
-from mrformula.design.columns import holds_dates, refuse_numbers_as_text, tidy
-from mrformula.design.engines import Levels
-from mrformula.design.operators import OPERATIONS, compiled
-from mrformula.design.syntax import Expression
-from mrformula.design.table import Table, unknown_column
-from mrformula.design.transforms import STATEFUL, STATELESS, Factor, recode, releveled
 from mrformula.errors import DataError, FormulaError, MRFormulaError, listing
+from mrformula.formula import engines
+from mrformula.formula.engines import Levels
+from mrformula.formula.operators import OPERATIONS, compiled
+from mrformula.formula.syntax import Expression
+from mrformula.formula.transforms import STATEFUL, STATELESS, Factor, recode, releveled
+from mrformula.frames.columns import holds_dates, refuse_numbers_as_text, tidy
+from mrformula.frames.table import Table, unknown_column
 from mrformula.numerics.arrays import Array
 
 

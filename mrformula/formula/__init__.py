@@ -1,0 +1,1 @@
+"""From the formula language to matrices; the only code that imports patsy or formulaic."""

@@ -1,0 +1,1 @@
+"""Kernels, and the likelihoods that are local to each row."""

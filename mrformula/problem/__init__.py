@@ -1,0 +1,1 @@
+"""From columns and formulas to the checked arrays that estimators work on."""
