@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mrformula.estimators.fit import fit
-from mrformula.results.analysis import recompile
+from mrformula.analysis.run import recompile
 
 MODELS = {"propensity": ["~ s + z", "~ x + age"], "outcome": ["~ . + s", "~ s + age"]}
 SINGLE = {"propensity": "~ s + z", "outcome": "~ . + s"}
@@ -49,21 +48,24 @@ def assert_same(result, expected, rtol=1e-7):
     np.testing.assert_allclose(result.bse, expected.bse, rtol=max(rtol, 1e-4))
 
 
-def linearised(result):
+def linearised(result, shift=None):
     """The fit behind a result, with its stack of estimating equations."""
-    return fit(recompile(result._record).problem, linearise=True)
+    task, compiled = recompile(result._record)
+    gaps = sum(step.is_missing for step in compiled.problem.steps)
+    return task.fit(replace(compiled.problem, shift=shift and shift * gaps), linearise=True)
 
 
-def refitted(problem, multipliers):
+def refitted(result, problem, multipliers):
     """The estimate from a cold start, which shares nothing with the warm batched refits."""
-    return fit(replace(problem, weights=problem.weights * multipliers)).params
+    sampling = replace(problem.sampling, weights=problem.weights * multipliers)
+    return result._record.task.fit(replace(problem, sampling=sampling)).params
 
 
-def assert_influence_is_the_derivative(result):
-    full = linearised(result)
+def assert_influence_is_the_derivative(result, shift=None):
+    full = linearised(result, shift)
     influence, step = full.influence(), 1e-5
     scale = np.sqrt((influence**2).sum(axis=1))
     for direction in np.random.default_rng(0).normal(size=(2, full.problem.length)):
-        up, down = (refitted(full.problem, 1 + sign * step * direction) for sign in (1, -1))
+        up, down = (refitted(result, full.problem, 1 + h * direction) for h in (step, -step))
         numerical = (up - down) / (2 * step)
         np.testing.assert_allclose(influence @ direction / scale, numerical / scale, atol=2e-4)

@@ -2,38 +2,39 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Literal
 
-from mrformula.api.options import Rng, specify
+from mrformula.api.options import Rng, names_of, run
 from mrformula.errors import FormulaError
-from mrformula.inference.parallel import Runner
-from mrformula.problem.candidates import Candidates
-from mrformula.problem.specification import Inputs
-from mrformula.results.analysis import analyse
+from mrformula.methods.registry import MethodName
+from mrformula.problem.candidates import Candidates, FamilyLike
+from mrformula.problem.inputs import Data, PerRow
+from mrformula.problem.specification import CovType, Engine, Missing
 from mrformula.results.fitted import CELResults
+from mrformula.tasks.cel.task import LocalRegression
 
 
 def cel_glm(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     propensity: Candidates = None,
     outcome: Candidates = None,
-    family: Any = "gaussian",
-    method: str = "aipw",
-    bandwidth: float | str = "cv",
+    family: FamilyLike = "gaussian",
+    method: MethodName = "aipw",
+    bandwidth: float | Literal["cv"] = "cv",
     discrete: str | Sequence[str] = (),
     continuous: str | Sequence[str] = (),
-    weights: Any = None,
-    groups: Any = None,
-    missing: str = "raise",
-    cov_type: str | None = None,
+    weights: PerRow = None,
+    groups: PerRow = None,
+    missing: Missing = "raise",
+    cov_type: CovType | None = None,
     n_boot: int = 1000,
     n_folds: int = 5,
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    engine: str | None = None,
+    engine: Engine | None = None,
 ) -> CELResults:
     """Doubly robust regression by conditional empirical likelihood (Han, Wang and Song, 2016).
 
@@ -70,23 +71,7 @@ def cel_glm(
     is_number = isinstance(bandwidth, Real) and 0 < float(bandwidth) < float("inf")
     if not is_number and not (isinstance(bandwidth, str) and bandwidth == "cv"):
         raise FormulaError(f'bandwidth must be "cv" or a positive number, not {bandwidth!r}.')
-    spec, notes = specify(
-        "cel",
-        ("aipw", "ipw", "aipw-n"),
-        formula=formula,
-        propensity=propensity,
-        outcome=outcome,
-        family=family,
-        method=method,
-        bandwidth=float(bandwidth) if is_number else None,
-        discrete=(discrete,) if isinstance(discrete, str) else tuple(discrete),
-        continuous=(continuous,) if isinstance(continuous, str) else tuple(continuous),
-        missing=missing,
-        cov_type=cov_type,
-        n_boot=n_boot,
-        n_folds=n_folds,
-        rng=rng,
-        engine=engine,
+    task = LocalRegression(
+        float(bandwidth) if is_number else None, names_of(discrete), names_of(continuous)
     )
-    inputs = Inputs.capture(data, spec.formulas, weights=weights, groups=groups)
-    return CELResults(analyse(spec, inputs, Runner(n_jobs, progress), notes))
+    return CELResults(run(task, locals()))

@@ -2,35 +2,39 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from typing import Literal
 
-from mrformula.api.options import Rng, formula_of_response, specify
+from mrformula.analysis.imputing import impute
+from mrformula.api.options import Rng, formula_of_response, names_of, specify
 from mrformula.errors import FormulaError, check_count
 from mrformula.frames.table import as_frame
 from mrformula.inference.parallel import Runner
-from mrformula.problem.candidates import Candidates
-from mrformula.results.imputations import Imputations, impute
+from mrformula.problem.candidates import Candidates, FamilyLike
+from mrformula.problem.inputs import Data
+from mrformula.problem.specification import Engine, Missing
+from mrformula.results.imputations import Imputations
+from mrformula.tasks.imputation.task import Imputation
 
 NEIGHBORS_TRIED = (2, 3, 4, 5, 6)  # Remark 3.1
 
 
 def mr_impute(
     response: str,
-    data: Any,
+    data: Data,
     *,
     propensity: Candidates = None,
     outcome: Candidates = None,
-    family: Any = "gaussian",
+    family: FamilyLike = "gaussian",
     n_imputations: int = 20,
-    neighbors: int | str = 3,
+    neighbors: int | Literal["auto"] = 3,
     outcome_weight: float = 0.5,
     by: str | Sequence[str] = (),
-    missing: str = "raise",
+    missing: Missing = "raise",
     n_folds: int = 5,
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    engine: str | None = None,
+    engine: Engine | None = None,
 ) -> Imputations:
     """Multiply robust multiple imputation (Chen and Haziza, 2019).
 
@@ -70,21 +74,10 @@ def mr_impute(
         check_count('neighbors, unless "auto",', neighbors, 1)
     if not isinstance(outcome_weight, Real) or not 0 <= float(outcome_weight) <= 1:
         raise FormulaError(f"outcome_weight must be from 0 to 1, not {outcome_weight!r}.")
-    spec, _ = specify(
-        "impute",
-        ("mr",),
-        formula=formula_of_response(response, data),
-        propensity=propensity,
-        outcome=outcome,
-        family=family,
-        method="mr",
-        by=(by,) if isinstance(by, str) else tuple(by or ()),
-        missing=missing,
-        cov_type="none",
-        n_folds=n_folds,
-        rng=rng,
-        engine=engine,
-    )
+    task, formula = Imputation(names_of(by)), formula_of_response(response, data)
+    spec, _ = specify(task, {**locals(), "formula": formula, "method": "mr"})
     sizes = NEIGHBORS_TRIED if neighbors == "auto" else (int(neighbors),)
     runner = Runner(n_jobs, progress)
-    return impute(spec, as_frame(data), n_imputations, sizes, outcome_weight, runner)
+    return Imputations(
+        *impute(task, spec, as_frame(data), n_imputations, sizes, outcome_weight, runner)
+    )

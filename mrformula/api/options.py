@@ -2,72 +2,73 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mrformula.analysis.record import Record
+from mrformula.analysis.run import analyse
 from mrformula.errors import FormulaError, check_count, check_option, listing
 from mrformula.formula.engines import ENGINES, default_engine
 from mrformula.frames.table import as_frame
-from mrformula.problem.candidates import Candidate, as_models, resolve_family
-from mrformula.problem.specification import ROLES, Specification
+from mrformula.inference.parallel import Runner
+from mrformula.methods.base import Method
+from mrformula.methods.registry import METHODS, method_for, methods_for
+from mrformula.problem.candidates import ROLES, STAGES, Candidate, as_models, resolve_family
+from mrformula.problem.inputs import Data, Inputs
+from mrformula.problem.specification import THEOREMS, CovType, Specification
+from mrformula.tasks.base import Task
 
 Rng: TypeAlias = int | np.random.Generator | None
+# An entry point's locals(). Each shared argument is read here by name, so none can be dropped.
+Arguments: TypeAlias = Mapping[str, Any]
 
-COV_TYPES = ("jackknife", "sandwich", "bootstrap", "propensity", "efficient", "none")
-CALIBRATING = ("mr", "mr-moments", "mr-cal")
-NONE, ONE, ANY = "none", "one", "any"
-# How many propensity and outcome candidates each method takes.
-TAKES = {
-    "mr": (ANY, ANY),
-    "mr-moments": (ANY, ANY),
-    "mr-reg": (ANY, ANY),
-    "mix": (ANY, ANY),
-    "mr-cal": (ONE, ANY),
-    "ipw": (ONE, NONE),
-    "aipw": (ONE, ONE),
-    "aipw-b": (ONE, ONE),
-    "aipw-n": (ONE, ONE),
-    "or": (NONE, ONE),
-    "cc": (NONE, NONE),
-}
+LEAST = {"n_boot": 2, "n_folds": 2, "n_splits": 1}
+PER_ROW = ("weights", "groups", "offset")
 
 
-def specify(
-    task: str,
-    methods: Collection[str],
-    *,
-    family: Any,
-    engine: str | None,
-    rng: Rng,
-    cov_type: str | None,
-    **arguments: Any,
-) -> tuple[Specification, list[str]]:
+def run(task: Task, arguments: Arguments) -> Record:
+    spec, notes = specify(task, arguments)
+    per_row = {name: arguments.get(name) for name in PER_ROW}
+    inputs = Inputs.capture(arguments["data"], spec.formulas, **per_row)
+    return analyse(task, spec, inputs, Runner(arguments["n_jobs"], arguments["progress"]), notes)
+
+
+def specify(task: Task, arguments: Arguments) -> tuple[Specification, list[str]]:
     """The checked specification, and notes on any candidates that the method does not use."""
-    engine = default_engine() if engine is None else engine
+    engine: Any = default_engine() if arguments["engine"] is None else arguments["engine"]
     check_option("engine", engine, ENGINES)
-    check_option("method", arguments["method"], methods)
-    can_model = task in ("glm", "quantreg")
-    check_option("missing", arguments["missing"], ("raise", "drop", "model")[: 2 + can_model])
-    for name, least in (("n_boot", 2), ("n_folds", 2), ("n_splits", 1)):
-        check_count(name, arguments.get(name, least), least)
-    for role in ROLES:
-        arguments[role] = as_models(arguments.get(role), role)
+    method = method_for(arguments["method"], task.needs)
+    check_option("missing", arguments["missing"], task.missing)
+    counts = {name: arguments[name] for name in LEAST if name in arguments}
+    for name, count in counts.items():
+        check_count(name, count, LEAST[name])
+    if not isinstance(formula := arguments["formula"], str):
+        raise FormulaError(f"The formula comes first, as a string; got {type(formula).__name__}.")
     spec = Specification(
-        task, family=resolve_family(family), engine=engine, seed=seed_of(rng), **arguments
+        formula,
+        resolve_family(arguments.get("family", "gaussian")),
+        method.name,
+        engine,
+        arguments["missing"],
+        seed_of(arguments["rng"]),
+        {role: as_models(arguments.get(role), role) for role in ROLES},
+        arguments.get("balance"),
+        **counts,
     )
-    if not isinstance(spec.formula, str):
-        raise FormulaError(
-            f"The formula comes first, as a string; got {type(spec.formula).__name__}."
-        )
-    if spec.balance is not None and spec.method not in CALIBRATING:
+    if spec.balance is not None and not method.calibrates:
         raise FormulaError(
             f'method={spec.method!r} does not calibrate. Remove balance=, or use "mr".'
         )
-    spec, notes = _with_candidates_used(spec)
-    return replace(spec, cov_type=_cov_type(spec, cov_type)), notes
+    # An entry point that fixes its method has no other to offer.
+    others = methods_for(task.needs) if "cov_type" in arguments else []
+    spec, notes = _with_candidates_used(spec, method, others)
+    return replace(
+        spec, cov_type=_cov_type(task, method, spec, arguments.get("cov_type", "none"))
+    ), notes
 
 
 def seed_of(rng: Rng) -> int:
@@ -80,7 +81,7 @@ def seed_of(rng: Rng) -> int:
         ) from error
 
 
-def formula_of_response(response: Any, data: Any) -> str:
+def formula_of_response(response: object, data: Data) -> str:
     """A response given alone, as a column's name or an expression, made a formula."""
     if not isinstance(response, str):
         raise FormulaError(f"The response comes first, as a string; got {type(response).__name__}.")
@@ -94,7 +95,7 @@ def formula_of_response(response: Any, data: Any) -> str:
     return f"{left.strip()} ~ 1"
 
 
-def quantiles_of(q: Any) -> tuple[float, ...]:
+def quantiles_of(q: ArrayLike) -> tuple[float, ...]:
     try:
         values = np.array(q, dtype=float).ravel()
     except (TypeError, ValueError):
@@ -106,58 +107,59 @@ def quantiles_of(q: Any) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def _with_candidates_used(spec: Specification) -> tuple[Specification, list[str]]:
-    if spec.method != "cc" and spec.balance is None and not any(getattr(spec, r) for r in ROLES):
-        alternative = "" if spec.task in ("impute", "cel") else ', or method="cc" for no adjustment'
+def names_of(columns: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (columns,) if isinstance(columns, str) else tuple(columns or ())
+
+
+def _with_candidates_used(
+    spec: Specification, method: Method, others: list[str]
+) -> tuple[Specification, list[str]]:
+    def offered(takes: str, sentence: str) -> str:
+        names = [name for name in others if METHODS[name].takes == (takes, takes)]
+        return sentence.format(names[0]) if names else ""
+
+    if method.takes != ("none", "none") and spec.balance is None and not any(spec.models.values()):
+        alternative = offered("none", ', or method="{}" for no adjustment')
         raise FormulaError(f"There are no candidates. Pass propensity= or outcome={alternative}.")
-    stages = [("propensity", "outcome")]
-    if spec.missing_propensity or spec.missing_outcome:
-        stages.append(("missing_propensity", "missing_outcome"))
-    chosen: dict[str, Any] = {}
-    notes = []
-    for role, takes in (pair for s in stages for pair in zip(s, TAKES[spec.method], strict=True)):
-        models = getattr(spec, role)
-        if takes == NONE and models:
+    stages = STAGES if any(map(spec.of, STAGES[1])) else STAGES[:1]
+    models, notes = dict(spec.models), []
+    for role, takes in (pair for stage in stages for pair in zip(stage, method.takes, strict=True)):
+        count = len(models[role])
+        if takes == "none" and count:
             notes.append(f"method={spec.method!r} does not use the {role} candidates given.")
-            chosen[role] = ()
-        elif takes == ONE and len(models) != 1:
-            remedy = 'Choose one, or use method="mr", which takes several.'
-            remedy = "Choose one." if spec.task == "cel" else remedy
+            models[role] = ()
+        elif takes == "one" and count != 1:
+            several = offered("any", ', or use method="{}", which takes several')
             raise FormulaError(
-                f"method={spec.method!r} takes a single {role} candidate, but got {len(models)}. "
-                + (remedy if models else f"Pass one in {role}=.")
+                f"method={spec.method!r} takes a single {role} candidate, but got {count}. "
+                + (f"Choose one{several}." if count else f"Pass one in {role}=.")
             )
-        elif spec.method == "mix" and not models:
-            chosen[role] = (Candidate("~ 1", name=f"constant {role}"),)
-    return replace(spec, **chosen), notes
+        elif takes == "some" and not count:
+            models[role] = (Candidate("~ 1", name=f"constant {role}"),)
+    return replace(spec, models=models), notes
 
 
-def _cov_type(spec: Specification, given: str | None) -> str:
-    valid: tuple[str, ...] = COV_TYPES
-    reason = ""
-    if spec.task == "cel":
-        valid, reason = ("sandwich", "bootstrap", "none"), "conditional empirical likelihood"
-    elif spec.q:
-        valid, reason = ("bootstrap", "none"), "a quantile, which is not smooth in the data"
+def _cov_type(task: Task, method: Method, spec: Specification, given: CovType | None) -> CovType:
+    valid, reason = method.cov_types, f"method={method.name!r}"
+    if task.cov_types:
+        valid, reason = task.cov_types
     elif spec.has_learner:
-        valid = ("sandwich", "bootstrap", "efficient", "none")
-        reason = "a learner, which is not smooth in the data"
-    elif spec.method == "mix":
-        valid, reason = ("bootstrap", "jackknife", "sandwich", "none"), "mixing"
+        theorem = ("efficient",) if "efficient" in valid else ()
+        valid, reason = (
+            ("sandwich", "bootstrap", *theorem, "none"),
+            "a learner, which is not smooth in the data",
+        )
     if given is None:
         return "bootstrap" if spec.has_learner and not spec.is_orthogonal else valid[0]
-    check_option("cov_type", given, COV_TYPES)
+    check_option("cov_type", given, get_args(CovType))
     if given not in valid:
         raise FormulaError(
             f"cov_type={given!r} is not valid for {reason}. Use one of {listing(valid)}."
         )
-    if given == "propensity" or given == "efficient":
-        methods = ("mr", "mr-moments", *(("aipw", "aipw-b") if given == "efficient" else ()))
-        has_models = spec.propensity and (spec.outcome or given == "propensity")
-        if spec.method not in methods or not has_models or spec.estimand != "ate":
-            needs = "a propensity model" + (" and an outcome model" if given == "efficient" else "")
-            raise FormulaError(
-                f"cov_type={given!r} is the variance of {listing(methods)} with {needs}, for the "
-                "whole sample. Leave cov_type out for one that suits this fit."
-            )
+    needed = STAGES[0][: 1 + (given == "efficient")]
+    if given in THEOREMS and not all(map(spec.of, needed)):
+        raise FormulaError(
+            f"cov_type={given!r} is the variance with a right model in {'= and '.join(needed)}=. "
+            "Leave cov_type out for one that suits this fit."
+        )
     return given

@@ -1,34 +1,35 @@
 """mr_quantreg."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
-from mrformula.api.options import Rng, quantiles_of, specify
-from mrformula.inference.parallel import Runner
+from mrformula.api.options import Rng, quantiles_of, run
+from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates
-from mrformula.problem.specification import Inputs
-from mrformula.results.analysis import analyse
+from mrformula.problem.inputs import Data, PerRow
+from mrformula.problem.specification import CovType, Engine, Missing
 from mrformula.results.fitted import MRResults
+from mrformula.tasks.quantiles import QuantileRegression
 
 
 def mr_quantreg(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    q: Any = 0.5,
+    q: ArrayLike = 0.5,
     propensity: Candidates = None,
     outcome: Candidates = None,
-    method: str = "mr",
+    method: MethodName = "mr",
     balance: str | None = None,
-    weights: Any = None,
-    groups: Any = None,
-    missing: str = "raise",
-    cov_type: str | None = None,
+    weights: PerRow = None,
+    groups: PerRow = None,
+    missing: Missing = "raise",
+    cov_type: CovType | None = None,
     n_boot: int = 1000,
     n_folds: int = 5,
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    engine: str | None = None,
+    engine: Engine | None = None,
 ) -> MRResults:
     """Multiply robust quantile regression (Han, Kong, Zhao and Zhou, 2019).
 
@@ -57,22 +58,4 @@ def mr_quantreg(
     >>> list(fit.params.index)
     ['Intercept[q0.25]', 'Intercept[q0.75]']
     """
-    spec, notes = specify(
-        "quantreg",
-        ("mr", "ipw", "cc"),
-        formula=formula,
-        q=quantiles_of(q),
-        propensity=propensity,
-        outcome=outcome,
-        family="gaussian",
-        method=method,
-        balance=balance,
-        missing=missing,
-        cov_type=cov_type,
-        n_boot=n_boot,
-        n_folds=n_folds,
-        rng=rng,
-        engine=engine,
-    )
-    inputs = Inputs.capture(data, spec.formulas, weights=weights, groups=groups)
-    return MRResults(analyse(spec, inputs, Runner(n_jobs, progress), notes))
+    return MRResults(run(QuantileRegression(quantiles_of(q)), locals()))

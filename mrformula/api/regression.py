@@ -1,38 +1,35 @@
 """mr_glm and mr_mean."""
 
-from typing import Any
-
-from mrformula.api.options import Rng, formula_of_response, specify
-from mrformula.inference.parallel import Runner
-from mrformula.problem.candidates import Candidates
-from mrformula.problem.specification import Inputs
-from mrformula.results.analysis import analyse
+from mrformula.api.options import Rng, formula_of_response, run
+from mrformula.methods.registry import MethodName
+from mrformula.problem.candidates import Candidates, FamilyLike
+from mrformula.problem.inputs import Data, PerRow
+from mrformula.problem.specification import CovType, Engine, Missing
 from mrformula.results.fitted import MRResults
-
-METHODS = ("mr", "mr-moments", "ipw", "aipw", "aipw-b", "or", "cc", "mix")
+from mrformula.tasks.regression import Mean, Regression
 
 
 def mr_glm(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     propensity: Candidates = None,
     outcome: Candidates = None,
-    family: Any = "gaussian",
-    offset: Any = None,
-    method: str = "mr",
+    family: FamilyLike = "gaussian",
+    offset: PerRow = None,
+    method: MethodName = "mr",
     balance: str | None = None,
-    weights: Any = None,
-    groups: Any = None,
-    missing: str = "raise",
-    cov_type: str | None = None,
+    weights: PerRow = None,
+    groups: PerRow = None,
+    missing: Missing = "raise",
+    cov_type: CovType | None = None,
     n_boot: int = 1000,
     n_folds: int = 5,
     n_splits: int = 10,
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    engine: str | None = None,
+    engine: Engine | None = None,
 ) -> MRResults:
     """Multiply robust regression when the response is missing at random (Han, 2014).
 
@@ -84,48 +81,29 @@ def mr_glm(
     >>> list(fit.params.index), fit.cov_type
     (['Intercept', 'trt', 'cd40'], 'jackknife')
     """
-    spec, notes = specify(
-        "glm",
-        METHODS,
-        formula=formula,
-        propensity=propensity,
-        outcome=outcome,
-        family=family,
-        offset_column=offset if isinstance(offset, str) else None,
-        method=method,
-        balance=balance,
-        missing=missing,
-        cov_type=cov_type,
-        n_boot=n_boot,
-        n_folds=n_folds,
-        n_splits=n_splits,
-        rng=rng,
-        engine=engine,
-    )
-    inputs = Inputs.capture(data, spec.formulas, weights=weights, groups=groups, offset=offset)
-    return MRResults(analyse(spec, inputs, Runner(n_jobs, progress), notes))
+    return MRResults(run(Regression(), locals()))
 
 
 def mr_mean(
     response: str,
-    data: Any,
+    data: Data,
     *,
     propensity: Candidates = None,
     outcome: Candidates = None,
-    family: Any = "gaussian",
-    method: str = "mr",
+    family: FamilyLike = "gaussian",
+    method: MethodName = "mr",
     balance: str | None = None,
-    weights: Any = None,
-    groups: Any = None,
-    missing: str = "raise",
-    cov_type: str | None = None,
+    weights: PerRow = None,
+    groups: PerRow = None,
+    missing: Missing = "raise",
+    cov_type: CovType | None = None,
     n_boot: int = 1000,
     n_folds: int = 5,
     n_splits: int = 10,
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    engine: str | None = None,
+    engine: Engine | None = None,
 ) -> MRResults:
     """The multiply robust mean ``sum_i w_i y_i`` of a response that is missing at random.
 
@@ -149,22 +127,4 @@ def mr_mean(
     >>> low < 210 < high
     True
     """
-    spec, notes = specify(
-        "mean",
-        (*METHODS, "mr-reg", "mr-cal"),
-        formula=formula_of_response(response, data),
-        propensity=propensity,
-        outcome=outcome,
-        family=family,
-        method=method,
-        balance=balance,
-        missing=missing,
-        cov_type=cov_type,
-        n_boot=n_boot,
-        n_folds=n_folds,
-        n_splits=n_splits,
-        rng=rng,
-        engine=engine,
-    )
-    inputs = Inputs.capture(data, spec.formulas, weights=weights, groups=groups)
-    return MRResults(analyse(spec, inputs, Runner(n_jobs, progress), notes))
+    return MRResults(run(Mean(), {**locals(), "formula": formula_of_response(response, data)}))

@@ -1,42 +1,46 @@
 """mr_ate."""
 
-from typing import Any
+from typing import get_args
 
-from mrformula.api.options import Rng, quantiles_of, specify
+from numpy.typing import ArrayLike
+
+from mrformula.api.options import Rng, quantiles_of, run
 from mrformula.errors import FormulaError, check_option
-from mrformula.inference.parallel import Runner
-from mrformula.problem.candidates import Candidates
-from mrformula.problem.specification import Inputs
-from mrformula.results.analysis import analyse
+from mrformula.methods.registry import MethodName
+from mrformula.problem.candidates import Candidates, FamilyLike
+from mrformula.problem.inputs import Data, PerRow
+from mrformula.problem.specification import CovType, Engine, Missing
 from mrformula.results.fitted import TreatmentResults
+from mrformula.tasks.treatment.compiling import Estimand, Scale
+from mrformula.tasks.treatment.task import Treatment
 
 
 def mr_ate(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     propensity: Candidates = None,
     outcome: Candidates = None,
     missing_propensity: Candidates = None,
     missing_outcome: Candidates = None,
-    family: Any = "gaussian",
-    method: str = "mr",
-    estimand: str = "ate",
-    scale: str = "difference",
-    reference: Any = None,
-    q: Any = None,
+    family: FamilyLike = "gaussian",
+    method: MethodName = "mr",
+    estimand: Estimand = "ate",
+    scale: Scale = "difference",
+    reference: object = None,
+    q: ArrayLike | None = None,
     balance: str | None = None,
-    weights: Any = None,
-    groups: Any = None,
-    missing: str = "raise",
-    cov_type: str | None = None,
+    weights: PerRow = None,
+    groups: PerRow = None,
+    missing: Missing = "raise",
+    cov_type: CovType | None = None,
     n_boot: int = 1000,
     n_folds: int = 5,
     n_splits: int = 10,
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
-    engine: str | None = None,
+    engine: Engine | None = None,
 ) -> TreatmentResults:
     """Multiply robust treatment effects (Wang, 2019), with a second stage for missing outcomes.
 
@@ -76,32 +80,9 @@ def mr_ate(
     >>> list(fit.params.index), fit.reference
     (['arms[T.1]', 'arms[T.2]', 'arms[T.3]'], 0)
     """
-    check_option("estimand", estimand, ("ate", "att"))
-    check_option("scale", scale, ("difference", "ratio", "odds-ratio"))
+    check_option("estimand", estimand, get_args(Estimand))
+    check_option("scale", scale, get_args(Scale))
     if q is not None and scale == "odds-ratio":
         raise FormulaError('Quantiles have no odds. Use scale="difference" or "ratio".')
-    spec, notes = specify(
-        "ate",
-        ("mr", "ipw", "aipw", "or", "cc", "mix") if q is None else ("mr", "ipw", "cc"),
-        formula=formula,
-        propensity=propensity,
-        outcome=outcome,
-        missing_propensity=missing_propensity,
-        missing_outcome=missing_outcome,
-        family=family,
-        method=method,
-        estimand=estimand,
-        scale=scale,
-        reference=reference,
-        q=() if q is None else quantiles_of(q),
-        balance=balance,
-        missing=missing,
-        cov_type=cov_type,
-        n_boot=n_boot,
-        n_folds=n_folds,
-        n_splits=n_splits,
-        rng=rng,
-        engine=engine,
-    )
-    inputs = Inputs.capture(data, spec.formulas, weights=weights, groups=groups)
-    return TreatmentResults(analyse(spec, inputs, Runner(n_jobs, progress), notes))
+    task = Treatment(estimand, scale, reference, () if q is None else quantiles_of(q))
+    return TreatmentResults(run(task, locals()))

@@ -5,21 +5,19 @@ Han (2014) and Wang (2019) give the same two influence functions, as their Theor
 
 import numpy as np
 
-from mrformula.estimators.classical import inverse_weights
-from mrformula.estimators.fit import Fit
-from mrformula.estimators.wang import selection
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.dual import mean_at, times_multiplier
-from mrformula.problem.problem import Stratum
+from mrformula.problem.step import Step
+from mrformula.solving.fit import Fit
 from mrformula.solving.solver import Output
 
 
 def theorem_influence(fit: Fit, *, efficient: bool) -> Array:
     """(p, n), from Theorem 3 if `efficient` and from Theorem 2 if not."""
     problem = fit.problem
-    pieces = zip(problem.strata, fit.estimate.outputs, strict=True)
+    pieces = zip(problem.first_steps, fit.estimate.outputs, strict=True)
     influence = np.vstack(
-        [_for_stratum(fit, code, *piece, efficient) for code, piece in enumerate(pieces)]
+        [_for_step(fit, code, *piece, efficient) for code, piece in enumerate(pieces)]
     )
     stage = fit.log.reports[0].stage
     if not efficient and stage is not None:  # a known propensity has no score to project on
@@ -27,11 +25,11 @@ def theorem_influence(fit: Fit, *, efficient: bool) -> Array:
     return influence * problem.weights
 
 
-def _for_stratum(fit: Fit, code: int, stratum: Stratum, output: Output, efficient: bool) -> Array:
+def _for_step(fit: Fit, code: int, step: Step, output: Output, efficient: bool) -> Array:
     problem, reports = fit.problem, fit.log.reports
     family, columns, weights = problem.main.family, problem.main.basis.columns, problem.weights
-    pi = selection(problem, list(reports[0].fitted), code) if problem.arms else reports[0].fitted[0]
-    inverse = inverse_weights(stratum.observed, pi)
+    observed = step.is_observed
+    inverse = observed / (problem.chance(list(reports[0].fitted), code) + (1 - observed))
 
     eta = problem.main.predictor(output.stage.coef)
     mean = mean_at(family, eta)
@@ -39,7 +37,7 @@ def _for_stratum(fit: Fit, code: int, stratum: Stratum, output: Output, efficien
     information = (instrument * family.slope(eta, mean) * weights) @ columns.T
     u = instrument * (problem.y - mean)
     if efficient:
-        first = (problem.arms[code] if problem.arms else stratum).outcome[0]
+        first = step.outcome[0]
         expected = instrument * (next(r.fitted for r in reports if r.model is first) - mean)
     else:
         calibrated = fit.log.calibrations[code]

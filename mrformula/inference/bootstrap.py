@@ -5,20 +5,19 @@ from functools import partial
 import numpy as np
 
 from mrformula.errors import ConvergenceError
-from mrformula.estimators.fit import Fit
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance, batch_size, refit, unit_name
-from mrformula.numerics.arrays import Array, blocks
+from mrformula.inference.refits import Covariance, refit
+from mrformula.numerics.arrays import Array
+from mrformula.problem.sampling import Sampling
+from mrformula.solving.fit import Fit
 
 TOLERABLE_FAILURES = 0.025  # more could hold a whole tail of a 95% interval
 
 
 def bootstrap(fit: Fit, runner: Runner) -> Covariance:
     problem, n_boot = fit.problem, fit.problem.spec.n_boot
-    batches = list(blocks(n_boot, batch_size(problem)))
-    sizes = [batch.stop - batch.start for batch in batches]
-    counts = partial(_counts, problem.n_units, problem.spec.seed)
-    params, ok = refit(fit.estimator, counts, batches, sizes, runner, "bootstrap")
+    resamples = partial(_resamples, problem.sampling, problem.spec.seed)
+    params, ok = refit(fit.estimator, resamples, n_boot, runner, "bootstrap")
     n_failed = int((~ok).sum())
     if n_boot - n_failed < 2:
         raise ConvergenceError(
@@ -34,7 +33,7 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
         )
     return Covariance(
         np.atleast_2d(np.cov(params[ok], rowvar=False)),
-        f"bootstrap of {problem.n_units} {unit_name(problem)}",
+        f"bootstrap of {problem.sampling.n_units} {problem.sampling.noun}",
         n_boot,
         n_failed,
         params[ok],
@@ -42,9 +41,7 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
     )
 
 
-def _counts(n_units: int, seed: int, batch: slice) -> Array:
-    """How often each unit is drawn. A batch has its own stream, whichever worker runs it."""
+def _resamples(sampling: Sampling, seed: int, batch: slice) -> Array:
+    """A batch has its own stream, whichever worker runs it."""
     rng = np.random.default_rng([seed, 3, batch.start])
-    size = batch.stop - batch.start
-    draws = rng.integers(n_units, size=(size, n_units)) + n_units * np.arange(size)[:, None]
-    return np.bincount(draws.ravel(), minlength=draws.size).reshape(draws.shape)
+    return sampling.resamples(rng, batch.stop - batch.start)

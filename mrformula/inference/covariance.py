@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrformula.errors import FormulaError
-from mrformula.estimators.fit import Fit
 from mrformula.inference import linearity
 from mrformula.inference.asymptotic import theorem_influence
 from mrformula.inference.bootstrap import bootstrap
 from mrformula.inference.jackknife import jackknife
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance, by_unit
+from mrformula.inference.refits import Covariance
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import times_multiplier
+from mrformula.solving.fit import Fit
 
 NEED_DERIVATIVES = ("jackknife", "sandwich", "propensity", "efficient")
 THEOREMS = {
@@ -23,7 +22,7 @@ THEOREMS = {
 
 
 def covariance(fit: Fit, runner: Runner) -> Covariance:
-    problem, kind = fit.problem, fit.problem.spec.cov_type
+    kind = fit.problem.spec.cov_type
     if kind == "none":
         return Covariance(np.full((len(fit.params),) * 2, np.nan), "none")
     if kind == "jackknife":
@@ -34,10 +33,6 @@ def covariance(fit: Fit, runner: Runner) -> Covariance:
         result = _of_influence(fit, fit.influence(), _sandwich_name(fit))
         if linearity.is_far_from_linear(fit, runner):
             result.cautions.append(linearity.CAUTION)
-    elif problem.arms and any(stratum.has_gaps for stratum in problem.strata):
-        raise FormulaError(f'cov_type={kind!r} does not cover missing outcomes. Use "jackknife".')
-    elif problem.joint:
-        raise FormulaError(f'cov_type={kind!r} does not cover missing covariates. Use "jackknife".')
     else:
         with np.errstate(all="ignore"):
             influence = theorem_influence(fit, efficient=kind == "efficient")
@@ -46,22 +41,23 @@ def covariance(fit: Fit, runner: Runner) -> Covariance:
 
 
 def _of_influence(fit: Fit, influence: Array, description: str) -> Covariance:
-    totals = by_unit(influence, fit.problem)
-    if fit.problem.clusters is not None:
-        description += f", over {fit.problem.n_units} clusters"
-    return Covariance(totals @ totals.T, description)
+    sampling = fit.problem.sampling
+    if sampling.clusters is not None:
+        description += f", over {sampling.n_units} clusters"
+    return Covariance(sampling.variance(influence), description)
 
 
 def _sandwich_name(fit: Fit) -> str:
-    spec = fit.problem.spec
-    if spec.task == "cel":
-        return f"sandwich, by {'Corollary' if spec.method == 'ipw' else 'Theorem'} 3"
-    return "sandwich, with cross-fitted learners held fixed" if spec.has_learner else "sandwich"
+    if fit.estimate.theorem:
+        return f"sandwich, by {fit.estimate.theorem[0]}"
+    return "sandwich" + (
+        ", with cross-fitted learners held fixed" if fit.problem.spec.has_learner else ""
+    )
 
 
 def lone_rows(fit: Fit) -> Array:
     """Complete rows of leverage one, such as a level's only respondent."""
-    columns = fit.problem.main.basis.on(fit.problem.sample.complete).columns
+    columns = fit.problem.main.basis.on(fit.problem.main_rows).columns
     return np.flatnonzero(np.einsum("ij,ij->j", columns, columns) > (1 - 1e-7) * columns.shape[1])
 
 
@@ -70,8 +66,8 @@ def _variance_of_lone_rows(fit: Fit) -> Array | float:
     problem, rows = fit.problem, lone_rows(fit)
     if not rows.size:
         return 0.0
-    model = problem.main.on(problem.sample.complete)
-    family, y = model.family, problem.y[problem.sample.complete]
+    model = problem.main.on(problem.main_rows)
+    family, y = model.family, problem.y[problem.main_rows]
     effects = []
     with np.errstate(all="ignore"):
         for output in fit.estimate.outputs:

@@ -1,15 +1,13 @@
 """The delete-one jackknife, refitting only the units whose influence values are not enough."""
 
-from functools import partial
-
 import numpy as np
 
-from mrformula.estimators.fit import Fit
 from mrformula.inference import linearity
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance, batch_size, by_unit, refit, unit_name
+from mrformula.inference.refits import Covariance, refit
 from mrformula.numerics.arrays import Array, blocks, dot_each
 from mrformula.numerics.basis import ROWS_PER_BLOCK
+from mrformula.solving.fit import Fit
 
 ENTRIES_IN_FIRST_ROUND = 2**17
 LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
@@ -19,8 +17,8 @@ NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
 
 def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covariance:
     """Start from each unit's influence value, and replace those that matter by exact refits."""
-    n_units, units = fit.problem.n_units, unit_name(fit.problem)
-    changes = by_unit(fit.influence(), fit.problem)
+    n_units, units = fit.problem.sampling.n_units, fit.problem.sampling.noun
+    changes = fit.problem.sampling.totals(fit.influence())
     changes *= -1
     sandwich, shares = dot_each(changes, changes), mahalanobis(changes)
     n_refits, failed = _refit_in_order(fit, runner, changes, _priority(fit, shares), exhaustive)
@@ -42,13 +40,13 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
 
 
 def _is_vast(fit: Fit) -> bool:
-    return fit.problem.n_units > UNITS_PER_PARAMETER * fit.stack.size
+    return fit.problem.sampling.n_units > UNITS_PER_PARAMETER * fit.stack.size
 
 
 def _priority(fit: Fit, shares: Array) -> Array:
     """A row far out in the constraints can hardly touch the estimate, and yet upset the weights."""
     for scores in fit.stack.multiplier_scores():
-        shares = np.maximum(shares, mahalanobis(by_unit(scores, fit.problem)) ** 2)
+        shares = np.maximum(shares, mahalanobis(fit.problem.sampling.totals(scores)) ** 2)
     return shares
 
 
@@ -101,12 +99,11 @@ def _remaining_correction(changes: Array, linear: Array, latest: Array, done: Ar
 
 
 def _delete_each(fit: Fit, units: Array, runner: Runner) -> tuple[Array, Array]:
-    batches = [units[part] for part in blocks(len(units), batch_size(fit.problem))]
-    deletions = partial(_deletions, fit.problem.n_units)
-    return refit(fit.estimator, deletions, batches, list(map(len, batches)), runner, "jackknife")
-
-
-def _deletions(n_units: int, units: Array) -> Array:
-    multipliers = np.ones((len(units), n_units))
-    multipliers[np.arange(len(units)), units] = 0
-    return multipliers
+    sampling = fit.problem.sampling
+    return refit(
+        fit.estimator,
+        lambda batch: sampling.deletions(units[batch]),
+        len(units),
+        runner,
+        "jackknife",
+    )

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from mrformula.estimators.fit import Fit
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import batch_size, by_unit, refit
-from mrformula.numerics.arrays import blocks
+from mrformula.inference.refits import refit
+from mrformula.solving.fit import Fit
 
 N_PROBES = 8
 FAR_FROM_LINEAR = 2  # a variance by influence values over one by refits, normally below one
@@ -26,9 +25,8 @@ def is_far_from_linear(fit: Fit, runner: Runner) -> bool:
     least = min((each.whitening.least_value for each in fit.log.calibrations), default=np.inf)
     if problem.spec.has_learner or least * np.sqrt(problem.length) > 1:
         return False
-    signs = np.random.default_rng(0).choice([-0.9, 0.9], (N_PROBES, problem.n_units))
-    batches = list(blocks(N_PROBES, batch_size(problem)))
-    sizes = [batch.stop - batch.start for batch in batches]
-    params, ok = refit(fit.estimator, (1 + signs).__getitem__, batches, sizes, runner, "check")
-    linear, exact = signs[ok] @ by_unit(fit.influence(), problem).T, params[ok] - fit.params
+    signs = np.random.default_rng(0).choice([-0.9, 0.9], (N_PROBES, problem.sampling.n_units))
+    probes = problem.sampling.case_weights(1 + signs)
+    params, ok = refit(fit.estimator, probes.__getitem__, N_PROBES, runner, "check")
+    linear, exact = signs[ok] @ problem.sampling.totals(fit.influence()).T, params[ok] - fit.params
     return bool(((linear**2).sum(axis=0) > FAR_FROM_LINEAR * (exact**2).sum(axis=0)).any())

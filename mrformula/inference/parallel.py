@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from mrformula.errors import FormulaError
 
+S = TypeVar("S")
 T = TypeVar("T")
 SECONDS_BEFORE_BAR = 2.0
 
@@ -27,8 +28,8 @@ class Runner:
 
     def map(
         self,
-        function: Callable[[Any], T],
-        tasks: Sequence[Any],
+        function: Callable[[S], T],
+        tasks: Sequence[S],
         *,
         description: str,
         sizes: Sequence[int] | None = None,
@@ -49,7 +50,7 @@ class Runner:
         return results
 
     def _results(
-        self, function: Callable[[Any], T], tasks: Sequence[Any], prefer: str
+        self, function: Callable[[S], T], tasks: Sequence[S], prefer: str
     ) -> Generator[T, None, None]:
         import joblib
 
@@ -57,7 +58,7 @@ class Runner:
         yield from parallel(joblib.delayed(_in_worker)(function, task) for task in tasks)
 
 
-def _in_worker(function: Callable[[Any], T], task: Any) -> T:
+def _in_worker(function: Callable[[S], T], task: S) -> T:
     with single_threaded_blas():
         return function(task)
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,11 @@ from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis, Rotation, find_rotation
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
-from mrformula.problem.problem import WorkingModel
+from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.response import Response, check_range
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows, finite_numbers
+from mrformula.problem.step import WorkingModel
 
 MAIN = "the main formula"
 
@@ -31,7 +32,7 @@ class Setting:
 
     fitted: slice
     predicted: slice
-    arm: Any = None
+    arm: object = None
     treatment: str | None = None  # a column to hold at the arm's value
 
 
@@ -47,8 +48,8 @@ class Builder:
     def __init__(self, rows: Rows, order: Array, response: Response, engine: str) -> None:
         self.table, self.order, self.response, self.engine = rows.table, order, response, engine
         self.offset = None if rows.offset is None else rows.offset[order]
-        self._built: dict[Any, Built] = {}
-        self._bases: dict[Any, tuple[Rotation, Basis]] = {}
+        self._built: dict[Hashable, Built] = {}
+        self._bases: dict[Hashable, tuple[Rotation, Basis]] = {}
 
     def build(self, formula: Formula, user: str) -> Built:
         key = formula.terms, formula.offsets
@@ -56,6 +57,19 @@ class Builder:
             encoding, matrix = encode(formula, self.table, self.engine, user)
             self._built[key] = Built(encoding, matrix.take(self.order))
         return self._built[key]
+
+    @property
+    def factors(self) -> set[str]:
+        """The variables that a formula gave a level for each value, as C(x) does."""
+        return {
+            expression.variables[0]
+            for built in self._built.values()
+            for expression, memory in built.encoding.memories.items()
+            if memory.levels is not None
+            and len(expression.variables) == 1
+            and not isinstance(memory.levels[0], bool)
+            and len(memory.levels) == self.table.column(expression.variables[0]).nunique()
+        }
 
     def main(self, built: Built, family: Family, complete: slice) -> tuple[Linear, Rotation]:
         """The main model, which must be identified by the complete rows."""
@@ -85,7 +99,7 @@ class Builder:
         if learner is not None:
             features = self._features(built, parsed)
             return WorkingModel(*about, setting.arm, learner=learner, features=features)
-        if parsed.role.endswith("outcome"):
+        if parsed.role not in PROPENSITIES:
             check_range(self.response, parsed.family, self.table, parsed.label)
         basis = self._identified_basis(built, setting, label)
         linear = Linear(basis, parsed.family, self._offset(built, parsed.inherits_offset))
@@ -162,7 +176,7 @@ class Builder:
         for name in parsed.variables:
             values = finite_numbers(self.table.column(name), repr(name), self.table)
             outside = (values <= 0) | (values > 1)
-            if parsed.role.endswith("propensity") and outside.any():
+            if parsed.role in PROPENSITIES and outside.any():
                 raise DataError(
                     f"{parsed.label} must hold probabilities above 0 and at most 1, but does not "
                     f"in {self.table.where(outside)}. Correct those values."

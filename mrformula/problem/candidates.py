@@ -5,12 +5,25 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from typing import Literal, Protocol, TypeAlias, get_args
 
+from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from mrformula.errors import FormulaError, check_option, listing
 from mrformula.numerics.families import FAMILIES, LINKS, Family
+
+Role: TypeAlias = Literal["propensity", "outcome", "missing_propensity", "missing_outcome"]
+ROLES: tuple[Role, ...] = get_args(Role)
+STAGES = ROLES[:2], ROLES[2:]  # the propensity and outcome roles of each step
+PROPENSITIES = ROLES[::2]
+
+FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"]
+FamilyLike: TypeAlias = FamilyName | families.Family
+
+
+class Learner(Protocol):
+    def fit(self, *arguments: object, **options: object) -> object: ...
 
 
 @dataclass(frozen=True)
@@ -40,9 +53,9 @@ class Candidate:
 
     formula: str
     _: KW_ONLY
-    link: Any = None
-    family: Any = None
-    learner: Any = None
+    link: str | links.Link | None = None
+    family: FamilyLike | None = None
+    learner: Learner | None = None
     name: str | None = None
 
     def __post_init__(self) -> None:
@@ -103,7 +116,7 @@ _OneModel: TypeAlias = str | Candidate | Known | Mapping[str, str | Candidate]
 Candidates: TypeAlias = _OneModel | Sequence[_OneModel] | None
 
 
-def as_models(given: Candidates, argument: str) -> tuple[Model, ...]:
+def as_models(given: Candidates, argument: Role) -> tuple[Model, ...]:
     """An argument's candidates as a tuple, with formula strings made Candidates."""
     if given is None:
         return ()
@@ -116,7 +129,7 @@ def as_models(given: Candidates, argument: str) -> tuple[Model, ...]:
     return tuple(models)
 
 
-def _as_candidate(given: Any, argument: str) -> Candidate:
+def _as_candidate(given: object, argument: Role) -> Candidate:
     if not isinstance(given, str | Candidate):
         raise FormulaError(
             f"{argument} takes a formula string, a Candidate, a Known or a list of them, not "
@@ -125,12 +138,12 @@ def _as_candidate(given: Any, argument: str) -> Candidate:
     return Candidate(given) if isinstance(given, str) else given
 
 
-def resolve_family(family: Any, link: Any = None) -> Family:
+def resolve_family(family: FamilyLike | Family, link: str | links.Link | None = None) -> Family:
     """A family from its name or its statsmodels object, with `link` in place of its own."""
     family = family() if isinstance(family, type) and family in FAMILIES.values() else family
     if not isinstance(family, Family):
         names = [name for name, kind in FAMILIES.items() if isinstance(family, kind)]
-        if names:
+        if names and not isinstance(family, str):
             family = Family(names[0], family.link)
         else:
             name = re.sub(r"[ .-]", "_", family.lower()) if isinstance(family, str) else family

@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mrformula.formula.encoding import Encoding
-from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import factorise
 from mrformula.numerics.arrays import Array
 from mrformula.problem.problem import Problem
@@ -25,9 +24,10 @@ class Compiled:
     variables: list[str]  # the other columns that the analysis reads
     to_balance: list[str]  # those that the weights should balance
     encoding: Encoding  # of the main formula; for treatment arms, one indicator each
-    treatment: Expression | None = None
+    factors: set[str]  # variables that a model made categorical
+    modelled: list[str] = field(default_factory=list)  # under missing="model", those with gaps
     notes: list[str] = field(default_factory=list)
-    tables: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
 
     @property
     def positions(self) -> Array:
@@ -49,7 +49,7 @@ class Compiled:
         return result
 
 
-def first_users(formulas: list[tuple[str, list[str]]]) -> dict[str, str]:
+def first_users(formulas: Iterable[tuple[str, Iterable[str]]]) -> dict[str, str]:
     """Each variable, with the first of the (label, variables) pairs that needs it."""
     users: dict[str, str] = {}
     for label, variables in formulas:

@@ -6,80 +6,27 @@ needs is then a slice, and costs no copy.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from mrformula.numerics.arrays import Array, indicator
-from mrformula.numerics.families import Family
+from mrformula.numerics.arrays import Array
 from mrformula.numerics.glm import Linear
+from mrformula.problem.candidates import Role
+from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import Specification
+from mrformula.problem.step import Step, WorkingModel
 
 
-@dataclass(frozen=True, eq=False)
-class WorkingModel:
-    """A compiled candidate: a GLM, a learner with its features, or known values."""
-
-    role: str
-    number: int
-    name: str
-    text: str
-    label: str
-    family: Family
-    arm: Any = None
-    linear: Linear | None = None
-    learner: Any = None
-    features: Any = None  # a DataFrame, since pipelines pick columns by name
-    known: Array | None = None  # (columns, n)
-
-
-@dataclass(frozen=True, eq=False)
-class Stratum:
-    """Rows whose respondents are weighted to stand for them all: the sample, or one arm."""
-
-    rows: slice
-    complete: slice
-    length: int
-    propensity: list[WorkingModel]
-    outcome: list[WorkingModel]
-    description: str = "the sample"
-
-    @property
-    def observed(self) -> Array:
-        return indicator(self.complete, self.length)
-
-    @property
-    def unobserved(self) -> Array:
-        return indicator(slice(self.complete.stop, self.rows.stop), self.length)
-
-    @property
-    def has_gaps(self) -> bool:
-        return bool(self.complete != self.rows)
-
-
-@dataclass(frozen=True, eq=False)
-class Arm:
-    level: Any
-    stratum: Stratum  # with the models for who is missing in this arm
-    outcome: list[WorkingModel]  # on baseline variables
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
+    """A regression with one step. A task that needs more adds it in a subclass."""
+
     spec: Specification
     y: Array  # zero where the row is incomplete
-    weights: Array
-    clusters: Array | None
+    sampling: Sampling
     main: Linear
     to_original: Array  # from coefficients of `main` to those of the formula
-    sample: Stratum  # with arms, its propensity models are those of the treatment
+    steps: list[Step]  # of being observed: in the sample, or in each part of it
     balance: dict[str, Array]
-    arms: list[Arm] = field(default_factory=list)
-    reference: int = 0
-    joint: list[Any] = field(default_factory=list)
-    cells: list[Array] = field(default_factory=list)  # of the kernel, with its `points`
-    points: Array = field(default_factory=lambda: np.empty((0, 0)))
     shift: Array | None = None  # of non-respondents' means, away from missing at random
 
     @property
@@ -87,14 +34,37 @@ class Problem:
         return len(self.y)
 
     @property
-    def units(self) -> Array:
-        """The sampling unit of each row: its cluster, or itself."""
-        return np.arange(self.length) if self.clusters is None else self.clusters
+    def weights(self) -> Array:
+        return self.sampling.weights
 
     @property
-    def n_units(self) -> int:
-        return self.length if self.clusters is None else int(self.clusters.max()) + 1
+    def step(self) -> Step:
+        (only,) = self.steps
+        return only
 
     @property
-    def strata(self) -> list[Stratum]:
-        return [arm.stratum for arm in self.arms] or [self.sample]
+    def main_rows(self) -> slice:
+        """The rows that identify the main model."""
+        return self.step.observed
+
+    @property
+    def first_steps(self) -> list[Step]:
+        """The steps that start from the population of interest."""
+        return self.steps
+
+    def chance(self, fitted: list[Array], number: int) -> Array:
+        """The reciprocal of the weight in a first step, from a propensity model's columns."""
+        return fitted[0]
+
+    @property
+    def models(self) -> list[WorkingModel]:
+        steps = [*self.first_steps, *self.steps]
+        return list(dict.fromkeys(m for step in steps for m in (*step.propensity, *step.outcome)))
+
+    @property
+    def refit_entries(self) -> int | None:
+        """The size of a refit's arrays, or None if refits gain nothing from being batched."""
+        return None if self.spec.has_learner else self.length + self.main.basis.size**2
+
+    def without(self, role: Role, number: int) -> Problem:
+        return replace(self, steps=[step.without(role, number) for step in self.steps])

@@ -12,14 +12,16 @@ from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
 from mrformula.numerics.families import BINOMIAL, Family
-from mrformula.problem.candidates import Candidate, Known, resolve_family
+from mrformula.problem.candidates import PROPENSITIES, Candidate, Known, Role, resolve_family
+from mrformula.problem.response import response_of
+from mrformula.problem.specification import Specification
 
 
 @dataclass(frozen=True)
 class Parsed:
     """One candidate, read but not yet evaluated."""
 
-    role: str
+    role: Role
     number: int
     source: Candidate | Known
     formula: Formula | None  # None for Known
@@ -58,8 +60,39 @@ class Reader:
     response_variables: Collection[str]
     treatment: Expression | None = None  # where the propensity is that of a treatment
 
-    def read(self, role: str, number: int, source: Candidate | Known) -> Parsed:
-        is_outcome = role.endswith("outcome")
+    def read_all(self, spec: Specification, role: Role, *, by_arm: bool = False) -> list[Parsed]:
+        """A role's candidates. Known values may have several columns only if they go `by_arm`."""
+        parsed = []
+        for number, source in enumerate(spec.of(role), start=1):
+            if isinstance(source, dict):
+                source = self._for_response_alone(source)
+            parsed.append(self.read(role, number, source))
+            if parsed[-1].formula is None and len(parsed[-1].variables) > 1 and not by_arm:
+                raise FormulaError(f"{parsed[-1].label} names several columns. Give one.")
+        return parsed
+
+    def _for_response_alone(self, models: dict[str, Candidate]) -> Candidate:
+        names = {response_of(self.main).name, *self.response_variables}
+        if len(models) != 1 or not set(models) <= names:
+            raise FormulaError(
+                f"The outcome candidate for {', '.join(models)} is a dict, which is for covariates "
+                'with gaps under missing="model". For a missing response alone, give one formula.'
+            )
+        return next(iter(models.values()))
+
+    def read_balance(self, text: str | None) -> Formula | None:
+        if text is None:
+            return None
+        formula = parse(text, self.table.names, self.engine, dot=self.main.terms)
+        if formula.response or set(formula.variables) & set(self.response_variables):
+            raise FormulaError(
+                f"balance={text!r} must be one-sided and use only variables that are observed "
+                'for everyone, such as "~ age + I(age^2)".'
+            )
+        return formula
+
+    def read(self, role: Role, number: int, source: Candidate | Known) -> Parsed:
+        is_outcome = role not in PROPENSITIES
         family = self.family if is_outcome else BINOMIAL
         if isinstance(source, Known):
             return self._checked(Parsed(role, number, source, None, family))
@@ -105,14 +138,14 @@ class Reader:
         return parsed
 
     def _may_be_reversed(self, left: Expression, parsed: Parsed) -> bool:
-        if parsed.role.endswith("outcome") or left.is_column or left == self.treatment:
+        if parsed.role not in PROPENSITIES or left.is_column or left == self.treatment:
             return False
         has_offset = bool(parsed.formula and parsed.formula.offsets)
         is_symmetric = parsed.family.link_name in ("logit", "probit") and not has_offset
         return not is_symmetric and not left.code.startswith("not is_na")
 
-    def _is_modelled(self, left: Expression, role: str) -> bool:
-        if role.endswith("outcome"):
+    def _is_modelled(self, left: Expression, role: Role) -> bool:
+        if role not in PROPENSITIES:
             return left == self.main.response
         if self.treatment:
             return left.variables == self.treatment.variables

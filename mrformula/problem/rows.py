@@ -16,20 +16,21 @@ from mrformula.frames.columns import (
 )
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
-from mrformula.problem.specification import Inputs
+from mrformula.problem.inputs import Inputs
+from mrformula.problem.sampling import Sampling
+from mrformula.problem.specification import Missing
 
 
 @dataclass(frozen=True)
 class Rows:
     table: Table
     kept: Array  # a mask of the caller's rows
-    weights: Array  # with mean one
-    clusters: Array | None  # numbered from zero
+    sampling: Sampling
     offset: Array | None
     notes: list[str]
 
 
-def select_rows(table: Table, inputs: Inputs, users: Mapping[str, str], missing: str) -> Rows:
+def select_rows(table: Table, inputs: Inputs, users: Mapping[str, str], missing: Missing) -> Rows:
     """Apply `missing` to the variables in `users`, each named with a formula that needs it."""
     per_row = {name: tidy(column) for name, column in inputs.per_row.items()}
     gaps = {name: (table.gaps(name, user), user) for name, user in users.items()}
@@ -58,17 +59,17 @@ def select_rows(table: Table, inputs: Inputs, users: Mapping[str, str], missing:
             notes.append(doubt)
             warn(doubt, DataWarning)
     offset = per_row.get("offset")
+    clusters = _clusters(inputs.per_row["groups"][kept]) if "groups" in per_row else None
     return Rows(
         table.take(kept),
         kept,
-        weights[kept] / weights[kept].mean(),
-        _clusters(inputs.per_row["groups"][kept]) if "groups" in per_row else None,
+        Sampling(weights[kept] / weights[kept].mean(), clusters),
         None if offset is None else finite_numbers(offset, "offset", table, kept)[kept],
         notes,
     )
 
 
-def _gap_error(table: Table, name: str, rows: Array, user: str, missing: str) -> DataError:
+def _gap_error(table: Table, name: str, rows: Array, user: str, missing: Missing) -> DataError:
     used = f" and is used by {user}" if user else ""
     remedy = 'Fill it, leave it out, or pass missing="drop".'
     if missing == "model":

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mrformula.numerics.arrays import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Okabe and Ito's palette.
 _COLOURS = ["#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
@@ -18,7 +21,7 @@ _LINES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))]
 _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
 
 
-def _axes(ax: Any, height: float = 3.8) -> Any:
+def _axes(ax: Axes | None, height: float = 3.8) -> Axes:
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -35,18 +38,18 @@ def _text(value: object) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
-def _legend_beside(ax: Any) -> None:
+def _legend_beside(ax: Axes) -> None:
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def _histograms(ax: Any, groups: Mapping[str, Array], bins: Array, *, as_share: bool) -> None:
+def _histograms(ax: Axes, groups: Mapping[str, Array], bins: Array, *, as_share: bool) -> None:
     for (label, values), colour, line in zip(groups.items(), cycle(_COLOURS), cycle(_LINES)):
         heights = np.histogram(values, bins)[0] / (len(values) if as_share else 1)
         ax.stairs(heights, bins, label=_text(label), color=colour, linestyle=line, linewidth=1.8)
         ax.stairs(heights, bins, color=colour, fill=True, alpha=0.12)
 
 
-def weights(groups: Mapping[str, Array], ax: Any) -> Any:
+def weights(groups: Mapping[str, Array], ax: Axes | None) -> Axes:
     """Each group's weights in order of size, relative to equal weights."""
     ax = _axes(ax)
     for (label, values), colour, line, marker in zip(
@@ -64,7 +67,7 @@ def weights(groups: Mapping[str, Array], ax: Any) -> Any:
     return ax
 
 
-def overlap(groups: Mapping[str, Array], event: str, model: str, ax: Any) -> Any:
+def overlap(groups: Mapping[str, Array], event: str, model: str, ax: Axes | None) -> Axes:
     ax = _axes(ax)
     everyone = np.concatenate(list(groups.values()))
     low, high = max(everyone.min() - 0.02, 0), min(everyone.max() + 0.02, 1)
@@ -75,7 +78,7 @@ def overlap(groups: Mapping[str, Array], event: str, model: str, ax: Any) -> Any
     return ax
 
 
-def balance(table: pd.DataFrame, ax: Any) -> Any:
+def balance(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """A love plot: open markers before weighting, filled ones after."""
     by_arm = {"": table}
     if table.index.nlevels > 1:
@@ -104,7 +107,7 @@ def _shifts(count: int) -> Array:
     return (count - 1 - 2 * np.arange(count)) * 0.35 / count
 
 
-def forest(table: pd.DataFrame, null: float, level: str, ax: Any) -> Any:
+def forest(table: pd.DataFrame, null: float, level: str, ax: Axes | None) -> Axes:
     """`table` has the columns model, term, estimate, conf_low and conf_high."""
     terms, models = list(table["term"].unique()), list(table["model"].unique())
     ax = _axes(ax, 1.4 + len(terms) * (0.15 + 0.24 * len(models)))
@@ -127,8 +130,12 @@ def forest(table: pd.DataFrame, null: float, level: str, ax: Any) -> Any:
 
 
 def sensitivity(
-    curves: Mapping[str, pd.DataFrame], labels: tuple[str, str], null: float, tip: float, ax: Any
-) -> Any:
+    curves: Mapping[str, pd.DataFrame],
+    labels: tuple[str, str],
+    null: float,
+    tip: float,
+    ax: Axes | None,
+) -> Axes:
     """Each curve is indexed by delta and has the columns estimate, conf_low and conf_high."""
     ax = _axes(ax)
     for (name, curve), colour, line, marker in zip(

@@ -1,10 +1,5 @@
 """Results: statsmodels' classes and tests, with summaries, diagnostics, plots and storage."""
 
-from typing import Any
+from mrformula.results.storage import restore
 
-
-def restore(state: dict[str, Any]) -> Any:
-    """Rebuild a stored object. Every pickle names this function, so it must never move."""
-    from mrformula.results.storage import from_state
-
-    return from_state(state)
+__all__ = ["restore"]

@@ -3,25 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
+from mrformula.analysis.record import Record, RowValues
 from mrformula.errors import DataError, FormulaError, check_option
 from mrformula.numerics.arrays import Array
+from mrformula.problem.inputs import Data, PerRow
+from mrformula.report.summary import MRSummary
 from mrformula.results.prediction import Prediction, design_for
 from mrformula.results.presentation import (
     check_logarithmic,
-    pooled_of,
     present,
     reported_values,
     tidy_frame,
 )
-from mrformula.results.record import Record, RowValues
 from mrformula.results.storage import Storable
-from mrformula.results.summary import MRSummary, summarise
+from mrformula.results.summary import summarise
 
 
 class Results(Storable, ResultsWrapper, kind="results"):
@@ -109,7 +110,9 @@ class Results(Storable, ResultsWrapper, kind="results"):
         cov, names = np.array(self._results.cov_params(*args, **kwargs)), self.params.index
         return cov if args or kwargs else pd.DataFrame(cov, names, names.copy())
 
-    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, *, method: Literal["wald", "percentile"] = "wald"
+    ) -> pd.DataFrame:
         """Confidence intervals: `"wald"`, or `"percentile"` after a bootstrap."""
         check_option("method", method, ("wald", "percentile"))
         bounds = self._results.conf_int(alpha)
@@ -150,25 +153,31 @@ class Results(Storable, ResultsWrapper, kind="results"):
             raise DataError("This result holds no rows of data. Fit it again for per-row values.")
         return self._record.rows
 
-    def _by_row(self, values: Array, index: pd.Index) -> Any:
+    def _by_row(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
         """A Series, or a DataFrame with a column for each quantile."""
         if len(values) == 1:
             return pd.Series(values[0].copy(), index.copy())
         return pd.DataFrame(values.T.copy(), index.copy(), list(self._record.quantiles))
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The fitted mean or quantile of every row, observed or not; NaN for one left out."""
         return self._by_row(self._rows.fitted, self._rows.index)
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> pd.Series | pd.DataFrame:
         """The response minus its fitted value; NaN where it is missing."""
         if self._record.rows is None:
             return self._results.resid
         return self._by_row(self._rows.response - self._rows.fitted, self._rows.index)
 
-    def predict(self, exog: Any = None, *, offset: Any = None, which: str = "mean") -> Any:
+    def predict(
+        self,
+        exog: Data | None = None,
+        *,
+        offset: PerRow = None,
+        which: Literal["mean", "linear"] = "mean",
+    ) -> pd.Series | pd.DataFrame:
         """The fitted mean or quantile for the rows of `exog`; `which="linear"` skips the link."""
         check_option("which", which, ("mean", "linear"))
         if exog is None and offset is None and which == "mean" and self._record.rows is not None:
@@ -179,7 +188,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         family = self._record.predictor.family
         return self._by_row(family.mean(eta) if which == "mean" else eta, index)
 
-    def get_prediction(self, exog: Any = None, *, offset: Any = None) -> Prediction:
+    def get_prediction(self, exog: Data | None = None, *, offset: PerRow = None) -> Prediction:
         """Predictions with standard errors and intervals; see its `summary_frame()`."""
         record = self._record
         index, columns, total = design_for(record, exog, offset)
@@ -191,7 +200,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         if len(spans) > 1:
             rows = pd.Series(index=index, dtype=float)
             index = pd.concat([rows] * len(spans), keys=record.quantiles, names=["q"]).index
-        df = pooled_of(record).df_of(columns.T) if "between" in record.details else record.df
+        df = record.pooled.df_of(columns.T) if record.pooled else record.df
         error = np.sqrt(np.maximum(np.concatenate(variance), 0))
         return Prediction(index, eta, error, record.predictor.family, df)
 

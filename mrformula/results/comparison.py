@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from mrformula.results.estimates import check_alpha
 from mrformula.results.foreign import row_count, term_names
 from mrformula.results.presentation import null_value
 from mrformula.results.storage import Storable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Comparison(Storable, kind="comparison"):
@@ -45,7 +48,7 @@ class Comparison(Storable, kind="comparison"):
         """The same as a LaTeX tabular, which needs booktabs."""
         return markup.latex_table(*self._layout(digits), has_header=True)
 
-    def plot(self, terms: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot(self, terms: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
         """A forest plot of `terms`, by default all but the intercept. Returns the axes."""
         known = list(self._table["term"].unique())
         if terms is None:

@@ -5,28 +5,32 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis import diagnostics
+from mrformula.analysis.departures import Delta
+from mrformula.analysis.run import recompile
 from mrformula.errors import FormulaError, check_count, listing
-from mrformula.estimators.fit import fit
 from mrformula.inference.parallel import Runner
 from mrformula.report import plots
-from mrformula.results import diagnostics
-from mrformula.results.analysis import recompile
 from mrformula.results.base import Results
-from mrformula.results.cautions import fitted_probabilities
 from mrformula.results.presentation import contrast_jacobian, reported_values, scale_of
 from mrformula.results.sensitivity import Sensitivity, sensitivity
+from mrformula.tasks.cel.task import Bandwidths
+from mrformula.tasks.treatment.problem import Arms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class MRResults(Results, kind="fit"):
     """The result of `mr_glm`, `mr_mean` or `mr_quantreg`."""
 
     @property
-    def weights(self) -> Any:
+    def weights(self) -> pd.Series | pd.DataFrame:
         """On the caller's index: zero for incomplete rows, and summing to one in each arm."""
         return self._by_row(self._rows.weights, self._rows.index)
 
@@ -68,7 +72,7 @@ class MRResults(Results, kind="fit"):
 
     def sensitivity(
         self,
-        delta: Any,
+        delta: Delta,
         by: str | None = None,
         *,
         alpha: float = 0.05,
@@ -88,27 +92,30 @@ class MRResults(Results, kind="fit"):
         """
         return sensitivity(self._record, delta, by, alpha, Runner(n_jobs, progress))
 
-    def plot_weights(self, ax: Any = None) -> Any:
+    def plot_weights(self, ax: Axes | None = None) -> Axes:
         """The respondents' weights in order of size. Returns the matplotlib axes."""
-        compiled = recompile(self._record)
+        compiled = recompile(self._record)[1]
         problem = compiled.problem
         weights = diagnostics.central_weights(self._record)[compiled.positions]
-        names = [f"Arm {arm.level}" for arm in problem.arms] or ["Respondents"]
-        pairs = zip(names, problem.strata, strict=True)
-        return plots.weights({name: weights[stratum.complete] for name, stratum in pairs}, ax)
+        names = ["Respondents" if step.arm is None else f"Arm {step.arm}" for step in problem.steps]
+        pairs = zip(names, problem.steps, strict=True)
+        return plots.weights({name: weights[step.observed] for name, step in pairs}, ax)
 
-    def plot_balance(self, variables: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot_balance(
+        self, variables: str | Sequence[str] | None = None, ax: Axes | None = None
+    ) -> Axes:
         """A love plot of `balance(variables)`. Returns the matplotlib axes."""
         return plots.balance(self.balance(variables), ax)
 
-    def plot_overlap(self, ax: Any = None, *, model: int = 1, arm: Any = None) -> Any:
+    def plot_overlap(self, ax: Axes | None = None, *, model: int = 1, arm: object = None) -> Axes:
         """Histograms of one propensity model's fitted values. Returns the matplotlib axes.
 
         They are those of observed and missing rows or, for a treatment, each arm's probability of
         being in `arm` (by default the last). Models are numbered from 1.
         """
-        problem = recompile(self._record).problem
-        sample, levels = problem.sample, [each.level for each in problem.arms]
+        task, compiled = recompile(self._record)
+        problem, sample = compiled.problem, compiled.problem.first_steps[0]
+        levels = [step.arm for step in problem.steps if step.arm is not None]
         if model not in range(1, len(sample.propensity) + 1) or not (levels or sample.has_gaps):
             raise FormulaError(
                 f"This fit has no fitted propensity model {model!r}. Choose another with model=, "
@@ -117,11 +124,11 @@ class MRResults(Results, kind="fit"):
         if arm is not None and arm not in levels:
             raise FormulaError(f"arm={arm!r} is not an arm. Use one of {listing(levels)}.")
         chosen, code = sample.propensity[model - 1], -1 if arm is None else levels.index(arm)
-        fitted = fitted_probabilities(fit(problem), chosen)[code]
+        fitted = task.fit(problem).probabilities(chosen)[code]
         if levels:
-            groups = {f"Arm {each.level}": fitted[each.stratum.rows] for each in problem.arms}
+            groups = {f"Arm {step.arm}": fitted[step.at_risk] for step in problem.steps}
             return plots.overlap(groups, f"being in arm {levels[code]}", chosen.name, ax)
-        groups = {"Observed": fitted[sample.complete], "Missing": fitted[sample.complete.stop :]}
+        groups = {"Observed": fitted[sample.observed], "Missing": fitted[sample.observed.stop :]}
         return plots.overlap(groups, "being observed", chosen.name, ax)
 
 
@@ -129,16 +136,19 @@ class TreatmentResults(MRResults, kind="treatment"):
     """The result of `mr_ate`: one parameter for each contrast with the reference arm."""
 
     @property
-    def reference(self) -> Any:
+    def _arms(self) -> Arms:
+        assert isinstance(self._record.findings, Arms)
+        return self._record.findings
+
+    @property
+    def reference(self) -> object:
         """The reference arm."""
-        assert self._record.arms is not None
-        return self._record.arms.levels[self._record.arms.reference]
+        return self._arms.levels[self._arms.reference]
 
     @property
     def arm_means(self) -> pd.Series:
         """Each arm's mean, or quantile, by its level. `arms` has their standard errors."""
-        arms, quantiles = self._record.arms, self._record.quantiles
-        assert arms is not None
+        arms, quantiles = self._arms, self._record.quantiles
         index = pd.Index(arms.levels, name=arms.treatment)
         if len(quantiles) > 1:
             index = pd.MultiIndex.from_product([quantiles, index], names=["q", arms.treatment])
@@ -147,10 +157,7 @@ class TreatmentResults(MRResults, kind="treatment"):
     @property
     def arms(self) -> Results:
         """The arms' means as results of their own, for intervals and tests across arms."""
-        record = self._record
-        assert record.spec is not None
-        spec = replace(record.spec, scale="difference")
-        return Results(replace(record, title="Arm Means", spec=spec, arms=None, notes=[]))
+        return Results(replace(self._record, title="Arm Means", findings=None, notes=[]))
 
     def cov_joint(self) -> pd.DataFrame:
         """The covariance of the arms' means and the contrasts together."""
@@ -168,12 +175,12 @@ class CELResults(MRResults, kind="cel"):
     @property
     def bandwidth(self) -> float | None:
         """In standard deviations of each continuous covariate; None if there is none."""
-        return self._record.details.get("bandwidth")
+        found = self._record.findings
+        return found.chosen if isinstance(found, Bandwidths) else None
 
     @property
     def bandwidth_curve(self) -> pd.Series:
         """The cross-validation criterion by bandwidth; NaN where the fit did not converge."""
-        table = self._record.tables.get("bandwidth_curve")
-        if table is None:
-            return pd.Series(dtype=float, name="criterion")
-        return table.set_index("bandwidth")["criterion"]
+        found = self._record.findings
+        curve = found.curve if isinstance(found, Bandwidths) else {}
+        return pd.Series(curve, dtype=float, name="criterion").rename_axis("bandwidth").sort_index()

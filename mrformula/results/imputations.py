@@ -2,31 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from mrformula.design.donors import donor_groups, imputed_column
-from mrformula.errors import DataError, InferenceWarning, check_option, warn
-from mrformula.estimators.fit import compile_call
-from mrformula.estimators.imputation import Imputer
+from mrformula.analysis.completed import fit_each
+from mrformula.analysis.record import Record
+from mrformula.errors import DataError, check_option
 from mrformula.frames.table import as_frame
-from mrformula.inference.parallel import Runner
-from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
-from mrformula.problem.candidates import resolve_family
-from mrformula.problem.problem import Problem
-from mrformula.problem.specification import Inputs, Specification
-from mrformula.results.candidates import candidates_table
-from mrformula.results.cautions import about_columns, about_models
-from mrformula.results.completed import fit_each
-from mrformula.results.pooling import PooledResults, pooled_record
-from mrformula.results.record import Record
+from mrformula.problem.candidates import FamilyLike, resolve_family
+from mrformula.results.pooling import PooledResults
 from mrformula.results.storage import Storable
+from mrformula.tasks.imputation.task import Donors
 
 
 class Imputations(Storable, kind="imputations"):
@@ -66,7 +57,8 @@ class Imputations(Storable, kind="imputations"):
     @property
     def neighbors(self) -> int:
         """The size of the neighbourhood, as given or as chosen."""
-        return self._mean.details["neighbors"]
+        assert isinstance(self._mean.findings, Donors)
+        return self._mean.findings.neighbors
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -78,7 +70,11 @@ class Imputations(Storable, kind="imputations"):
         return PooledResults(self._mean)
 
     def fit(
-        self, formula: str, *, family: Any = "gaussian", missing: str = "raise"
+        self,
+        formula: str,
+        *,
+        family: FamilyLike = "gaussian",
+        missing: Literal["raise", "drop"] = "raise",
     ) -> PooledResults:
         """Fit a GLM to each completed data set and pool the fits.
 
@@ -88,8 +84,9 @@ class Imputations(Storable, kind="imputations"):
         """
         assert self._mean.spec is not None
         check_option("missing", missing, ("raise", "drop"))
-        family = resolve_family(family)
-        spec = replace(self._mean.spec, formula=formula, family=family, missing=missing)
+        spec = replace(
+            self._mean.spec, formula=formula, family=resolve_family(family), missing=missing
+        )
         record, kept = fit_each(spec, self, self._column)
         notes = [*self._mean.notes, *record.notes]
         if len(record.names) > 1:
@@ -117,56 +114,3 @@ class Imputations(Storable, kind="imputations"):
         numbers = np.arange(len(frames)) + (not include_original)
         long.insert(0, ".imp", np.repeat(numbers, len(self._frame)))
         return long
-
-
-def impute(
-    spec: Specification,
-    frame: pd.DataFrame,
-    count: int,
-    sizes: Sequence[int],
-    outcome_weight: float,
-    runner: Runner,
-) -> Imputations:
-    """Draw the donors, and keep those of the neighbourhood size with the least variance."""
-    compiled = compile_call(spec, Inputs.capture(frame, spec.formulas))
-    problem, column = compiled.problem, imputed_column(compiled)
-    n_complete = problem.sample.complete.stop
-    if min(sizes) > n_complete:
-        raise DataError(f"neighbors={min(sizes)} is more than the {n_complete} donors. Use fewer.")
-    imputer, log = Imputer.prepare(problem, outcome_weight, donor_groups(compiled))
-    seeds = np.random.SeedSequence(spec.seed).spawn(count)
-    draws = runner.map(partial(imputer.draw, sizes), seeds, description="imputation")
-    means = [_pooled_mean(problem, [donors[k] for donors, _ in draws]) for k in range(len(sizes))]
-    best = int(np.argmin([pooled.total[0, 0] for pooled in means]))
-
-    found = [*about_columns(compiled), *about_models(log)]
-    if redraws := sum(redraws for _, redraws in draws):
-        message = f"{redraws} resamples were drawn again because a candidate failed in them."
-        found.append((f"{message} Simplify the candidates.", InferenceWarning))
-    for message, category in found:
-        warn(message, category)
-    matching = f"Donors are drawn from {sizes[best]} neighbours"
-    matching += f", matched on {', '.join(spec.by)}." if spec.by else "."
-    mean = pooled_record(means[best], compiled.response.label, ["mean"], problem.length)
-    mean = replace(
-        mean,
-        method="mr_impute",
-        nobs_complete=n_complete,
-        spec=spec,
-        converged=not log.unconverged,
-        notes=[*compiled.rows.notes, matching, *(message for message, _ in found)],
-        tables={"candidates": candidates_table(problem, log)},
-        details={**mean.details, "neighbors": sizes[best]},
-    )
-    order = compiled.order
-    donors = np.array([order[each[best]] for each, _ in draws])
-    return Imputations(mean, frame[compiled.rows.kept], column, order[n_complete:], donors)
-
-
-def _pooled_mean(problem: Problem, donors: list[Array]) -> Pooled:
-    observed, means, variances = problem.y[problem.sample.complete], [], []
-    for chosen in donors:
-        completed = np.concatenate([observed, observed[chosen]])
-        means.append([completed.mean()])
-        variances.append([[completed.var(ddof=1) / len(completed)]])
-    return Pooled.of(np.array(means), np.array(variances), problem.length - 1)

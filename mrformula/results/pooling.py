@@ -8,53 +8,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.record import pooled_record
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.results.base import Results
+from mrformula.results.estimates import PooledEstimates
 from mrformula.results.foreign import row_count, term_names
-from mrformula.results.presentation import null_value, pooled_of
-from mrformula.results.record import Record
+from mrformula.results.presentation import null_value
 
 
 class PooledResults(Results, kind="pooled"):
     """Estimates combined by Rubin's rules. Joint Wald tests are D1 tests."""
 
+    _results: PooledEstimates
+
     @property
     def df(self) -> pd.Series:
         """Each term's Barnard-Rubin degrees of freedom."""
-        return self._by_term(pooled_of(self._record).df)
+        return self._by_term(self._results.pooled.df)
 
     @property
     def fmi(self) -> pd.Series:
         """Each term's fraction of missing information."""
-        return self._by_term(pooled_of(self._record).fraction_missing)
+        return self._by_term(self._results.pooled.fraction_missing)
 
     def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """The usual columns, and `df` and `fmi`."""
         frame = super().summary_frame(alpha, exponentiate=exponentiate)
         return frame.assign(df=self.df.to_numpy(), fmi=self.fmi.to_numpy())
-
-
-def pooled_record(pooled: Pooled, response: str, names: list[str], nobs: int) -> Record:
-    return Record(
-        title="Multiple Imputation",
-        method="pooled",
-        response=response,
-        names=names,
-        params=pooled.params,
-        cov=pooled.total,
-        cov_type="rubin",
-        cov_description="Rubin's rules, with Barnard-Rubin degrees of freedom",
-        nobs=nobs,
-        nobs_complete=None,
-        details={
-            "within": pooled.within,
-            "between": pooled.between,
-            "n_imputations": pooled.n_imputations,
-            "df_complete": pooled.df_complete,
-        },
-    )
 
 
 def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledResults:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.record import Predictor, Record
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.frames.columns import tidy
 from mrformula.frames.table import Table, aligned, as_frame
@@ -15,7 +16,6 @@ from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 from mrformula.problem.rows import finite_numbers
 from mrformula.results.estimates import critical_value
-from mrformula.results.record import Predictor, Record
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from mrformula.analysis.record import Record, with_quantiles
 from mrformula.errors import DataError, FormulaError
-from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.results.estimates import Estimates, MRModel, PooledEstimates, RatioEstimates
-from mrformula.results.record import Arms, Record, with_quantiles
+from mrformula.tasks.treatment.problem import Arms
+
+
+def arms_of(record: Record) -> Arms | None:
+    return record.findings if isinstance(record.findings, Arms) else None
 
 
 def scale_of(record: Record) -> str:
-    return record.spec.scale if record.spec and record.arms else "difference"
+    return arms.scale if (arms := arms_of(record)) else "difference"
 
 
 def null_value(record: Record) -> float:
@@ -35,23 +39,18 @@ def check_logarithmic(record: Record) -> None:
         )
 
 
-def pooled_of(record: Record) -> Pooled:
-    parts = (record.details[name] for name in ("within", "between", "n_imputations", "df_complete"))
-    return Pooled(record.params, *parts)
-
-
 def present(record: Record) -> Estimates:
-    if "between" in record.details:
+    if record.pooled is not None:
         model = MRModel(record.response, record.names, _spans(record))
-        return PooledEstimates(model, pooled_of(record))
+        return PooledEstimates(model, record.pooled)
     df_resid = record.nobs - len(record.params) // max(len(record.quantiles), 1)
-    if record.arms is None:
+    if (arms := arms_of(record)) is None:
         model = MRModel(record.response, record.names, _spans(record))
         return Estimates(model, record.params, record.cov, df_resid, record.df)
 
     _check_scale(record)
-    names = _contrast_names(record.arms)
-    spans = _repeated({record.arms.treatment: slice(0, len(names))}, record)
+    names = _contrast_names(arms)
+    spans = _repeated({arms.treatment: slice(0, len(names))}, record)
     model = MRModel(record.response, with_quantiles(names, record.quantiles), spans)
     jacobian = contrast_jacobian(record)
     params = _linked(record, record.params) @ _differences(record).T
@@ -61,7 +60,7 @@ def present(record: Record) -> Estimates:
 
 def reported_values(record: Record, params: Array) -> Array:
     """What `params` (..., p) of another fit to the same problem would be reported as."""
-    if record.arms is None:
+    if arms_of(record) is None:
         return params
     with np.errstate(all="ignore"):
         contrasts = _linked(record, params) @ _differences(record).T
@@ -91,8 +90,9 @@ def _linked(record: Record, means: Array) -> Array:
 
 
 def _differences(record: Record) -> Array:
-    assert record.arms is not None
-    identity, reference = np.eye(len(record.arms.levels)), record.arms.reference
+    arms = arms_of(record)
+    assert arms is not None
+    identity, reference = np.eye(len(arms.levels)), arms.reference
     contrasts = np.delete(identity, reference, axis=0) - identity[reference]
     return np.kron(np.eye(max(len(record.quantiles), 1)), contrasts)
 

@@ -5,11 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from functools import cached_property, partial
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.departures import (
+    Delta,
+    estimate_at,
+    grid_of,
+    warn_of_impossible_proportions,
+)
+from mrformula.analysis.record import Record
+from mrformula.analysis.run import recompile
 from mrformula.errors import (
     DataError,
     FormulaError,
@@ -21,11 +29,12 @@ from mrformula.errors import (
 from mrformula.inference.parallel import Runner
 from mrformula.problem.compiled import Compiled
 from mrformula.report import plots
-from mrformula.results.analysis import recompile
-from mrformula.results.departures import estimate_at, grid_of, warn_of_impossible_proportions
-from mrformula.results.presentation import null_value
-from mrformula.results.record import Record
+from mrformula.results.presentation import arms_of, null_value, present, tidy_frame
 from mrformula.results.storage import Storable
+from mrformula.tasks.base import Task
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Sensitivity(Storable, kind="sensitivity"):
@@ -39,13 +48,8 @@ class Sensitivity(Storable, kind="sensitivity"):
         alpha: float,
         table: pd.DataFrame,
     ) -> None:
-        self._record, self._by, self._grid, self._alpha, self._table = (
-            record,
-            by,
-            grid,
-            alpha,
-            table,
-        )
+        self._record, self._by, self._grid = record, by, grid
+        self._alpha, self._table = alpha, table
 
     def _arguments(self) -> list[Any]:
         return [self._record.for_storage(self._by), self._by, self._grid, self._alpha, self._table]
@@ -54,7 +58,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         """One row for each departure and term, with the columns of `MRResults.summary_frame`."""
         return self._table.copy()
 
-    def tipping_point(self, term: str | None = None, *, level: Any = None) -> Any:
+    def tipping_point(self, term: str | None = None, *, level: object = None) -> Any:
         """The departure nearest zero at which the term's interval reaches the null value.
 
         It is found between the grid's points by refitting. It is 0 if the term is not significant
@@ -73,7 +77,9 @@ class Sensitivity(Storable, kind="sensitivity"):
         index = index if len(others) > 1 else index.get_level_values(0)
         return pd.Series(list(found.values()), index, name=self._columns[axis])
 
-    def plot(self, term: str | None = None, ax: Any = None, *, level: Any = None) -> Any:
+    def plot(
+        self, term: str | None = None, ax: Axes | None = None, *, level: object = None
+    ) -> Axes:
         """The term's estimate and interval against delta, with its tipping point. Returns axes."""
         term, axis = self._term(term), self._axis(level)
         lines, curves = self._lines(axis), {}
@@ -104,7 +110,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         return [position for position, values in enumerate(self._grid.values()) if len(values) > 1]
 
     @cached_property
-    def _compiled(self) -> Compiled:
+    def _compiled(self) -> tuple[Task, Compiled]:
         return recompile(self._record)
 
     def _term(self, term: str | None) -> str:
@@ -114,7 +120,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         check_option("term", term, terms)
         return str(term)
 
-    def _axis(self, level: Any) -> int:
+    def _axis(self, level: object) -> int:
         if not self._varying:
             raise FormulaError("This needs a grid. Pass several values of delta to sensitivity().")
         valid = [list(self._grid)[position] for position in self._varying]
@@ -147,8 +153,8 @@ class Sensitivity(Storable, kind="sensitivity"):
         def at(delta: float) -> pd.Series:
             if delta not in known:
                 point = (*start[:axis], delta, *start[axis + 1 :])
-                table = estimate_at(self._compiled, self._by, self._alpha, point)[0]
-                known[delta] = table.loc[term]
+                record = estimate_at(*self._compiled, self._by, point)
+                known[delta] = tidy_frame(present(record), self._alpha).loc[term]
             return known[delta]
 
         def margin(delta: float) -> float:
@@ -172,28 +178,23 @@ def delta_columns(by: str | None, grid: Mapping[Any, Any]) -> list[str]:
 
 
 def sensitivity(
-    record: Record, delta: Any, by: str | None, alpha: float, runner: Runner
+    record: Record, delta: Delta, by: str | None, alpha: float, runner: Runner
 ) -> Sensitivity:
-    compiled = recompile(record)
-    spec = compiled.problem.spec
-    if spec.q or spec.task == "cel" or "patterns" in compiled.tables:
-        raise FormulaError(
-            "sensitivity() shifts the mean of a missing response, so it does not cover quantiles, "
-            "cel_glm or missing covariates. Use it on a fit from mr_glm, mr_mean or mr_ate."
-        )
-    if compiled.problem.arms and spec.method == "or":
-        raise FormulaError('method="or" has no weights to carry the shift. Fit with method="mr".')
-    if not any(stratum.has_gaps for stratum in compiled.problem.strata):
+    task, compiled = recompile(record)
+    task.check_shift(compiled)
+    if not any(step.has_gaps for step in compiled.problem.steps):
         raise DataError("No response is missing in this fit, so there is no assumption to vary.")
-    if by is None and isinstance(delta, Mapping) and compiled.treatment is not None:
-        by = compiled.treatment.variables[0]
+    if by is None and isinstance(delta, Mapping) and arms_of(record):
+        by = compiled.encoding.terms[0][0].variables[0]
     grid = grid_of(compiled, delta, by)
     points = list(product(*grid.values()))
-    task = partial(estimate_at, compiled, by, alpha)
-    results = runner.map(task, points, description="sensitivity")
+    results = runner.map(
+        partial(estimate_at, task, compiled, by), points, description="sensitivity"
+    )
     warn_of_impossible_proportions(compiled, by, grid)
-    for message in list(dict.fromkeys(note for _, notes in results for note in notes))[:1]:
+    for message in list(dict.fromkeys(note for each in results for note in each.notes))[:1]:
         warn(message, InferenceWarning)
     keys = [point if len(point) > 1 else point[0] for point in points]
-    table = pd.concat([each for each, _ in results], keys=keys, names=delta_columns(by, grid))
+    tables = [tidy_frame(present(each), alpha) for each in results]
+    table = pd.concat(tables, keys=keys, names=delta_columns(by, grid))
     return Sensitivity(record, by, grid, alpha, table.reset_index())

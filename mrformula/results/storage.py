@@ -15,24 +15,27 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
+from mrformula.analysis.record import Predictor, Record, RowValues
 from mrformula.errors import MRFormulaError
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.expressions import Memory
 from mrformula.formula.syntax import Expression
+from mrformula.inference.rubin import Pooled
 from mrformula.numerics.families import FAMILIES, LINKS, Family
 from mrformula.problem.candidates import Candidate, Known
-from mrformula.problem.specification import Inputs, Specification
-from mrformula.results import restore
-from mrformula.results.record import Arms, Predictor, Record, RowValues
+from mrformula.problem.inputs import Inputs
+from mrformula.problem.specification import Specification
+from mrformula.results.migration import from_format_1
+from mrformula.tasks.base import Findings
+from mrformula.tasks.registry import TASKS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _DATACLASSES: dict[str, type] = {
-    "arms": Arms, "candidate": Candidate, "encoding": Encoding, "expression": Expression,
+    "pooled": Pooled, "candidate": Candidate, "encoding": Encoding, "expression": Expression,
     "family": Family, "inputs": Inputs, "known": Known, "memory": Memory, "predictor": Predictor,
     "record": Record, "rows": RowValues, "specification": Specification,
 }  # fmt: skip
-_TAGS = {kind: tag for tag, kind in _DATACLASSES.items()}
 _LINK_NAMES = {kind: name for name, kind in LINKS.items()}
 _FAMILY_NAMES = {kind: name for name, kind in FAMILIES.items()}
 
@@ -55,13 +58,23 @@ class Storable:
         return restore, (state,)
 
 
-def from_state(state: dict[str, Any]) -> Any:
+def restore(state: dict[str, Any]) -> Storable:
+    """Rebuild a stored object."""
     if state["format"] > FORMAT_VERSION:
         raise MRFormulaError(
             f"This result was saved in format {state['format']}, and this version of mrformula "
             f"reads up to format {FORMAT_VERSION}. Upgrade mrformula."
         )
-    return Storable._kinds[state["kind"]](*decode(state["content"]))
+    content = from_format_1(state["content"]) if state["format"] == 1 else state["content"]
+    return Storable._kinds[state["kind"]](*decode(content))
+
+
+restore.__module__ = "mrformula.results"  # every pickle names it there, so that must never change
+
+
+def _dataclasses() -> dict[str, type]:
+    tasks = {f"{name} task": task for name, task in TASKS.items()}
+    return _DATACLASSES | tasks | {each.tag: each for each in Findings.__subclasses__()}
 
 
 def encode(value: Any) -> Any:
@@ -79,9 +92,9 @@ def encode(value: Any) -> Any:
         return encode(value.item())
     if kind is np.ndarray:
         return ("objects", encode(value.tolist())) if value.dtype == object else value
-    if kind in _TAGS:
+    for tag in (tag for tag, each in _dataclasses().items() if each is kind):
         fields = dataclasses.fields(value)
-        return _TAGS[kind], {each.name: encode(getattr(value, each.name)) for each in fields}
+        return tag, {each.name: encode(getattr(value, each.name)) for each in fields}
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         return _encode_pandas(value)
     if kind in _LINK_NAMES or kind is links.Power:
@@ -97,8 +110,8 @@ def decode(value: Any) -> Any:
     if not isinstance(value, tuple):
         return value
     tag, content = value
-    if tag in _DATACLASSES:
-        return _DATACLASSES[tag](**{name: decode(each) for name, each in content.items()})
+    if kind := _dataclasses().get(tag):
+        return kind(**{name: decode(each) for name, each in content.items()})
     if tag == "pickle":
         return _decode_foreign(content)
     return _DECODERS[tag](decode(content))

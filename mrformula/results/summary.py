@@ -1,57 +1,17 @@
-"""The summary of a result, as text, HTML and LaTeX."""
+"""What the summary of a result says."""
 
 from __future__ import annotations
 
-import html
-import textwrap
 from itertools import zip_longest
-from typing import Any
 
 import pandas as pd
-from statsmodels.iolib.summary import Summary, forg, summary_params
-from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.summary import forg, summary_params
 
-from mrformula.report import markup
-from mrformula.report.markup import WIDTH
+from mrformula.analysis.record import Record
+from mrformula.report.summary import MRSummary
 from mrformula.results.estimates import Estimates, PooledEstimates
-from mrformula.results.record import Record
-
-
-class MRSummary(Summary):
-    """A statsmodels Summary whose HTML and LaTeX escape users' text, as statsmodels' do not."""
-
-    def __init__(self, notes: list[str]) -> None:
-        super().__init__()
-        self._layouts: list[dict[str, Any]] = []
-        self._notes = notes
-        if notes:
-            self.add_extra_txt(
-                [textwrap.fill(note, WIDTH, break_on_hyphens=False) for note in notes]
-            )
-
-    def add(
-        self, cells: list[list[str]], alignment: str, *, has_header: bool, title: str | None = None
-    ) -> None:
-        layout = {"cells": cells, "alignment": alignment, "has_header": has_header, "title": title}
-        self._layouts.append(layout)
-        self.tables.append(SimpleTable(cells[has_header:], cells[0] if has_header else None))
-
-    def as_text(self) -> str:
-        tables = [markup.text_table(**layout) for layout in self._layouts]
-        return "\n".join([*tables, "=" * WIDTH, *([self.extra_txt] if self.extra_txt else [])])
-
-    def as_html(self) -> str:
-        tables = [markup.html_table(**layout) for layout in self._layouts]
-        notes = [f"<p>{html.escape(note)}</p>" for note in self._notes]
-        return markup.html_block("\n".join([*tables, *notes]))
-
-    def as_latex(self) -> str:
-        tables = [markup.latex_table(**layout) for layout in self._layouts]
-        centred = [f"\\begin{{center}}\n{table}\n\\end{{center}}" for table in tables]
-        return "\n\n".join([*centred, *map(markup.latex_text, self._notes)])
-
-    def __repr__(self) -> str:
-        return self.as_text()
+from mrformula.results.presentation import arms_of, scale_of
+from mrformula.tasks.treatment.problem import Arms
 
 
 def summarise(record: Record, estimates: Estimates, alpha: float, title: str | None) -> MRSummary:
@@ -60,8 +20,8 @@ def summarise(record: Record, estimates: Estimates, alpha: float, title: str | N
     summary.add(_facts(record), "lrlr", has_header=False, title=title or record.title)
     cells = _coefficients(record, estimates, alpha)
     summary.add(cells, "l" + "r" * (len(cells[0]) - 1), has_header=True)
-    if record.arms is not None:
-        summary.add(_arms(record), "lrrrr", has_header=True)
+    if arms := arms_of(record):
+        summary.add(_arms(record, arms), "lrrrr", has_header=True)
     if len(record.tables.get("candidates", ())):
         cells = _candidates(record.tables["candidates"])
         summary.add(cells, "ll" + "r" * (len(cells[0]) - 3) + "p", has_header=True)
@@ -70,19 +30,14 @@ def summarise(record: Record, estimates: Estimates, alpha: float, title: str | N
 
 def _facts(record: Record) -> list[list[str]]:
     left = [("Dep. Variable:", record.response), ("Method:", record.method)]
-    if (
-        record.predictor is not None
-        and record.spec
-        and record.spec.task in ("glm", "cel", "impute")
-    ):
+    if record.predictor and record.task and record.task.has_link:
         family = record.predictor.family
         left.append(("Family, link:", f"{family.name}, {family.link_name}"))
     if record.quantiles:
         left.append(("Quantile:", ", ".join(f"{q:g}" for q in record.quantiles)))
-    if "bandwidth" in record.details:
-        left.append(("Bandwidth:", f"{record.details['bandwidth']:.3g}"))
-    if "n_imputations" in record.details:
-        left.append(("Imputations:", str(record.details["n_imputations"])))
+    left += record.findings.facts() if record.findings else []
+    if record.pooled:
+        left.append(("Imputations:", str(record.pooled.n_imputations)))
     left.append(("Covariance Type:", record.cov_type))
     if record.n_refits:
         left.append(("Failed refits:", f"{record.n_failed} of {record.n_refits}"))
@@ -111,8 +66,8 @@ def _standard_errors(record: Record) -> str:
 def _coefficients(record: Record, estimates: Estimates, alpha: float) -> list[list[str]]:
     table = summary_params(estimates, alpha=alpha, use_t=estimates.use_t)
     cells = [[str(cell).strip() for cell in row] for row in table.data]
-    if record.spec and record.spec.scale != "difference":
-        cells[0][1] = record.spec.scale.replace("-", " ")
+    if scale_of(record) != "difference":
+        cells[0][1] = scale_of(record).replace("-", " ")
     if isinstance(estimates, PooledEstimates):
         pairs = zip(estimates.pooled.df, estimates.pooled.fraction_missing, strict=True)
         extra = [("df", "fmi"), *((f"{df:.4g}", f"{fmi:.3f}") for df, fmi in pairs)]
@@ -120,9 +75,7 @@ def _coefficients(record: Record, estimates: Estimates, alpha: float) -> list[li
     return cells
 
 
-def _arms(record: Record) -> list[list[str]]:
-    arms = record.arms
-    assert arms is not None
+def _arms(record: Record, arms: Arms) -> list[list[str]]:
     cells = [["Arm", "rows", "observed", "quantile" if record.quantiles else "mean", "std err"]]
     for position, name in enumerate(record.names):
         code = position % len(arms.levels)

@@ -1,50 +1,43 @@
-"""What an estimator hands back."""
+"""What a method hands to a task, and what a task hands back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, times
-from mrformula.problem.problem import Problem
-from mrformula.solving.solver import Output, Solver
+from mrformula.solving.solver import Output
 
-MAIN_MODEL = "the main model"
+
+@dataclass(frozen=True)
+class Equation:
+    """The sum of `prediction` over a step's rows at risk, and of `weights` times its residuals.
+
+    Either may be None. With neither, the observed rows are taken as they are.
+    """
+
+    weights: Rowwise = None  # zero where the row is not observed
+    prediction: Rowwise = None
+    implied_weights: Rowwise = None  # to report, where they sit inside the prediction
+
+    def completed(self, y: Rowwise) -> Rowwise:
+        """A response for every row at risk, whose mean is the estimate."""
+        if self.prediction is None:
+            return times(y, self.weights)
+        if self.weights is None:
+            return self.prediction
+        return self.prediction + self.weights * (y - self.prediction)
 
 
 @dataclass(frozen=True)
 class Estimate:
     outputs: list[Output]
-    # The respondents' weights, up to scale within each arm; one entry for each quantile.
+    # The respondents' weights, up to scale within each step; one entry for each quantile.
     weights: list[Rowwise]
-    influence: Callable[[], Array] | None = None  # where a paper's formula replaces the stack's
-    details: dict[str, Any] = field(default_factory=dict)
+    # Where a paper's formula replaces the stack's: its name, and its influence values.
+    theorem: tuple[str, Callable[[], Array]] | None = None
 
     @property
     def params(self) -> Array:
         return np.hstack([output.params for output in self.outputs])
-
-
-@dataclass(frozen=True)
-class Equation:
-    """sum_i weights_i D_i (y_i - mu_i) = 0 over `rows`: the last step of every regression."""
-
-    y: Rowwise
-    rows: slice
-    weights: Rowwise = None
-    respondent_weights: Rowwise = None  # to report, where they sit inside `y`
-
-
-def solve(problem: Problem, solver: Solver, equation: Equation) -> Estimate:
-    y, rows, weights = equation.y, equation.rows, equation.weights
-    fit = solver.glm(problem.main, y, rows, weights, label=MAIN_MODEL, is_reported=True)
-    if problem.shift is not None:
-        # Refitting on every row's fitted mean keeps the shift right when only an outcome model
-        # is, and the weights therefore do not reproduce X'X.
-        within = problem.sample.observed if rows == problem.sample.complete else 1.0
-        shifted = fit.mean + times((y - fit.mean) * within, weights) + problem.shift
-        fit = solver.glm(problem.main, shifted, label=MAIN_MODEL, is_reported=True)
-    to_report = equation.respondent_weights if weights is None else weights
-    return Estimate([Output(fit.stage, problem.to_original)], [to_report])

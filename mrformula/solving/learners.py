@@ -6,7 +6,9 @@ import numpy as np
 
 from mrformula.errors import DataError, FormulaError
 from mrformula.numerics.arrays import Array, indicator
-from mrformula.problem.problem import Problem, WorkingModel
+from mrformula.problem.candidates import PROPENSITIES
+from mrformula.problem.problem import Problem
+from mrformula.problem.step import WorkingModel
 
 LEAST_PROBABILITY = 0.01  # a tree's leaf can say zero, and its inverse is then a weight
 
@@ -14,12 +16,12 @@ LEAST_PROBABILITY = 0.01  # a tree's leaf can say zero, and its inverse is then 
 def assign_folds(problem: Problem) -> Array:
     """A fold for each row. It never changes, so copies of a resampled row share one."""
     rng, n_folds = np.random.default_rng([problem.spec.seed, 1]), problem.spec.n_folds
-    if problem.clusters is not None:
-        return (rng.permutation(problem.n_units) % n_folds)[problem.clusters]
+    if problem.sampling.clusters is not None:
+        return (rng.permutation(problem.sampling.n_units) % n_folds)[problem.sampling.clusters]
     folds = np.arange(problem.length) % n_folds
-    for stratum in problem.strata:  # each fold gets its share of every arm and of its gaps
-        rng.shuffle(folds[stratum.complete])
-        rng.shuffle(folds[stratum.complete.stop : stratum.rows.stop])
+    for step in problem.steps:  # each fold gets its share of every arm and of its gaps
+        rng.shuffle(folds[step.observed])
+        rng.shuffle(folds[step.observed.stop : step.at_risk.stop])
     return folds
 
 
@@ -44,7 +46,7 @@ def cross_fit(
                 f"The learner of {model.label} failed on {train.sum()} training rows "
                 f"({type(error).__name__}: {error}). Change its settings, or raise n_folds."
             ) from error
-    if model.role.endswith("propensity"):
+    if model.role in PROPENSITIES:
         return np.clip(result, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
     return np.clip(result, 0, 1) if model.family.name == "binomial" else result
 
@@ -54,6 +56,7 @@ def _predict(
 ) -> Array:
     from sklearn.base import is_classifier
 
+    assert model.features is not None
     features, rows = model.features[held_out], np.flatnonzero(train)
     y, weight = y[:, rows], weight[rows]
     if not is_classifier(model.learner):
@@ -82,6 +85,7 @@ def _predict(
 def _fit(model: WorkingModel, rows: Array, y: Array, weight: Array, seed: int) -> Any:
     from sklearn.base import clone
 
+    assert model.features is not None
     learner = clone(model.learner)
     settings = learner.get_params().items()
     unseeded = [name for name, value in settings if name.endswith("random_state") and value is None]

@@ -19,13 +19,26 @@ from mrformula.numerics.functions import Functions
 from mrformula.numerics.glm import Linear, fit_glm, is_drifting, starting_values, typical_dispersion
 from mrformula.numerics.newton import Solution, Tolerance
 from mrformula.numerics.stack import Stack, Stage
-from mrformula.problem.problem import WorkingModel
+from mrformula.problem.candidates import Role
+from mrformula.problem.step import WorkingModel
 
 # The error allowed in a refit, as a share of how far it moves from the full fit.
 REFIT_ERROR = 1e-3
 REFIT_ERROR_TO_SEE_SEPARATION = 1e-6
 
 Memo = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a fit is of, for messages, where that is not a candidate."""
+
+    label: str
+    role: Role | None = None
+
+
+MAIN_MODEL = Subject("the main model")
+About = Subject | WorkingModel | None  # None for one of many partial fits, which raise no warning
 
 
 @dataclass(frozen=True)
@@ -89,8 +102,8 @@ class Log:
     reports: list[Report] = field(default_factory=list)
     calibrations: list[Calibrated] = field(default_factory=list)
     mixing: dict[WorkingModel, float] = field(default_factory=dict)
-    unconverged: list[str] = field(default_factory=list)
-    separated: list[str] = field(default_factory=list)
+    unconverged: list[Subject | WorkingModel] = field(default_factory=list)
+    separated: list[Subject | WorkingModel] = field(default_factory=list)
 
 
 class Solver:
@@ -127,14 +140,14 @@ class Solver:
     def tolerance(self, weights: Array, dispersion: float = 1.0) -> Tolerance:
         return Tolerance(dispersion * weights.sum(axis=1), REFIT_ERROR if self.is_refit else 0.0)
 
-    def settle(self, memo: Memo, solution: Solution, label: str | None) -> bool:
+    def settle(self, memo: Memo, solution: Solution, about: About) -> bool:
         """Note whether a solution converged. A refit fails only where the full fit did not."""
         if self.is_refit:
             self.ok &= solution.converged | (not memo["converged"])
             return True
         memo.update(start=solution.coef, converged=bool(solution.converged[0]))
-        if label and not memo["converged"]:
-            self.log.unconverged.append(label)
+        if about and not memo["converged"]:
+            self.log.unconverged.append(about)
         return memo["converged"]
 
     def glm(
@@ -144,12 +157,11 @@ class Solver:
         rows: slice = ALL,
         weights: Rowwise = None,
         *,
-        label: str | None = None,
-        is_reported: bool = False,
+        about: About = None,
     ) -> Regression:
         """Solve sum_i c_i weights_i x_i D_i (y_i - mu_i) = 0 over `rows`."""
         on_rows = model.on(rows), value_of(y)[..., rows], self.weights_on(rows, weights)
-        coef, converged, separated = self.glm_coefficients(*on_rows, label, is_reported)
+        coef, converged, separated = self.glm_coefficients(*on_rows, about)
         fit = Regression(model, self.stack.add(coef), converged, separated)
         if fit.stage.is_recorded:
             score = dual.score_at(model.family, fit.eta, y)
@@ -157,10 +169,10 @@ class Solver:
         return fit
 
     def glm_coefficients(
-        self, model: Linear, y: Array, weights: Array, label: str | None, is_reported: bool = False
+        self, model: Linear, y: Array, weights: Array, about: About
     ) -> tuple[Array, bool, bool]:
         """The coefficients, and whether the full fit converged and was separated."""
-        memo = self.memo()
+        memo, is_reported = self.memo(), about == MAIN_MODEL
         if not self.is_refit:
             memo["dispersion"] = typical_dispersion(model.family, y.ravel(), weights[0])
             memo["start"] = starting_values(model, y.ravel(), weights[0])
@@ -171,16 +183,17 @@ class Solver:
         elif self.is_refit and is_reported and can_separate:
             tolerance = replace(tolerance, share=REFIT_ERROR_TO_SEE_SEPARATION)
         solution = fit_glm(model, y, weights, memo["start"], tolerance)
-        converged = self.settle(memo, solution, label)
+        converged = self.settle(memo, solution, about)
 
         if not self.is_refit:
             drifting = is_drifting(model.basis, solution.last_step, weights)[0]
             memo["separated"] = bool(converged and can_separate and drifting)
-            if label and memo["separated"]:
-                self.log.separated.append(label)
+            if about and memo["separated"]:
+                self.log.separated.append(about)
             if not converged and not solution.last_step.any():
+                label = about.label if about else "a candidate"
                 raise ConvergenceError(
-                    f"No coefficients keep the means of {label or 'a candidate'} inside the range "
+                    f"No coefficients keep the means of {label} inside the range "
                     f"of its family ({model.family}). Use the log link, or the family's default."
                 )
         elif is_reported and can_separate and not memo["separated"]:

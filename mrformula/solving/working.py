@@ -8,13 +8,14 @@ import numpy as np
 
 from mrformula.errors import ConvergenceError, DataError
 from mrformula.numerics import dual
-from mrformula.numerics.arrays import Array, indicator
+from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import is_drifting
 from mrformula.numerics.multinomial import fit_multinomial
-from mrformula.problem.problem import Problem, Stratum, WorkingModel
+from mrformula.problem.problem import Problem
+from mrformula.problem.step import WorkingModel
 from mrformula.solving.learners import assign_folds, cross_fit
-from mrformula.solving.solver import Regression, Report, Solver
+from mrformula.solving.solver import About, Regression, Report, Solver
 
 
 @dataclass(frozen=True)
@@ -24,32 +25,6 @@ class Target:
     columns: list[Rowwise]
     fitted: slice
     predicted: slice
-
-    @classmethod
-    def response_indicator(cls, stratum: Stratum) -> Target:
-        return cls([stratum.observed], stratum.rows, stratum.rows)
-
-    @classmethod
-    def response(cls, problem: Problem, stratum: Stratum) -> Target:
-        return cls([problem.y], stratum.complete, stratum.rows)
-
-    @classmethod
-    def treatment(cls, problem: Problem) -> Target:
-        columns = [indicator(arm.stratum.rows, problem.length) for arm in problem.arms]
-        rows = problem.sample.rows
-        return cls(columns[1:] if len(columns) == 2 else columns, rows, rows)
-
-
-def propensities(problem: Problem, solver: Solver, stratum: Stratum) -> list[Rowwise]:
-    """Each candidate's probability of being observed."""
-    target = Target.response_indicator(stratum)
-    return [predict(problem, solver, model, target)[0] for model in stratum.propensity]
-
-
-def predictions(problem: Problem, solver: Solver, stratum: Stratum) -> list[Rowwise]:
-    """Each candidate's mean of the response."""
-    target = Target.response(problem, stratum)
-    return [predict(problem, solver, model, target)[0] for model in stratum.outcome]
 
 
 def predict(
@@ -65,15 +40,15 @@ def predict(
 
     A fit on part of the sample (`is_partial`) is one of many, so its troubles raise no warning.
     """
-    label = None if is_partial else model.label
+    about = None if is_partial else model
     if model.linear is None:
         known = model.known
         fitted = list(known[-len(target.columns) :]) if known is not None else None
         columns = fitted or _learn(problem, solver, model, target, weights)
         return reported(solver, model, target, columns, None)
     if len(target.columns) > 1:
-        return reported(solver, model, target, *_multinomial(solver, model, target, weights, label))
-    fit = solver.glm(model.linear, target.columns[0], target.fitted, weights, label=label)
+        return reported(solver, model, target, *_multinomial(solver, model, target, weights, about))
+    fit = solver.glm(model.linear, target.columns[0], target.fitted, weights, about=about)
     return reported(solver, model, target, [fit.mean], fit)
 
 
@@ -120,18 +95,18 @@ def _learn(
 
 
 def _multinomial(
-    solver: Solver, model: WorkingModel, target: Target, weights: Rowwise, label: str | None
+    solver: Solver, model: WorkingModel, target: Target, weights: Rowwise, about: About
 ) -> tuple[list[Rowwise], Regression]:
     assert model.linear is not None
     basis, classes, memo = model.linear.basis, np.array(target.columns), solver.memo()
     own = solver.weights_on(target.fitted, weights)
     start = memo.get("start", np.zeros((1, (len(classes) - 1) * basis.size)))
     solution = fit_multinomial(basis, classes, own, start, solver.tolerance(own))
-    converged = solver.settle(memo, solution, label)
+    converged = solver.settle(memo, solution, about)
     steps = solution.last_step[0].reshape(-1, basis.size)
     separated = converged and not solver.is_refit and bool(is_drifting(basis, steps, own).any())
-    if separated and label:
-        solver.log.separated.append(label)
+    if separated and about:
+        solver.log.separated.append(about)
 
     stage = solver.stack.add(solution.coef)
     spans = [slice(a * basis.size, (a + 1) * basis.size) for a in range(len(classes) - 1)]

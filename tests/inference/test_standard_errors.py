@@ -11,7 +11,6 @@ from mrformula import (
     mr_glm,
     mr_mean,
 )
-from mrformula.inference.bootstrap import _counts
 from mrformula.inference.jackknife import jackknife
 from mrformula.inference.parallel import Runner
 from tests.support import MODELS, SINGLE, linearised, make_study, refitted
@@ -81,11 +80,12 @@ def test_cluster_sandwich_matches_statsmodels(study):
 )
 def test_a_batched_replicate_is_the_fit_to_its_resample(study, response, family):
     result = mr_glm(f"{response} ~ x", study, **MODELS, family=family, cov_type="sandwich")
-    fit, counts = linearised(result), _counts(300, 1, slice(0, 8))
-    params, ok = fit.estimator(counts * 1.0)
+    fit = linearised(result)
+    counts = fit.problem.sampling.resamples(np.random.default_rng(1), 8)
+    params, ok = fit.estimator(counts)
     assert ok.all()
     for row, found in zip(counts, params, strict=True):
-        assert (np.abs(found - refitted(fit.problem, row)) < 0.01 * result.bse).all()
+        assert (np.abs(found - refitted(result, fit.problem, row)) < 0.01 * result.bse).all()
 
 
 def test_cluster_bootstrap_resamples_whole_clusters(study):

@@ -81,7 +81,7 @@ def put(column, value):
         ("y ~ x", {"family": "normal"}, "'gaussian', 'binomial'"),
         ("y ~ x", {"cov_type": "HC1"}, "'jackknife', 'sandwich'"),
         ("y ~ x", {"missing": "omit"}, "'raise', 'drop', 'model'"),
-        ("y ~ x", {"cov_type": "efficient", "outcome": None}, "and an outcome model"),
+        ("y ~ x", {"cov_type": "efficient", "outcome": None}, "propensity= and outcome="),
         ("y ~ x", {"method": "ipw", "balance": "~ x"}, "does not calibrate"),
         ("y ~ x", {"n_boot": 1.5}, "n_boot must be a whole number"),
         ("y ~ x", {"n_jobs": 0}, "n_jobs=0"),

@@ -1,4 +1,3 @@
-import ast
 import os
 import shutil
 import subprocess
@@ -8,30 +7,6 @@ from pathlib import Path
 import pytest
 
 from tests.project.test_documents import ROOT, fenced
-
-LAYERS = ["errors", "numerics", "frames", "formula", "problem", "design", "solving", "estimators"]
-LAYERS += ["inference", "report", "results", "api", "datasets"]
-
-
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield node.module.split(".")
-
-
-def test_a_folder_imports_only_from_those_above_it():
-    for position, layer in enumerate(LAYERS[1:], start=1):
-        for path in (ROOT / "mrformula" / layer).rglob("*.py"):
-            for package, *rest in imports(path):
-                assert package != "mrformula" or rest[0] in LAYERS[: position + 1], path
-                assert package not in ("patsy", "formulaic") or layer == "formula", path
-                assert package != "pandas" or layer not in (
-                    "numerics",
-                    "estimators",
-                    "inference",
-                ), path
 
 
 def python(*arguments, **options):

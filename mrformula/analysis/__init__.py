@@ -1,0 +1,1 @@
+"""Running a task into a plain record, with its cautions and diagnostics."""

@@ -1,0 +1,77 @@
+"""The table of candidates."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from mrformula.problem.candidates import PROPENSITIES, ROLES
+from mrformula.problem.problem import Problem
+from mrformula.problem.step import WorkingModel
+from mrformula.solving.solver import Log, Report
+
+COLUMNS = ["role", "name", "arm", "formula", "kind", "n_params", "converged", "separated"]
+COLUMNS += ["rmse", "min_fitted", "max_fitted", "redundant", "mixing_weight"]
+
+
+def working_models(problem: Problem) -> list[WorkingModel]:
+    return sorted(problem.models, key=lambda model: (ROLES.index(model.role), model.number))
+
+
+def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
+    """One row for each candidate, or for each arm that it is fitted in."""
+    reports, adds_nothing = defaultdict(list), defaultdict(list)
+    for report in log.reports:
+        reports[report.model].append(report)
+    for calibrated in log.calibrations:
+        for models, redundant in zip(
+            calibrated.models, calibrated.whitening.redundant[1:], strict=True
+        ):
+            for model in models:
+                adds_nothing[model].append(redundant)
+    rows = [
+        (
+            model.role,
+            model.name,
+            model.arm,
+            model.text,
+            _kind(model, reports[model]),
+            model.linear.basis.size if model.linear else np.nan,
+            *_quality(reports[model]),
+            all(adds_nothing[model]) if adds_nothing[model] else not reports[model],
+            log.mixing.get(model, np.nan),
+        )
+        for model in working_models(problem)
+    ]
+    has_arms = problem.steps[0].arm is not None
+    unused = {"arm": not has_arms, "mixing_weight": not log.mixing}
+    kept = [position for position, name in enumerate(COLUMNS) if not unused.get(name)]
+    table = {COLUMNS[position]: [row[position] for row in rows] for position in kept}
+    if has_arms:
+        table["arm"] = pd.Series(table["arm"], dtype=object)  # or None would make levels floats
+    return pd.DataFrame(table)
+
+
+def _kind(model: WorkingModel, reports: list[Report]) -> str:
+    if model.linear is None:
+        return "known" if model.learner is None else type(model.learner).__name__
+    if reports and len(reports[0].fitted) > 1:
+        return "multinomial"
+    family = model.family
+    if model.role in PROPENSITIES:
+        return family.link_name
+    return family.name if family.is_canonical else f"{family.name} {family.link_name}"
+
+
+def _quality(reports: list[Report]) -> tuple[bool, bool, float, float, float]:
+    """Over a model's fits: one, several if it was mixed, or none if nothing needed it."""
+    if not reports:
+        return True, False, np.nan, np.nan, np.nan
+    fitted = sum(report.fitted[:, report.rows] for report in reports) / np.float64(len(reports))
+    return (
+        all(report.converged for report in reports),
+        all(report.separated for report in reports),
+        float(np.mean([report.error for report in reports])),
+        float(fitted.min()),
+        float(fitted.max()),
+    )

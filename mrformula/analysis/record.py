@@ -1,0 +1,101 @@
+"""Everything that a result knows, apart from how it is shown.
+
+These classes are stored field by field, so a field is never renamed and a new one has a default.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from mrformula.formula.encoding import Encoding
+from mrformula.formula.syntax import Expression, split
+from mrformula.inference.rubin import Pooled
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.families import Family
+from mrformula.problem.inputs import Inputs
+from mrformula.problem.specification import Specification
+from mrformula.tasks.base import Findings, Task
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """What it takes to compute the main model's mean for new rows."""
+
+    encoding: Encoding
+    family: Family
+    namespace: dict[str, Any]
+    has_offset_argument: bool = False
+    offset_column: str | None = None
+    unportable: list[str] = field(default_factory=list)  # terms that need the other rows
+
+
+@dataclass(frozen=True)
+class RowValues:
+    """Per-row results in the caller's order. `weights` and `fitted` have a row per quantile."""
+
+    index: pd.Index
+    response: Array
+    fitted: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Record:
+    title: str
+    method: str
+    response: str
+    names: list[str]
+    params: Array  # with arms, their means; with several quantiles, one block after another
+    cov: Array
+    cov_type: str
+    cov_description: str
+    nobs: int
+    nobs_complete: int | None
+    task: Task | None = None
+    spec: Specification | None = None
+    df: float | None = None  # of the t distribution; None for the normal
+    n_refits: int = 0
+    n_failed: int = 0
+    replicates: Array | None = None
+    ess: float | None = None
+    largest_weight: float | None = None
+    converged: bool = True
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    columns: list[str] = field(default_factory=list)  # of the data, that the analysis read
+    findings: Findings | None = None
+    pooled: Pooled | None = None
+    predictor: Predictor | None = None
+    rows: RowValues | None = None
+    inputs: Inputs | None = None
+
+    @property
+    def quantiles(self) -> Sequence[float]:
+        return self.task.quantiles if self.task else ()
+
+    def for_storage(self, also: str | None = None) -> Record:
+        """The record without the columns that its analysis does not name, but for `also`."""
+        if self.inputs is None or self.spec is None:
+            return self
+        frame = self.inputs.frame
+        pieces = [piece for text in self.spec.formulas for piece in split(text, frame.columns)]
+        named = {name for each in pieces if isinstance(each, Expression) for name in each.variables}
+        kept = frame.columns.isin({*named, *self.columns, also})
+        return replace(self, inputs=replace(self.inputs, frame=frame.loc[:, kept]))
+
+
+def with_quantiles(names: list[str], quantiles: Sequence[float]) -> list[str]:
+    """The names, once for each quantile where there are several."""
+    if len(quantiles) < 2:
+        return list(names)
+    return [f"{name}[q{q:g}]" for q in quantiles for name in names]
+
+
+def pooled_record(pooled: Pooled, response: str, names: list[str], nobs: int) -> Record:
+    description = "Rubin's rules, with Barnard-Rubin degrees of freedom"
+    estimates = names, pooled.params, pooled.total, "rubin", description
+    return Record("Multiple Imputation", "pooled", response, *estimates, nobs, None, pooled=pooled)

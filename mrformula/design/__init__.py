@@ -1,1 +1,0 @@
-"""From data frames and formulas to checked arrays; the only code that uses patsy or formulaic."""

@@ -1,0 +1,121 @@
+"""What an estimator declares, and what it gets without asking."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar, Literal, TypeAlias
+
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.dual import Rowwise, times
+from mrformula.numerics.local.kernel import Kernel
+from mrformula.problem.problem import Problem
+from mrformula.problem.specification import CovType
+from mrformula.problem.step import Step, WorkingModel
+from mrformula.solving.equation import Equation
+from mrformula.solving.solver import Solver
+from mrformula.solving.steps import FittedStep
+from mrformula.solving.working import Target, predict
+
+# How many candidates of a kind. Where "some" gets none, a constant model stands in.
+Takes: TypeAlias = Literal["none", "one", "some", "any"]
+# What a task may ask of a method.
+Use: TypeAlias = Literal[
+    "means", "regressions", "arms", "quantiles", "missing covariates", "kernels"
+]
+Predict: TypeAlias = Callable[[WorkingModel], list[Rowwise]]
+
+
+@dataclass(frozen=True)
+class Arm:
+    selection: Step  # from the population into the arm
+    pi: list[Rowwise]  # its fitted propensities
+    response: Step  # from the arm to its respondents
+    quantiles: Sequence[float]  # none for the mean
+
+
+@dataclass(frozen=True)
+class ArmFit:
+    """An arm's weights, and its mean as the sum of `terms` over the sum of `over`."""
+
+    everyone: Rowwise
+    respondents: Rowwise
+    terms: list[tuple[Rowwise, slice]]
+    over: tuple[Rowwise, slice]
+
+
+class Method(ABC):
+    """Turns a missing response into an estimating equation."""
+
+    name: ClassVar[str]
+    takes: ClassVar[tuple[Takes, Takes]]  # propensity and outcome candidates
+    uses: ClassVar[tuple[Use, ...]]
+    calibrates: ClassVar[bool] = False
+    # The first is the default.
+    cov_types: ClassVar[tuple[CovType, ...]] = ("jackknife", "sandwich", "bootstrap", "none")
+
+    @abstractmethod
+    def equation(self, step: FittedStep, solver: Solver) -> Equation: ...
+
+    def fit_models(
+        self,
+        problem: Problem,
+        solver: Solver,
+        models: Sequence[WorkingModel],
+        target: Target,
+        fit_one: Predict | None = None,
+    ) -> list[list[Rowwise]]:
+        """Each candidate's prediction of each column of `target`."""
+        return list(map(fit_one or partial(predict, problem, solver, target=target), models))
+
+    def fit_step(self, problem: Problem, step: Step, solver: Solver) -> FittedStep:
+        fit = partial(self.fit_models, problem, solver)
+        pi = fit(step.propensity, Target([step.is_observed], step.at_risk, step.at_risk))
+        a = fit(step.outcome, Target([problem.y], step.observed, step.at_risk))
+        pi, a = ([only for (only,) in each] for each in (pi, a))
+        return FittedStep(**vars(step), problem=problem, y=problem.y, pi=pi, a=a)
+
+    def local_correction(
+        self, problem: Problem, equation: Equation, kernel: Kernel, mean: Array
+    ) -> Array | float:
+        """What to add to a prediction, in the light of each row's neighbours."""
+        return 0.0
+
+    def fit_arm(self, problem: Problem, arm: Arm, solver: Solver) -> list[ArmFit]:
+        """Complete the arm's responses and carry them to the population, for each quantile."""
+        selection, response = arm.selection, arm.response
+        within, across = Equation(), Equation()
+        if response.has_gaps:
+            within = self.scaled_equation(self.fit_step(problem, response, solver), solver)
+        y, everyone = within.completed(problem.y), slice(0, problem.length)
+        target = Target([y], selection.observed, everyone)
+
+        def regression(model: WorkingModel) -> list[Rowwise]:
+            if model.learner is None or within.weights is None:
+                return predict(problem, solver, model, target)
+            # A classifier cannot learn from a completed response, so a learner is given weights.
+            respondents = Target([problem.y], response.observed, everyone)
+            return predict(problem, solver, model, respondents, within.weights)
+
+        if selection.has_gaps:
+            fits = self.fit_models(problem, solver, selection.outcome, target, regression)
+            step = FittedStep(
+                **vars(selection), problem=problem, y=y, pi=arm.pi, a=[a for (a,) in fits]
+            )
+            across = self.scaled_equation(step, solver)
+        weights = selection.is_observed if across.weights is None else across.weights
+        terms = [(weights * y, selection.observed)]
+        if (m := across.prediction) is not None:
+            correction = [] if across.weights is None else [(weights * (y - m), selection.observed)]
+            terms = [(m, selection.at_risk), *correction]
+        respondents = times(weights * response.is_observed, within.weights)
+        fit = ArmFit(weights, respondents, terms, (None, selection.at_risk))
+        return [fit] * max(len(arm.quantiles), 1)
+
+    def scaled_equation(self, step: FittedStep, solver: Solver) -> Equation:
+        """The equation, with equal weights that sum to the rows at risk if it has no others."""
+        equation = self.equation(step, solver)
+        if equation.weights is not None or equation.prediction is not None:
+            return equation
+        share = solver.mean([(step.is_observed, step.observed)], (None, step.at_risk))
+        return Equation(step.is_observed / solver.scalar(share))

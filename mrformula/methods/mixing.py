@@ -1,0 +1,141 @@
+"""Model mixing: Li, Gu and Liu (2020), Algorithms 1 and 2."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mrformula.errors import DataError
+from mrformula.methods.base import Method, Predict
+from mrformula.numerics.arrays import Array, dot_each
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.problem.problem import Problem
+from mrformula.problem.step import WorkingModel
+from mrformula.solving.equation import Equation
+from mrformula.solving.solver import Solver
+from mrformula.solving.steps import FittedStep
+from mrformula.solving.working import Target, predict
+
+# Algorithm 2's lambda, times the least residual variance. At 0.5 the loss is a normal likelihood.
+RATES = (0.02, 0.1, 0.5, 2.5)
+LEAST_PROBABILITY = 1e-12
+FEWEST_UNITS = 10
+
+
+class Mixing(Method):
+    """AIPW, with one mixture of the propensity candidates and one of the outcome candidates."""
+
+    name, takes, uses = "mix", ("some", "some"), ("means", "regressions", "arms")
+    cov_types = ("bootstrap", "jackknife", "sandwich", "none")
+
+    def equation(self, step: FittedStep, solver: Solver) -> Equation:
+        return Equation(step.inverse_weights, step.a[0])
+
+    def fit_models(
+        self,
+        problem: Problem,
+        solver: Solver,
+        models: Sequence[WorkingModel],
+        target: Target,
+        fit_one: Predict | None = None,
+    ) -> list[list[Rowwise]]:
+        return [_mix(problem, solver, models, target, fit_one)] if models else []
+
+
+def _mix(
+    problem: Problem,
+    solver: Solver,
+    models: Sequence[WorkingModel],
+    target: Target,
+    fit_one: Predict | None,
+) -> list[Rowwise]:
+    """The mixed prediction of each column of `target`, averaged over random splits.
+
+    GLMs are fitted to each training half. A learner's cross-fitted predictions are already out of
+    sample for every row, so they, like known values, serve all splits.
+    """
+    fixed = {
+        model: fit_one(model) if fit_one else predict(problem, solver, model, target)
+        for model in models
+        if model.linear is None
+    }
+    y = np.array([np.atleast_2d(value_of(column)) for column in target.columns])
+    is_binary = all(model.family.name == "binomial" for model in models)
+    memo = solver.memo()
+    if not solver.is_refit:
+        memo["splits"] = _splits(problem, target.fitted, len(solver.memos))
+        memo["is_discrete"] = is_binary and bool(np.isin(y[..., target.fitted], (0, 1)).all())
+
+    mixed: list[Rowwise] = [0.0] * len(target.columns)
+    for train, held_out in memo["splits"]:
+        fits = [
+            fixed.get(model) or predict(problem, solver, model, target, train, is_partial=True)
+            for model in models
+        ]
+        shares = np.ones((1, len(solver.case_weights)))
+        if len(models) > 1:
+            weights = solver.case_weights[:, held_out]
+            fitted = np.array([[_on(each, held_out, weights) for each in fit] for fit in fits])
+            rule = _by_likelihood if memo["is_discrete"] else _by_squared_error
+            shares = rule(y[..., held_out], fitted, weights)
+        for model, fit, share in zip(models, fits, shares / len(memo["splits"]), strict=True):
+            mixed = [total + each * share[:, None] for total, each in zip(mixed, fit, strict=True)]
+            solver.log.mixing[model] = solver.log.mixing.get(model, 0.0) + float(share[0])
+    return mixed
+
+
+def _on(fitted: Rowwise, rows: Array, like: Array) -> Array:
+    return np.broadcast_to(value_of(fitted)[..., rows], like.shape)
+
+
+def _splits(problem: Problem, rows: slice, stream: int) -> list[tuple[Array, Array]]:
+    """For each split, the training half's indicator and the other half's rows in random order."""
+    rng = np.random.default_rng([problem.spec.seed, 2, stream])
+    members = np.arange(problem.length)[rows]
+    units = np.unique(problem.sampling.units[rows], return_inverse=True)[1]
+    if units.max() + 1 < FEWEST_UNITS:
+        raise DataError(
+            f'method="mix" fits each candidate to half of {units.max() + 1} '
+            f"{problem.sampling.noun}, and needs at least "
+            f'{FEWEST_UNITS}. Use method="mr".'
+        )
+    splits = []
+    for _ in range(problem.spec.n_splits):
+        rank = rng.permutation(units.max() + 1)[units]
+        n_training = int((rank < (units.max() + 1) // 2).sum())
+        ordered = members[np.argsort(rank, kind="stable")]
+        train = np.zeros(problem.length)
+        train[ordered[:n_training]] = 1
+        splits.append((train, ordered[n_training:]))
+    return splits
+
+
+def _running_shares(gains: Array) -> Array:
+    """Equations 9 and 10 in log space: each model's share, given the rows before this one."""
+    so_far = gains - gains.max(axis=0)
+    so_far = np.cumsum(so_far, axis=-1) - so_far
+    shares = np.exp(np.maximum(so_far - so_far.max(axis=0), -200))
+    return shares / shares.sum(axis=0)
+
+
+def _by_likelihood(y: Array, fitted: Array, weights: Array) -> Array:
+    """Algorithm 1: (models, B), from `fitted` of shape (models, columns, B, rows)."""
+    of_observed = (y * fitted).sum(axis=1)
+    if len(y) == 1:
+        of_observed += (1 - y[0]) * (1 - fitted[:, 0])
+    gains = weights * np.log(np.maximum(of_observed, LEAST_PROBABILITY))
+    return dot_each(_running_shares(gains), weights) / weights.sum(axis=-1)
+
+
+def _by_squared_error(y: Array, fitted: Array, weights: Array) -> Array:
+    """Algorithm 2, with lambda cross-validated by predicting each row from those before it."""
+    residual = y[0] - fitted[:, 0]
+    loss = weights * residual**2
+    variance = loss.sum(axis=-1).min(axis=0) / weights.sum(axis=-1)
+    loss /= np.maximum(variance, 1e-12 * loss.max(axis=(0, 2)) + 1e-300)[:, None]
+    averages, errors = [], []
+    for rate in RATES:
+        shares = _running_shares(-rate * loss)
+        averages.append(dot_each(shares, weights) / weights.sum(axis=-1))
+        errors.append(dot_each((shares * residual).sum(axis=0) ** 2, weights))
+    best = np.argmin(errors, axis=0)
+    return np.take_along_axis(np.array(averages), best[None, None], axis=0)[0]

@@ -1,0 +1,67 @@
+"""Multiply robust arm means: Wang (2019), equations 3 to 5, with a second stage for gaps."""
+
+from mrformula.methods.base import Arm, ArmFit, Method
+from mrformula.numerics.dual import Rowwise
+from mrformula.problem.problem import Problem
+from mrformula.problem.step import WorkingModel
+from mrformula.solving.constraints import Constraint, Side, balance_constraints, calibrate
+from mrformula.solving.quantiles import (
+    distribution,
+    distributions,
+    each_of,
+    quantile_constraint,
+    quantile_constraints,
+)
+from mrformula.solving.solver import Solver
+from mrformula.solving.steps import FittedStep
+from mrformula.solving.working import Target, predict
+
+
+def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) -> list[ArmFit]:
+    """Calibrate the arm to the population, and then its respondents to that weighted arm."""
+    selection, response, quantiles = arm.selection, arm.response, arm.quantiles
+    gaps = method.fit_step(problem, response, solver) if response.has_gaps else None
+    target, shared, regressions = Side(selection.at_risk), [], []
+    if selection.has_gaps:
+        shared = [
+            *map(Constraint.on_fit, selection.propensity, arm.pi),
+            *balance_constraints(problem),
+        ]
+        for model in selection.outcome:
+            weights = gaps and _weights_for(model, gaps, solver, with_spread=bool(quantiles))
+            fitted_to = Target([problem.y], response.observed, slice(0, problem.length))
+            (mean,) = predict(problem, solver, model, fitted_to, weights)
+            regressions.append((model, mean, Side(response.observed, weights)))
+
+    fits = []
+    for q in each_of(quantiles):
+        first = list(shared)
+        for model, mean, respondents in regressions:
+            if q is None:
+                first.append(Constraint.on_fit(model, mean))
+            else:
+                law = distribution(solver, model, problem.y, mean, respondents)
+                first.append(quantile_constraint(problem, solver, model, law, target, q))
+        everyone = calibrate(solver, first, Side(selection.observed), target, response.description)
+        final = everyone
+        if gaps is not None:
+            whole = Side(response.at_risk, everyone)
+            outcomes = gaps.on_predictions()
+            if q is not None:
+                outcomes = quantile_constraints(gaps, distributions(solver, gaps), whole, q, solver)
+            # The first stage's functions are repeated, so the second cannot undo their balance.
+            second = [*gaps.on_propensities(), *outcomes, *first]
+            source = Side(response.observed, everyone)
+            final = calibrate(solver, second, source, whole, response.description)
+        terms = [(final * problem.y, response.observed)]
+        fits.append(ArmFit(everyone, final, terms, (final, response.observed)))
+    return fits
+
+
+def _weights_for(
+    model: WorkingModel, gaps: FittedStep, solver: Solver, *, with_spread: bool
+) -> Rowwise:
+    """The weights that make a baseline candidate's fit a multiply robust regression."""
+    if model.linear is None:
+        return gaps.calibrated(solver, gaps.on_predictions())
+    return gaps.calibrated(solver, gaps.on_scores(solver, model.linear, with_spread=with_spread))

@@ -1,0 +1,98 @@
+"""The caller's frame, with the other values that a call reads."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mrformula.errors import DataError, calling_frames
+from mrformula.formula.engines import CONTRASTS
+from mrformula.formula.syntax import free_names
+from mrformula.formula.transforms import STATEFUL, STATELESS
+from mrformula.frames.table import Table, aligned, as_frame
+
+
+class Frame(Protocol):
+    """A pandas or polars DataFrame."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+
+
+Data: TypeAlias = Frame | Mapping[str, ArrayLike]
+PerRow: TypeAlias = str | pd.Series | ArrayLike | None  # a column's name, or a value for each row
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The caller's frame, the names that its formulas borrow, and per-row arguments."""
+
+    frame: pd.DataFrame
+    namespace: dict[str, Any] = field(default_factory=dict)
+    per_row: dict[str, pd.Series] = field(default_factory=dict)  # weights, groups, offset
+    offset_column: str | None = None  # where the offset was given by name
+
+    @classmethod
+    def capture(cls, data: Data, formulas: Iterable[str], **per_row: PerRow) -> Inputs:
+        frame = as_frame(data)
+        given = {name: aligned(v, frame, name) for name, v in per_row.items() if v is not None}
+        offset = per_row.get("offset")
+        return cls(frame, {}, given, offset if isinstance(offset, str) else None).seeing_caller(
+            formulas
+        )
+
+    def seeing_caller(self, formulas: Iterable[str]) -> Inputs:
+        """These inputs with the caller's names that `formulas` use. Vectors become columns."""
+        frame, namespace = self.frame.copy(deep=False), dict(self.namespace)
+        columns = set(frame.columns)
+        uses = {use for text in formulas for use in free_names(text, columns)}
+        for name, value in _callers_values({name for name, _ in uses}).items():
+            if (name, False) not in uses and not callable(value):
+                continue  # as in R, a variable named scale does not hide the function
+            is_vector = isinstance(value, pd.Series | np.ndarray) and value.ndim == 1
+            if is_vector and name not in columns and len(value) == len(frame):
+                frame[name] = aligned(value, frame, name).array
+            elif _is_misaligned(value, frame):
+                raise DataError(
+                    f"A formula reads the frame {name!r}, whose rows are not in the order of "
+                    "data's index. Merge its columns into the data."
+                )
+            elif not _would_hide_builtin(name, value):
+                namespace[name] = value.copy() if isinstance(value, list | np.ndarray) else value
+        return replace(self, frame=frame, namespace=namespace)
+
+    def table(self) -> Table:
+        return Table(self.frame, self.namespace)
+
+
+def _is_misaligned(value: Any, frame: pd.DataFrame) -> bool:
+    is_like = isinstance(value, pd.DataFrame) and len(value) == len(frame)
+    return is_like and not value.index.equals(frame.index)
+
+
+def _callers_values(names: set[str]) -> dict[str, Any]:
+    scopes = []
+    frames = calling_frames() if names else []
+    for frame in frames:
+        scopes.append(frame.f_locals)
+        # A comprehension or lambda sees only those outer names that its own code mentions.
+        if frame.f_code.co_name not in _NESTED_SCOPES:
+            break
+    scopes += [frame.f_globals for frame in frames[:1]]
+    return {name: scope[name] for scope in reversed(scopes) for name in names if name in scope}
+
+
+_NESTED_SCOPES = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>", "<lambda>")
+
+
+def _would_hide_builtin(name: str, value: object) -> bool:
+    """A logger named log, math.sqrt or scikit-learn's scale is not what a formula means."""
+    if name not in STATEFUL and name not in STATELESS and name not in CONTRASTS:
+        return False
+    origin = str(getattr(value, "__module__", "")).partition(".")[0]
+    return origin in ("logging", "math", "numpy", "patsy", "formulaic", "sklearn")

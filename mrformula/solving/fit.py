@@ -1,0 +1,93 @@
+"""An estimator's full fit, and its refits under other case weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrformula.errors import ConvergenceError
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.dual import value_of
+from mrformula.numerics.stack import Stack
+from mrformula.problem.problem import Problem
+from mrformula.problem.step import WorkingModel
+from mrformula.solving.equation import Estimate
+from mrformula.solving.solver import Log, Memo, Solver
+
+Procedure = Callable[[Solver], Estimate]
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """An estimator as a function of case weights, started from its full fit."""
+
+    problem: Problem
+    procedure: Procedure
+    memos: list[Memo]
+
+    def __call__(self, case_weights: Array) -> tuple[Array, Array]:
+        """(B, n) -> the estimates (B, p), and which of the B fits succeeded."""
+        solver = Solver(case_weights, memos=self.memos)
+        with np.errstate(all="ignore"):  # a failed replicate is marked, not warned about
+            params = self.procedure(solver).params
+        return params, solver.ok & np.isfinite(params).all(axis=1)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The estimator at the sampling weights."""
+
+    estimator: Estimator
+    estimate: Estimate
+    log: Log
+    stack: Stack
+
+    @property
+    def problem(self) -> Problem:
+        return self.estimator.problem
+
+    @property
+    def params(self) -> Array:
+        return self.estimate.params[0]
+
+    def influence(self) -> Array:
+        """Each row's case weight times the estimate's derivative in it: (p, n)."""
+        with np.errstate(all="ignore"):
+            if self.estimate.theorem is not None:
+                return self.estimate.theorem[1]()
+            loadings, start = [], 0
+            for output in self.estimate.outputs:
+                loading = np.zeros((len(self.params), output.stage.size))
+                loading[start : start + len(output.loading)] = output.loading
+                loadings.append((output.stage, loading))
+                start += len(output.loading)
+            return self.stack.influence(loadings)
+
+    def probabilities(self, model: WorkingModel) -> Array:
+        """A propensity model's (classes, n), averaged over the splits where it was mixed."""
+        fitted = np.mean([each.fitted for each in self.log.reports if each.model is model], axis=0)
+        return np.vstack([1 - fitted, fitted]) if len(fitted) == 1 else fitted
+
+    def weights(self) -> Array:
+        """The respondents' weights, summing to one in each arm: (quantiles or 1, n)."""
+        problem = self.problem
+        result = np.zeros((len(self.estimate.weights), problem.length))
+        for row, weights in zip(result, self.estimate.weights, strict=True):
+            for step in problem.steps:
+                rows = step.observed
+                own = 1.0 if weights is None else value_of(weights)[..., rows]
+                row[rows] = problem.weights[rows] * own
+                row[rows] /= row[rows].sum()
+        return result
+
+
+def fit(problem: Problem, procedure: Procedure, *, linearise: bool = False) -> Fit:
+    solver = Solver(problem.weights[None], linearise=linearise)
+    with np.errstate(all="ignore"):  # each step checks what it produced
+        estimate = procedure(solver)
+    if not np.isfinite(estimate.params).all():
+        raise ConvergenceError(
+            "The estimate is not finite. Look for a propensity model that fits probabilities of "
+            'zero, or use method="mr", which never inverts one.'
+        )
+    return Fit(Estimator(problem, procedure, solver.memos), estimate, solver.log, solver.stack)

@@ -1,0 +1,91 @@
+"""What a kind of question declares. A task is a dataclass, and its fields are its own options."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import ClassVar
+
+import pandas as pd
+
+from mrformula.errors import FormulaError, MRFormulaWarning
+from mrformula.methods.base import Method, Use
+from mrformula.methods.registry import METHODS
+from mrformula.numerics.arrays import Array
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.inputs import Inputs
+from mrformula.problem.problem import Problem
+from mrformula.problem.specification import CovType, Missing, Specification
+from mrformula.solving.equation import Estimate
+from mrformula.solving.fit import Fit, fit
+from mrformula.solving.solver import Solver
+
+Caution = tuple[str, type[MRFormulaWarning]]
+
+
+class Findings:
+    """What only one task finds. A subclass is a dataclass, stored field by field under its tag."""
+
+    tag: ClassVar[str]
+
+    def facts(self) -> list[tuple[str, str]]:
+        """Lines for the head of the summary."""
+        return []
+
+
+@dataclass(frozen=True)
+class Report:
+    names: list[str]  # of the parameters, for one quantile
+    fitted: Array  # (quantiles or 1, n)
+    notes: list[str] = field(default_factory=list)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    findings: Findings | None = None
+
+
+@dataclass(frozen=True)
+class Task(ABC):
+    name: ClassVar[str]  # stored with results, so it never changes
+    title: ClassVar[str]
+    missing: ClassVar[tuple[Missing, ...]] = ("raise", "drop")
+    has_link: ClassVar[bool] = False  # whether the family describes the parameters too
+
+    @property
+    @abstractmethod
+    def needs(self) -> tuple[Use, ...]:
+        """What a method must be able to do."""
+
+    @property
+    def quantiles(self) -> Sequence[float]:
+        return ()
+
+    @property
+    def cov_types(self) -> tuple[tuple[CovType, ...], str] | None:
+        """Where only some are valid whatever the method: those, the default first, and why."""
+        if not self.quantiles:
+            return None
+        return ("bootstrap", "none"), "a quantile, which is not smooth in the data"
+
+    @abstractmethod
+    def compile(self, spec: Specification, inputs: Inputs) -> Compiled: ...
+
+    @abstractmethod
+    def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate: ...
+
+    @abstractmethod
+    def report(self, compiled: Compiled, fit: Fit) -> Report: ...
+
+    def cautions(self, fit: Fit) -> Iterator[Caution]:
+        return iter(())
+
+    def check_shift(self, compiled: Compiled) -> None:
+        """Refuse a sensitivity analysis, unless `estimate` heeds the problem's shift."""
+        raise FormulaError(
+            "sensitivity() shifts the mean of a missing response, so it does not cover quantiles, "
+            "cel_glm or missing covariates. Use it on a fit from mr_glm, mr_mean or mr_ate."
+        )
+
+    def fit(self, problem: Problem, *, linearise: bool = False) -> Fit:
+        procedure = partial(self.estimate, problem, METHODS[problem.spec.method])
+        return fit(problem, procedure, linearise=linearise)

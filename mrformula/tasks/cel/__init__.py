@@ -1,0 +1,1 @@
+"""Conditional empirical likelihood: Han, Wang and Song (2016)."""

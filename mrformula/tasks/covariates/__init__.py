@@ -1,0 +1,1 @@
+"""Regressions whose covariates have gaps: missing="model"."""

@@ -1,0 +1,1 @@
+"""Multiple imputation from donors: Chen and Haziza (2019)."""

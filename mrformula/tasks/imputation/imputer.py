@@ -1,0 +1,93 @@
+"""Multiply robust multiple imputation: Chen and Haziza (2019), Section 3."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrformula.errors import ConvergenceError
+from mrformula.methods.registry import METHODS
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.neighbors import draw_neighbors
+from mrformula.problem.problem import Problem
+from mrformula.solving.solver import Log, Memo, Solver
+
+MOST_REDRAWS = 20
+
+
+@dataclass(frozen=True)
+class Imputer:
+    problem: Problem
+    memos: list[Memo]
+    scores: Array  # Step 1: (n, 2), scaled so that equation 15 is Euclidean distance
+    outcome_weight: float
+    groups: list[Array]  # the rows within which donors are matched
+
+    @classmethod
+    def prepare(
+        cls, problem: Problem, outcome_weight: float, groups: list[Array]
+    ) -> tuple[Imputer, Log]:
+        solver = Solver(problem.weights[None])
+        scores = _scores(problem, solver, outcome_weight)
+        return cls(problem, solver.memos, scores, outcome_weight, groups), solver.log
+
+    def draw(self, sizes: Sequence[int], seed: np.random.SeedSequence) -> tuple[Array, int]:
+        """Steps 2 to 5: for each neighbourhood size, every recipient's donor; and the redraws."""
+        rng = np.random.default_rng(seed)
+        counts, scores, redraws = self._resample(rng)
+        n_complete = self.problem.step.observed.stop
+        donors = np.empty((len(sizes), self.problem.length - n_complete), dtype=np.intp)
+        for group in self.groups:
+            respondents, recipients = group[group < n_complete], group[group >= n_complete]
+            if not recipients.size:
+                continue
+            pool = np.repeat(respondents, counts[respondents])
+            pool = pool if pool.size else respondents  # a small group that the resample missed
+            chosen = draw_neighbors(scores[pool], self.scores[recipients], sizes, rng)
+            donors[:, recipients - n_complete] = pool[chosen]
+        return donors, redraws
+
+    def _resample(self, rng: np.random.Generator) -> tuple[Array, Array, int]:
+        length = self.problem.length
+        for redraws in range(MOST_REDRAWS):
+            counts = np.bincount(rng.integers(length, size=length), minlength=length)
+            solver = Solver(counts[None].astype(float), memos=self.memos)
+            scores = _scores(self.problem, solver, self.outcome_weight)
+            if solver.ok[0] and np.isfinite(scores).all():
+                return counts, scores, redraws
+        raise ConvergenceError(
+            f"The candidates could not be fitted to {MOST_REDRAWS} resamples in a row. Simplify "
+            "them."
+        )
+
+
+def _scores(problem: Problem, solver: Solver, outcome_weight: float) -> Array:
+    sample, weights = problem.step, solver.case_weights[0]
+    scores = np.zeros((problem.length, 2))
+    if not sample.has_gaps:
+        return scores
+    with np.errstate(all="ignore"):
+        fits = METHODS[problem.spec.method].fit_step(problem, sample, solver)
+        # With candidates of one kind alone, there is nothing to trade off.
+        share = outcome_weight if fits.a and fits.pi else float(bool(fits.a))
+        if fits.a:
+            scores[:, 0] = _compress(fits.a, problem.y, weights, sample.observed) * share**0.5
+        if fits.pi:
+            scores[:, 1] = (
+                _compress(fits.pi, sample.is_observed, weights, sample.at_risk) * (1 - share) ** 0.5
+            )
+    return scores
+
+
+def _compress(fitted: list[Array], target: Array, weights: Array, rows: slice) -> Array:
+    """Equations 11 to 14, then standardised within the sample that `weights` describe."""
+    columns, root = np.vstack(fitted), np.sqrt(weights[rows])
+    if not np.isfinite(columns).all():
+        return np.full(len(weights), np.nan)
+    eta = np.linalg.lstsq((columns[:, rows] * root).T, target[rows] * root, rcond=1e-9)[0]
+    score = eta**2 @ columns / (eta @ eta or 1.0)
+    centre = np.average(score, weights=weights)
+    spread = np.sqrt(np.average((score - centre) ** 2, weights=weights))
+    return (score - centre) / spread if spread > 1e-10 * abs(centre) else np.zeros_like(score)

@@ -1,0 +1,61 @@
+"""Quantile regression: the same weights, under another loss."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+from mrformula.errors import FormulaError
+from mrformula.methods.base import Method, Use
+from mrformula.numerics.dual import Rowwise
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.inputs import Inputs
+from mrformula.problem.problem import Problem
+from mrformula.problem.specification import Specification
+from mrformula.solving.constraints import Side
+from mrformula.solving.equation import Estimate
+from mrformula.solving.quantiles import distributions, quantile_constraints, weighted_quantile
+from mrformula.solving.solver import Solver
+from mrformula.tasks.covariates.integration import CovariateProblem, expectations
+from mrformula.tasks.regression import Regression
+
+
+@dataclass(frozen=True)
+class QuantileRegression(Regression):
+    name, title, has_link = "quantreg", "Quantile Regression with Missing Data", False
+
+    q: tuple[float, ...]
+
+    @property
+    def needs(self) -> tuple[Use, ...]:
+        return ("quantiles",)
+
+    @property
+    def quantiles(self) -> Sequence[float]:
+        return self.q
+
+    def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
+        compiled = super().compile(spec, inputs)
+        if compiled.problem.main.offset is not None:
+            raise FormulaError("mr_quantreg takes no offset. Subtract it, as in I(y - offset) ~ x.")
+        return compiled
+
+    def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate:
+        weights, rows = self._weights(problem, method, solver), problem.step.observed
+        pairs = zip(weights, self.q, strict=True)
+        return Estimate(
+            [weighted_quantile(problem, solver, rows, *pair) for pair in pairs], weights
+        )
+
+    def _weights(self, problem: Problem, method: Method, solver: Solver) -> list[Rowwise]:
+        if not problem.step.has_gaps:
+            return [None] * len(self.q)
+        step = method.fit_step(problem, problem.step, solver)
+        if isinstance(problem, CovariateProblem):
+            expected = expectations(problem, solver, self.q)
+        elif laws := distributions(solver, step):
+            expected = [
+                partial(quantile_constraints, step, laws, Side(step.at_risk), q) for q in self.q
+            ]
+        else:
+            return [method.equation(step, solver).weights] * len(self.q)
+        return [method.equation(replace(step, expected=each), solver).weights for each in expected]

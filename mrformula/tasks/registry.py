@@ -1,0 +1,13 @@
+"""Every task, by the name that it is stored under."""
+
+from mrformula.tasks.base import Task
+from mrformula.tasks.cel.task import LocalRegression
+from mrformula.tasks.imputation.task import Imputation
+from mrformula.tasks.quantiles import QuantileRegression
+from mrformula.tasks.regression import Mean, Regression
+from mrformula.tasks.treatment.task import Treatment
+
+TASKS: dict[str, type[Task]] = {
+    task.name: task
+    for task in (Regression, Mean, QuantileRegression, Treatment, LocalRegression, Imputation)
+}

@@ -1,0 +1,177 @@
+"""A regression, or a mean, whose response or covariates may be missing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from mrformula.errors import FormulaError
+from mrformula.formula.parsing import parse
+from mrformula.methods.base import Method, Use
+from mrformula.methods.registry import method_for
+from mrformula.numerics.arrays import ALL
+from mrformula.numerics.dual import times
+from mrformula.numerics.families import GAUSSIAN, Family
+from mrformula.problem.builder import MAIN, Builder, Setting
+from mrformula.problem.compiled import Compiled, first_users
+from mrformula.problem.inputs import Inputs
+from mrformula.problem.problem import Problem
+from mrformula.problem.response import check_range, read_response, response_of, response_variables
+from mrformula.problem.roles import Reader
+from mrformula.problem.rows import select_rows
+from mrformula.problem.specification import THEOREMS, Missing, Specification
+from mrformula.problem.step import Step
+from mrformula.solving.equation import Equation, Estimate
+from mrformula.solving.fit import Fit
+from mrformula.solving.solver import MAIN_MODEL, Output, Solver
+from mrformula.tasks.base import Report, Task
+from mrformula.tasks.covariates.chains import (
+    Design,
+    build_joint,
+    incomplete_variables,
+    main_on_complete_rows,
+    patterns,
+    read_joint,
+)
+from mrformula.tasks.covariates.integration import CovariateProblem, expectations
+
+
+@dataclass(frozen=True)
+class Regression(Task):
+    name, title, has_link = "glm", "Regression with Missing Data", True
+    missing: ClassVar[tuple[Missing, ...]] = ("raise", "drop", "model")
+
+    @property
+    def needs(self) -> tuple[Use, ...]:
+        return ("regressions",)
+
+    def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
+        return compile_regression(spec, inputs, spec.family if self.has_link else GAUSSIAN)
+
+    def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate:
+        if not problem.step.has_gaps:
+            return solve(problem, Equation(), solver)
+        step = method.fit_step(problem, problem.step, solver)
+        if isinstance(problem, CovariateProblem):
+            (expected,) = expectations(problem, solver, ())
+            step = replace(step, expected=expected)
+        return solve(problem, method.equation(step, solver), solver)
+
+    def report(self, compiled: Compiled, fit: Fit) -> Report:
+        main = fit.problem.main
+        coef = np.vstack([output.stage.coef for output in fit.estimate.outputs])
+        with np.errstate(all="ignore"):
+            fitted = main.family.mean(main.predictor(coef))
+        is_whole = not fit.problem.step.has_gaps
+        notes = ["Nothing is missing, so no row needs reweighting."] if is_whole else []
+        return Report(compiled.encoding.names, fitted, notes)
+
+    def check_shift(self, compiled: Compiled) -> None:
+        if compiled.modelled or self.quantiles:
+            super().check_shift(compiled)
+
+
+@dataclass(frozen=True)
+class Mean(Regression):
+    name, title, has_link, missing = "mean", "Mean with Missing Data", False, Task.missing
+
+    @property
+    def needs(self) -> tuple[Use, ...]:
+        return ("means",)
+
+    def report(self, compiled: Compiled, fit: Fit) -> Report:
+        return replace(super().report(compiled, fit), names=["mean"])
+
+
+def solve(problem: Problem, equation: Equation, solver: Solver) -> Estimate:
+    """sum_i w_i D_i (y_i - mu_i) = 0 over the observed rows, or unweighted over completed ones."""
+    y, rows, weights = problem.y, problem.step.observed, equation.weights
+    if equation.prediction is not None:
+        y, rows, weights = equation.completed(y), problem.step.at_risk, None
+    fit = solver.glm(problem.main, y, rows, weights, about=MAIN_MODEL)
+    if problem.shift is not None:
+        # Refitting on every row's fitted mean keeps the shift right when only an outcome model
+        # is, and the weights therefore do not reproduce X'X.
+        within = problem.step.is_observed if equation.prediction is None else 1.0
+        shifted = fit.mean + times((y - fit.mean) * within, weights) + problem.shift
+        fit = solver.glm(problem.main, shifted, about=MAIN_MODEL)
+    to_report = equation.implied_weights if equation.weights is None else equation.weights
+    return Estimate([Output(fit.stage, problem.to_original)], [to_report])
+
+
+def compile_regression(
+    spec: Specification,
+    inputs: Inputs,
+    family: Family,
+    also: Mapping[str, Sequence[str]] | None = None,
+) -> Compiled:
+    """`also` names other columns that must be complete, by the argument that needs them."""
+    table = inputs.table()
+    main = parse(spec.formula, table.names, spec.engine)
+    responses = response_variables(main, table)
+    modelled = incomplete_variables(main, responses, table) if spec.missing == "model" else []
+    if modelled:
+        method_for(spec.method, ["missing covariates"])
+    reader = Reader(table, spec.engine, main.without(modelled), spec.family, modelled or responses)
+    propensity = reader.read_all(spec, "propensity")
+    outcome = [] if modelled else reader.read_all(spec, "outcome")
+    chains = read_joint(replace(reader, main=main), spec, modelled) if modelled else []
+    balance = reader.read_balance(spec.balance)
+
+    parsed = [*propensity, *outcome, *(link for chain in chains for link in chain)]
+    users = first_users(
+        [
+            (MAIN, [*response_of(main).variables, *main.variables]),
+            *((each.label, each.variables) for each in parsed),
+            ("balance", balance.variables if balance else []),
+            *(also or {}).items(),
+        ]
+    )
+    required = {name: user for name, user in users.items() if name not in (*responses, *modelled)}
+    rows = select_rows(table, inputs, required, spec.missing)
+    response = read_response(response_of(main), rows.table, spec.family)
+    is_complete = ~np.any([rows.table.gaps(name) for name in modelled or responses], axis=0)
+    order = np.argsort(~is_complete, kind="stable")
+    length, complete = len(order), slice(0, int(is_complete.sum()))
+
+    builder = Builder(rows, order, response, spec.engine)
+    check_range(response, family, rows.table, "The main model")
+    if modelled:
+        built = main_on_complete_rows(builder, main, modelled, is_complete)
+    else:
+        built = builder.build(main, MAIN)
+        builder.refuse_levels_without_respondents(main, MAIN, is_complete)
+    linear, rotation = builder.main(built, family, complete)
+    for each in (*propensity, *outcome):
+        if each.formula is not None:
+            builder.build(each.formula, each.label)
+            builder.refuse_levels_without_respondents(each.formula, each.label, is_complete)
+    sample = Step(
+        slice(0, length),
+        complete,
+        length,
+        [builder.working_model(each, Setting(ALL, ALL)) for each in propensity],
+        [builder.working_model(each, Setting(complete, ALL)) for each in outcome],
+    )
+    problem = Problem(
+        spec=spec,
+        y=np.where(is_complete, response.values, 0.0)[order],
+        sampling=rows.sampling.take(order),
+        main=linear,
+        to_original=rotation.to_original,
+        steps=[sample],
+        balance=builder.balance_columns(balance),
+    )
+    if chains:
+        if spec.cov_type in THEOREMS:
+            raise FormulaError(
+                f'cov_type={spec.cov_type!r} does not cover missing covariates. Use "jackknife".'
+            )
+        movable = Design(built.encoding, rotation, family, builder.offset, MAIN)
+        joint = [build_joint(builder, c, movable, response_of(main), is_complete) for c in chains]
+        problem = CovariateProblem(**vars(problem), joint=joint)
+    notes, tables = patterns(rows.table, modelled) if modelled else ([], {})
+    variables = [name for name in users if name not in responses]
+    about = response, responses, variables, variables, built.encoding, builder.factors
+    return Compiled(problem, rows, order, *about, modelled, notes, tables)

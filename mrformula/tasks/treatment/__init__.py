@@ -1,0 +1,1 @@
+"""Comparing treatment arms, whose outcomes may be missing."""

@@ -1,0 +1,122 @@
+"""Each arm's mean or quantiles, in the population of interest."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrformula.errors import FormulaError, WeightWarning
+from mrformula.methods.base import Arm, ArmFit, Method, Use
+from mrformula.methods.registry import METHODS
+from mrformula.numerics.arrays import indicator
+from mrformula.numerics.dual import value_of
+from mrformula.problem.candidates import Known
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.inputs import Inputs
+from mrformula.problem.problem import Problem
+from mrformula.problem.specification import Specification
+from mrformula.problem.step import Step
+from mrformula.solving.equation import Estimate
+from mrformula.solving.fit import Fit
+from mrformula.solving.quantiles import each_of, weighted_quantile
+from mrformula.solving.solver import Output, Solver
+from mrformula.solving.working import Target
+from mrformula.tasks.base import Caution, Report, Task
+from mrformula.tasks.treatment.compiling import Options, compile_treatment
+from mrformula.tasks.treatment.problem import TreatmentProblem
+
+POOR_PROBABILITY = 0.01
+POOR_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Treatment(Options, Task):
+    name, title = "ate", "Treatment Effects"
+
+    @property
+    def needs(self) -> tuple[Use, ...]:
+        return ("arms", "quantiles") if self.q else ("arms",)
+
+    @property
+    def quantiles(self) -> Sequence[float]:
+        return self.q
+
+    def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
+        return compile_treatment(self, spec, inputs)
+
+    def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate:
+        """Parameters run over the arms, and then over the quantiles."""
+        assert isinstance(problem, TreatmentProblem)
+        members = [step.is_observed for step in problem.selections]
+        target = Target(members[len(members) == 2 :], problem.main_rows, problem.main_rows)
+        fitted = method.fit_models(problem, solver, problem.selections[0].propensity, target)
+        by_arm = []
+        for number, (selection, step) in enumerate(
+            zip(problem.selections, problem.steps, strict=True)
+        ):
+            pi = [problem.chance(columns, number) for columns in fitted]
+            fits = method.fit_arm(problem, Arm(selection, pi, step, self.q), solver)
+            pairs = zip(fits, each_of(self.q), strict=True)
+            by_arm.append([(_output(problem, step, fit, q, solver), fit) for fit, q in pairs])
+
+        outputs, weights = [], []
+        for of_quantile in zip(*by_arm, strict=True):
+            outputs += [output for output, _ in of_quantile]
+            if not solver.is_refit:
+                weights.append(np.zeros(problem.length))
+                for step, (_, fit) in zip(problem.steps, of_quantile, strict=True):
+                    weights[-1][step.observed] = value_of(fit.respondents)[..., step.observed]
+        return Estimate(outputs, weights)
+
+    def report(self, compiled: Compiled, fit: Fit) -> Report:
+        problem = fit.problem
+        assert isinstance(problem, TreatmentProblem)
+        levels, models = problem.arms.levels, problem.selections[0].propensity
+        who = (
+            "everyone"
+            if problem.treated is None
+            else f"the treated (arm {levels[problem.treated]!r})"
+        )
+        notes = [f"Effects on {who}, against the reference arm {levels[problem.arms.reference]!r}."]
+        notes += [
+            f"{model.label} is read as the probability of arm {levels[1]!r}."
+            for model, given in zip(models, problem.spec.of("propensity"), strict=True)
+            if isinstance(given, Known) and len(given.columns) == 1
+        ]
+        if self.scale != "difference":
+            notes.append("Intervals and tests are formed on the log scale; the null ratio is 1.")
+        members = np.array([indicator(step.at_risk, problem.length) for step in problem.steps])
+        fitted = fit.params.reshape(-1, len(members)) @ members
+        return Report(compiled.encoding.names, fitted, notes, findings=problem.arms)
+
+    def cautions(self, fit: Fit) -> Iterator[Caution]:
+        problem = fit.problem
+        assert isinstance(problem, TreatmentProblem)
+        for model in problem.selections[0].propensity:
+            for number, fitted in enumerate(fit.probabilities(model)):
+                if number == problem.treated:
+                    continue  # controls who could never be treated do no harm
+                floor = POOR_PROBABILITY * min(1, 5 * problem.arms.sizes[number] / problem.length)
+                if (poor := fitted < floor).mean() > POOR_SHARE:
+                    yield (
+                        f"Overlap is poor for arm {problem.arms.levels[number]!r}: {model.label} "
+                        f"gives {poor.sum()} of {problem.length} rows a probability below "
+                        f"{floor:.2g} of being in it. Restrict the analysis to rows that could be "
+                        "in any arm.",
+                        WeightWarning,
+                    )
+
+    def check_shift(self, compiled: Compiled) -> None:
+        if self.q:
+            super().check_shift(compiled)
+        if METHODS[name := compiled.problem.spec.method].takes == ("none", "one"):
+            raise FormulaError(
+                f'method="{name}" has no weights to carry the shift. Fit with method="mr".'
+            )
+
+
+def _output(problem: Problem, step: Step, fit: ArmFit, q: float | None, solver: Solver) -> Output:
+    if q is not None:
+        return weighted_quantile(problem, solver, step.observed, fit.respondents, q)
+    shift = [] if problem.shift is None else [(fit.everyone * problem.shift, step.at_risk)]
+    return solver.mean([*fit.terms, *shift], fit.over)
