@@ -1,0 +1,71 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+from mrformula.methods.registry import METHODS
+from mrformula.tasks.registry import TASKS
+
+PACKAGE = Path(__file__).parents[2] / "mrformula"
+LAYERS = "errors numerics frames formula problem solving methods inference tasks analysis report"
+LAYERS = [*LAYERS.split(), "results", "api", "datasets"]
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("*.py")
+}
+
+
+def imports(module):
+    """Every module that is imported anywhere in it, also for types alone or within a function."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in TREES else node.module for name in names)
+
+
+def test_a_folder_imports_only_from_those_above_it():
+    assert "mrformula.tasks.treatment.task" in TREES
+    for module in TREES.keys() - {"mrformula"}:
+        layer = module.split(".")[1]
+        for package, *rest in (name.split(".") for name in imports(module)):
+            assert package != "mrformula" or rest[0] in LAYERS[: LAYERS.index(layer) + 1], module
+            assert package not in ("patsy", "formulaic") or layer == "formula", module
+            assert package not in ("polars", "narwhals") or layer == "frames", module
+            assert package != "pandas" or layer not in (
+                "numerics",
+                "solving",
+                "methods",
+                "inference",
+            ), module
+
+
+def test_no_import_circle():
+    graph = {module: TREES.keys() & imports(module) for module in TREES}
+    assert set(TopologicalSorter(graph).static_order()) == set(TREES)
+
+
+def test_no_folder_has_more_than_16_files():
+    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
+        assert len(list(folder.glob("*.py"))) <= 16, folder
+
+
+def test_hardly_any_code_asks_for_a_task_or_a_method_by_name():
+    def asks(node):
+        parts = list(ast.walk(node))
+        names = {getattr(each, "attr", None) or getattr(each, "id", None) for each in parts}
+        texts = {each.value for each in parts if isinstance(each, ast.Constant)}
+        return names & {"method", "task"} and texts & {*METHODS, *TASKS}
+
+    assert asks(ast.parse('spec.method in ("mr", "ipw")'))
+    found = [
+        (module, node.lineno)
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Compare) and asks(node)
+    ]
+    assert len(found) <= 6, found

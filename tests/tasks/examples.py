@@ -1,0 +1,55 @@
+"""An example call of each task. With it, the task gets every check in test_conformance.py."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import mrformula as mr
+from mrformula.methods.registry import METHODS, methods_for
+from tests.support import make_study
+
+BOTH = {"propensity": "~ s + z", "outcome": "~ x + s"}
+GAPS = {f"missing_{role}": model for role, model in BOTH.items()}
+BASELINE = {"propensity": "~ x + z", "outcome": "~ x + age"}
+
+
+def study():
+    data = make_study(500, seed=2)
+    return data.assign(partial=data["x"].where(data.index % 5 > 0))
+
+
+@dataclass(frozen=True)
+class Example:
+    task: str
+    call: partial
+    needs: tuple
+    make: object = study  # a frame with the response y, a covariate s and whole weights w
+    unit: str | None = None  # the column of sampling units, where they are not rows
+
+
+def glm(formula, function=mr.mr_glm, **options):
+    return partial(function, formula, **options)
+
+
+MODELLED = {"missing": "model", "propensity": "~ s", "outcome": {"partial": "~ s", "y": "~ . + s"}}
+EXAMPLES = {
+    "regression": Example("glm", glm("y ~ x + site", **BOTH), ("regressions",)),
+    "mean": Example("mean", glm("y", mr.mr_mean, **BOTH), ("means",)),
+    "covariates": Example("glm", glm("y ~ partial", **MODELLED), ("missing covariates",)),
+    "quantiles": Example("quantreg", glm("y ~ x", mr.mr_quantreg, **BOTH, q=0.31), ("quantiles",)),
+    "arms": Example("ate", glm("y ~ arm", mr.mr_ate, **BASELINE, **GAPS), ("arms",)),
+    "treated": Example(
+        "ate", glm("y ~ t", mr.mr_ate, **BASELINE, **GAPS, estimand="att"), ("arms",)
+    ),
+    "arm quantiles": Example(
+        "ate", glm("y ~ t", mr.mr_ate, **BASELINE, **GAPS, q=0.31), ("arms", "quantiles")
+    ),
+    "kernel": Example("cel", glm("y ~ x", mr.cel_glm, **BOTH, bandwidth=0.6), ("kernels",)),
+}
+# It draws donors at random and takes no weights, so it is held to the checks that then apply.
+IMPUTATION = Example("impute", glm("y", mr.mr_impute, **BOTH, n_imputations=40, rng=1), ())
+PAIRINGS = [(name, method) for name, each in EXAMPLES.items() for method in methods_for(each.needs)]
+
+
+def is_random(method):
+    """Whether it splits the rows at random, which ties its estimate to their order."""
+    return METHODS[method].cov_types[0] == "bootstrap"
