@@ -64,23 +64,39 @@ def test_every_public_name_and_argument_is_in_the_reference():
     assert {name for name in names if not re.search(rf"\b{name}\b", text)} == set()
 
 
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+
+
+def shown(cell):
+    """The text of a cell's outputs, but for progress bars."""
+    return [
+        each.get("text") or each.data["text/plain"]
+        for each in cell.get("outputs", [])
+        if each.get("name") != "stderr" or "Warning" in each.text
+    ]
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("vignettes/*.ipynb")), ids=lambda p: p.stem)
-def test_vignettes_run_without_warnings(path, request):
+def test_vignettes_show_what_they_compute_without_warnings(path, request):
     if "actg" in path.stem:
         request.getfixturevalue("actg")
     committed = nbformat.read(path, as_version=4)
     executed = nbclient.execute(nbformat.read(path, as_version=4), timeout=240)
 
-    def kinds(notebook):
-        return [[each.output_type for each in cell.get("outputs", [])] for cell in notebook.cells]
-
-    def is_progress(output):
-        return output.get("name") == "stderr" and "Warning" not in output.text
-
-    for cell in executed.cells:
-        cell["outputs"] = [each for each in cell.get("outputs", []) if not is_progress(each)]
-    assert kinds(executed) == kinds(committed)
-    assert not any("stream" in each or "error" in each for each in kinds(committed))
+    for before, after in zip(committed.cells, executed.cells, strict=True):
+        assert {each.output_type for each in before.get("outputs", [])}.isdisjoint(
+            ("stream", "error")
+        )
+        expected, found = shown(before), shown(after)
+        assert [NUMBER.sub("#", text).split() for text in found] == [
+            NUMBER.sub("#", text).split() for text in expected
+        ], before.source
+        for numbers in zip(
+            *(NUMBER.findall(" ".join(each)) for each in (found, expected)), strict=True
+        ):
+            last_digit = 10.0 ** -len(numbers[1].partition(".")[2]) if "." in numbers[1] else 0
+            close = pytest.approx(float(numbers[1]), rel=2e-3, abs=max(1.5 * last_digit, 1e-9))
+            assert float(numbers[0]) == close, before.source
 
 
 def test_demo_prints_table_6(actg, capsys):

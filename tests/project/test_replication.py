@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mrformula import datasets
 from replication import chen_haziza, han, han_wang_song, li_gu_liu, report, wang
 from replication.common import Options, statistics
 
@@ -25,16 +26,36 @@ def test_a_paper_is_compared_cell_by_cell():
     ].all()
 
 
-@pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
-def test_every_published_estimator_runs():
-    from mrformula import datasets
+def is_right(name, digits):
+    """Whether a published estimator has a right model at one of `digits` of its code."""
+    code = name.rpartition("-")[2]
+    return code == "EN" or (code.isdigit() and any(code[digit] == "1" for digit in digits))
 
-    data = datasets.simulate_han(400, rng=1)
-    names = report.published("han").query("table == 1")["estimator"].unique()
-    assert all(np.isfinite(han.estimator(name)(data).params).all() for name in names)
-    data = datasets.simulate_wang(500, rng=1)
-    names = report.published("wang")["estimator"].unique()
-    assert all(np.isfinite(wang.estimator(name, ["x1"])(data).params).all() for name in names)
+
+@pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
+def test_hans_estimators_find_the_truth_when_a_model_is_right():
+    data, truth = datasets.simulate_han(20_000, rng=1), pd.Series(han.TRUTH)
+
+    def distance(name):
+        fit = han.estimator(name, "sandwich")(data)
+        return ((fit.params - truth) / fit.bse).abs().max()
+
+    for name in report.published("han").query("table == 1")["estimator"].unique():
+        assert distance(name) < 4 or not is_right(name, (0, 2)), name
+    assert distance("OR-0001") > 8
+
+
+@pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
+def test_wangs_estimators_find_the_truth_when_a_model_is_right():
+    data = datasets.simulate_wang(20_000, rng=1)
+    for name in report.published("wang")["estimator"].unique():
+        error = abs(wang.estimator(name, ["x1"])(data).params.item() + 0.4)
+        assert error < 0.1 or not is_right(name, (0, 2)), name
+    assert abs(wang.estimator("NAIVE", ["x1"])(data).params.item() + 0.4) > 1
+
+
+@pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
+def test_the_other_papers_estimators_find_the_truth():
     data, models = (
         datasets.simulate_han_wang_song(200, rng=1),
         han_wang_song.SCENARIOS["both right"],
