@@ -44,6 +44,8 @@ class Candidate:
         Used in place of a GLM on the formula's columns. It is cloned and cross-fitted.
     name : str, optional
         What summaries and messages call the model.
+    pooled : bool
+        In `mr_gee`, fit one propensity model across the visits, in place of one at each visit.
 
     Examples
     --------
@@ -57,8 +59,11 @@ class Candidate:
     family: FamilyLike | None = None
     learner: Learner | None = None
     name: str | None = None
+    pooled: bool = False
 
     def __post_init__(self) -> None:
+        if self.pooled not in (True, False):
+            raise FormulaError(f"pooled must be True or False, not {self.pooled!r}.")
         if not isinstance(self.formula, str):
             raise FormulaError(
                 f"A Candidate's first argument is a formula string, not {self.formula!r}. Write "
@@ -136,6 +141,26 @@ def _as_candidate(given: object, argument: Role) -> Candidate:
             f'{type(given).__name__}. For a learner, write Candidate("~ x1 + x2", learner=...).'
         )
     return Candidate(given) if isinstance(given, str) else given
+
+
+def check_pooled(models: Mapping[Role, Sequence[Model]], has_visits: bool) -> None:
+    """Refuse `pooled=True` on anything but a propensity model of a task with visits."""
+    for role, given in models.items():
+        for model in given:
+            for each in model.values() if isinstance(model, dict) else [model]:
+                if not isinstance(each, Candidate) or not each.pooled:
+                    continue
+                about = f'The {role} candidate "{each.formula}" has pooled=True'
+                if not has_visits:
+                    raise FormulaError(
+                        f"{about}, which fits one model across the visits of mr_gee. This "
+                        "analysis has no visits. Remove pooled=, or use mr_gee."
+                    )
+                if role not in PROPENSITIES:
+                    raise FormulaError(
+                        f"{about}, which is for propensity models: an outcome model predicts "
+                        "something else at each visit. Remove pooled=."
+                    )
 
 
 def resolve_family(family: FamilyLike | Family, link: str | links.Link | None = None) -> Family:
