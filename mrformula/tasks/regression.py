@@ -6,10 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from mrformula.errors import FormulaError
 from mrformula.formula.parsing import parse
 from mrformula.methods.base import Method, Use
-from mrformula.methods.registry import method_for
 from mrformula.numerics.arrays import ALL
 from mrformula.numerics.dual import times
 from mrformula.numerics.families import GAUSSIAN, Family
@@ -20,20 +18,14 @@ from mrformula.problem.problem import Problem
 from mrformula.problem.response import check_range, read_response, response_of, response_variables
 from mrformula.problem.roles import Reader
 from mrformula.problem.rows import select_rows
-from mrformula.problem.specification import THEOREMS, Missing, Specification
+from mrformula.problem.specification import Missing, Specification
 from mrformula.problem.step import Step
 from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
 from mrformula.tasks.base import Report, Task
-from mrformula.tasks.covariates.chains import (
-    Design,
-    build_joint,
-    incomplete_variables,
-    main_on_complete_rows,
-    patterns,
-    read_joint,
-)
+from mrformula.tasks.covariates.chains import main_on_complete_rows, read_joint
+from mrformula.tasks.covariates.compiling import incomplete_variables, with_chains
 from mrformula.tasks.covariates.integration import CovariateProblem, expectations
 
 
@@ -110,9 +102,7 @@ def compile_regression(
     table = inputs.table()
     main = parse(spec.formula, table.names, spec.engine)
     responses = response_variables(main, table)
-    modelled = incomplete_variables(main, responses, table) if spec.missing == "model" else []
-    if modelled:
-        method_for(spec.method, ["missing covariates"])
+    modelled = incomplete_variables(spec, main, responses, table)
     reader = Reader(table, spec.engine, main.without(modelled), spec.family, modelled or responses)
     propensity = reader.read_all(spec, "propensity")
     outcome = [] if modelled else reader.read_all(spec, "outcome")
@@ -163,15 +153,7 @@ def compile_regression(
         steps=[sample],
         balance=builder.balance_columns(balance),
     )
-    if chains:
-        if spec.cov_type in THEOREMS:
-            raise FormulaError(
-                f'cov_type={spec.cov_type!r} does not cover missing covariates. Use "jackknife".'
-            )
-        movable = Design(built.encoding, rotation, family, builder.offset, MAIN)
-        joint = [build_joint(builder, c, movable, response_of(main), is_complete) for c in chains]
-        problem = CovariateProblem(**vars(problem), joint=joint)
-    notes, tables = patterns(rows.table, modelled) if modelled else ([], {})
     variables = [name for name in users if name not in responses]
     about = response, responses, variables, variables, built.encoding, builder.factors
-    return Compiled(problem, rows, order, *about, modelled, notes, tables)
+    compiled = Compiled(problem, rows, order, *about, modelled)
+    return with_chains(compiled, builder, main, rotation, chains) if modelled else compiled

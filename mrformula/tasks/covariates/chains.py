@@ -8,7 +8,6 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.encoding import Encoding, Matrix, encode
@@ -79,19 +78,6 @@ class JointModel:
             pair = levels[name]
             columns[name] = column if pair is None else np.array(pair)[column.astype(int)]
         return self.table.assign(columns)
-
-
-def incomplete_variables(main: Formula, responses: list[str], table: Table) -> list[str]:
-    """The main formula's variables with gaps; nothing if only the response has any."""
-    covariates = [name for name in main.variables if table.gaps(name, MAIN).any()]
-    if not covariates:
-        return []
-    if set(covariates) & set(response_of(main).variables) or len(responses) > 1:
-        raise FormulaError(
-            f'With missing="model", the response {response_of(main).name!r} may read only one '
-            "incomplete variable, and no incomplete covariate. Compute it as a column first."
-        )
-    return [*covariates, *(name for name in responses if table.gaps(name).any())]
 
 
 def read_joint(reader: Reader, spec: Specification, incomplete: list[str]) -> list[list[Parsed]]:
@@ -239,21 +225,3 @@ def _link(
     model = WorkingModel(*about, linear=design.of(built.matrix))
     values = np.where(is_complete, target.values, 0.0)[builder.order]
     return Link(name, model, design, values, levels, is_response, is_integrated)
-
-
-def patterns(table: Table, incomplete: list[str]) -> tuple[list[str], dict[str, pd.DataFrame]]:
-    """Notes on what is assumed, and the count of each pattern of gaps."""
-    observed = pd.DataFrame({name: ~table.gaps(name) for name in incomplete})
-    counts = observed.value_counts().sort_index(ascending=False)
-    described = []
-    for pattern, count in counts.items():
-        absent = [name for name, seen in zip(incomplete, pattern, strict=True) if not seen]
-        described.append(f"{count} lack {' and '.join(absent)}" if absent else f"{count} complete")
-    notes = [f"Patterns of rows: {'; '.join(described)}."]
-    if (observed.any(axis=1) & ~observed.all(axis=1)).any():
-        notes.append(
-            f"{', '.join(incomplete)} are missing in different rows. Being complete is assumed to "
-            "depend only on variables observed for everyone, and not on any of these, even where "
-            "it was seen. Their values in incomplete rows are not used."
-        )
-    return notes, {"patterns": counts.reset_index(name="rows" if "rows" not in observed else "n")}
