@@ -58,6 +58,7 @@ def impute(
         method="mr_impute",
         nobs_complete=n_complete,
         task=task,
+        proportions=problem.is_proportion,
         spec=spec,
         converged=not log.unconverged,
         notes=[*compiled.rows.notes, matching, *(message for message, _ in found)],

@@ -36,7 +36,13 @@ def analyse(
     for message in record.notes:
         warn(message, InferenceWarning)
     squares = [(weights[:, each.observed] ** 2).sum(axis=1) for each in full.problem.steps]
-    notes = [*report.notes, *notes, *(message for message, _ in found), *record.notes]
+    notes = [
+        *report.notes,
+        *notes,
+        *full.log.notes,
+        *(message for message, _ in found),
+        *record.notes,
+    ]
     if response.levels:
         notes.insert(0, f"The response is 1 where {response.name} is {response.levels[1]!r}.")
     tables = {"candidates": candidates_table(full.problem, full.log)}
@@ -84,6 +90,7 @@ def estimates_of(
         replicates=found.replicates,
         notes=found.cautions,
         findings=report.findings,
+        proportions=not (task.has_link or task.quantiles) and problem.is_proportion,
     )
 
 

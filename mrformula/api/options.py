@@ -19,7 +19,7 @@ from mrformula.methods.base import Method
 from mrformula.methods.registry import METHODS, method_for, methods_for
 from mrformula.problem.candidates import ROLES, STAGES, Candidate, as_models, resolve_family
 from mrformula.problem.inputs import Data, Inputs
-from mrformula.problem.specification import THEOREMS, CovType, Specification
+from mrformula.problem.specification import THEOREMS, Calibration, CovType, Shares, Specification
 from mrformula.tasks.base import Task
 
 Rng: TypeAlias = int | np.random.Generator | None
@@ -27,6 +27,7 @@ Rng: TypeAlias = int | np.random.Generator | None
 Arguments: TypeAlias = Mapping[str, Any]
 
 LEAST = {"n_boot": 2, "n_folds": 2, "n_splits": 1}
+CHOICES = {"calibration": get_args(Calibration), "shares": get_args(Shares)}
 PER_ROW = ("weights", "groups", "offset")
 
 
@@ -58,17 +59,31 @@ def specify(task: Task, arguments: Arguments) -> tuple[Specification, list[str]]
         {role: as_models(arguments.get(role), role) for role in ROLES},
         arguments.get("balance"),
         **counts,
+        **{name: arguments[name] for name in CHOICES if name in arguments},
     )
-    if spec.balance is not None and not method.calibrates:
-        raise FormulaError(
-            f'method={spec.method!r} does not calibrate. Remove balance=, or use "mr".'
-        )
+    _check_choices(spec, method, task)
     # An entry point that fixes its method has no other to offer.
     others = methods_for(task.needs) if "cov_type" in arguments else []
     spec, notes = _with_candidates_used(spec, method, others)
     return replace(
         spec, cov_type=_cov_type(task, method, spec, arguments.get("cov_type", "none"))
     ), notes
+
+
+def _check_choices(spec: Specification, method: Method, task: Task) -> None:
+    for name, valid in CHOICES.items():
+        check_option(name, getattr(spec, name), valid)
+    for argument, is_given, trait, verb in (
+        ("balance", spec.balance is not None, "calibrates", "calibrate"),
+        ("calibration", spec.calibration != Specification.calibration, "calibrates", "calibrate"),
+        ("shares", spec.shares != Specification.shares, "mixes", "mix its candidates"),
+    ):
+        if is_given and not getattr(method, trait):
+            able = [name for name in methods_for(task.needs) if getattr(METHODS[name], trait)]
+            remedy = f", or use {listing(able)}" if able else ""
+            raise FormulaError(
+                f"method={spec.method!r} does not {verb}. Remove {argument}={remedy}."
+            )
 
 
 def seed_of(rng: Rng) -> int:

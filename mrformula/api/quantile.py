@@ -6,7 +6,7 @@ from mrformula.api.options import Rng, quantiles_of, run
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.problem.specification import CovType, Engine, Missing
+from mrformula.problem.specification import Calibration, CovType, Engine, Missing
 from mrformula.results.fitted import MRResults
 from mrformula.tasks.quantiles import QuantileRegression
 
@@ -19,6 +19,7 @@ def mr_quantreg(
     propensity: Candidates = None,
     outcome: Candidates = None,
     method: MethodName = "mr",
+    calibration: Calibration = "el",
     balance: str | None = None,
     weights: PerRow = None,
     groups: PerRow = None,

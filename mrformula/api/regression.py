@@ -4,7 +4,7 @@ from mrformula.api.options import Rng, formula_of_response, run
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.problem.specification import CovType, Engine, Missing
+from mrformula.problem.specification import Calibration, CovType, Engine, Missing, Shares
 from mrformula.results.fitted import MRResults
 from mrformula.tasks.regression import Mean, Regression
 
@@ -18,6 +18,7 @@ def mr_glm(
     family: FamilyLike = "gaussian",
     offset: PerRow = None,
     method: MethodName = "mr",
+    calibration: Calibration = "el",
     balance: str | None = None,
     weights: PerRow = None,
     groups: PerRow = None,
@@ -26,6 +27,7 @@ def mr_glm(
     n_boot: int = 1000,
     n_folds: int = 5,
     n_splits: int = 10,
+    shares: Shares = "running",
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -92,6 +94,7 @@ def mr_mean(
     outcome: Candidates = None,
     family: FamilyLike = "gaussian",
     method: MethodName = "mr",
+    calibration: Calibration = "el",
     balance: str | None = None,
     weights: PerRow = None,
     groups: PerRow = None,
@@ -100,6 +103,7 @@ def mr_mean(
     n_boot: int = 1000,
     n_folds: int = 5,
     n_splits: int = 10,
+    shares: Shares = "running",
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,

@@ -9,7 +9,7 @@ from mrformula.errors import FormulaError, check_option
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.problem.specification import CovType, Engine, Missing
+from mrformula.problem.specification import Calibration, CovType, Engine, Missing, Shares
 from mrformula.results.fitted import TreatmentResults
 from mrformula.tasks.treatment.compiling import Estimand, Scale
 from mrformula.tasks.treatment.task import Treatment
@@ -29,6 +29,7 @@ def mr_ate(
     scale: Scale = "difference",
     reference: object = None,
     q: ArrayLike | None = None,
+    calibration: Calibration = "el",
     balance: str | None = None,
     weights: PerRow = None,
     groups: PerRow = None,
@@ -37,6 +38,7 @@ def mr_ate(
     n_boot: int = 1000,
     n_folds: int = 5,
     n_splits: int = 10,
+    shares: Shares = "running",
     rng: Rng = None,
     n_jobs: int | None = None,
     progress: bool | None = None,

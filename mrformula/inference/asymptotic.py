@@ -42,8 +42,10 @@ def _for_step(fit: Fit, code: int, step: Step, output: Output, efficient: bool) 
     else:
         calibrated = fit.log.calibrations[code]
         g = calibrated.whitening.matrix.T @ calibrated.functions.matrix(ALL)
-        g -= np.average(g, axis=1, weights=weights)[:, None]
         # L G^-1 g, with both expectations taken over the respondents.
-        root = inverse * np.sqrt(weights)
+        root = np.sqrt(inverse * weights)
+        if problem.spec.calibration == "el":
+            g -= np.average(g, axis=1, weights=weights)[:, None]
+            root *= np.sqrt(inverse)
         expected = np.linalg.lstsq((g * root).T, (u * root).T, rcond=1e-8)[0].T @ g
     return output.loading @ np.linalg.solve(information, inverse * u - (inverse - 1) * expected)

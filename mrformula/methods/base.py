@@ -21,7 +21,7 @@ from mrformula.solving.working import Target, predict
 Takes: TypeAlias = Literal["none", "one", "some", "any"]
 # What a task may ask of a method.
 Use: TypeAlias = Literal[
-    "means", "regressions", "arms", "quantiles", "missing covariates", "kernels"
+    "means", "regressions", "arms", "quantiles", "missing covariates", "kernels", "visits"
 ]
 Predict: TypeAlias = Callable[[WorkingModel], list[Rowwise]]
 
@@ -51,6 +51,7 @@ class Method(ABC):
     takes: ClassVar[tuple[Takes, Takes]]  # propensity and outcome candidates
     uses: ClassVar[tuple[Use, ...]]
     calibrates: ClassVar[bool] = False
+    mixes: ClassVar[bool] = False  # whether shares= applies
     # The first is the default.
     cov_types: ClassVar[tuple[CovType, ...]] = ("jackknife", "sandwich", "bootstrap", "none")
 

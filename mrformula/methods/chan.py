@@ -1,14 +1,14 @@
 """Chan's two multiply robust means, as given by Li, Gu and Liu (2020), Section 3.2."""
 
-from mrformula.errors import DataError
+import numpy as np
+
 from mrformula.methods.base import Method
-from mrformula.numerics.dual import value_of
-from mrformula.solving.constraints import Constraint, Side, balance_constraints, calibrate, project
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.solving.constraints import Constraint, Side, balance_constraints, calibrate
 from mrformula.solving.equation import Equation
+from mrformula.solving.projection import implied_weights, least_squares
 from mrformula.solving.solver import Solver
 from mrformula.solving.steps import FittedStep
-
-LEAST_PROPENSITY = 1e-6
 
 
 class ByRegression(Method):
@@ -19,15 +19,32 @@ class ByRegression(Method):
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
         regressors = step.on_predictions()
         for model, pi in zip(step.propensity, step.pi, strict=True):
-            if not solver.is_refit and value_of(pi).min() < LEAST_PROPENSITY:
-                raise DataError(
-                    f"{model.label} fits a probability of {value_of(pi).min():.1g}, and "
-                    'method="mr-reg" would extrapolate along its inverse. Simplify the model, or '
-                    'use method="mr".'
+            bounded, n_clipped = _within_respondents_range(pi, step.observed, solver)
+            regressors.append(Constraint.on_fit(model, 1 / bounded))
+            if n_clipped and not solver.is_refit:
+                solver.log.notes.append(
+                    f"The inverse of {model.label} was clipped to its range among respondents in "
+                    f"{n_clipped} rows, so that the regression does not extrapolate along it."
                 )
-            regressors.append(Constraint.on_fit(model, 1 / pi))
-        fitted, weights = project(solver, regressors, step.y, step.observed, step.at_risk)
-        return Equation(prediction=fitted, implied_weights=weights)
+        fitted, system, gram = least_squares(
+            solver, regressors, step.y, step.observed, step.at_risk
+        )
+        return Equation(None, fitted, implied_weights(solver, system, gram, step.at_risk))
+
+
+def _within_respondents_range(pi: Rowwise, observed: slice, solver: Solver) -> tuple[Rowwise, int]:
+    values = np.broadcast_to(value_of(pi), solver.case_weights.shape)
+    seen = np.where(solver.case_weights[:, observed] > 0, values[:, observed], np.nan)
+    ends = np.fmin.reduce(seen, axis=1, keepdims=True), np.fmax.reduce(seen, axis=1, keepdims=True)
+    beyond = values < ends[0], values > ends[1]
+    bounded = pi * ~(beyond[0] | beyond[1])
+    for end, rows in zip(ends, beyond, strict=True):
+        if not solver.is_refit:  # as one row's mean, a bound carries its own derivative
+            row = observed.start + int(np.argmax(seen[0] == end[0]))
+            only = slice(row, row + 1)
+            end = solver.scalar(solver.mean([(pi, only)], (None, only)))
+        bounded = bounded + end * rows
+    return bounded, int(np.sum(beyond))
 
 
 class ByCalibration(Method):
@@ -38,4 +55,5 @@ class ByCalibration(Method):
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
         constraints = [*step.on_predictions(), *balance_constraints(step.problem)]
         source, target = Side(step.observed, step.inverse_weights), Side(step.at_risk)
-        return Equation(calibrate(solver, constraints, source, target, step.description))
+        kind = step.problem.spec.calibration
+        return Equation(calibrate(solver, constraints, source, target, step.description, kind))

@@ -8,7 +8,7 @@ from mrformula.solving.steps import FittedStep
 
 class CompleteCases(Method):
     name, takes = "cc", ("none", "none")
-    uses = ("means", "regressions", "arms", "quantiles", "missing covariates")
+    uses = ("means", "regressions", "arms", "quantiles", "missing covariates", "visits")
 
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
         return Equation()
@@ -24,7 +24,7 @@ class IPW(Method):
 
 class OutcomeRegression(Method):
     name, takes = "or", ("none", "one")
-    uses = ("means", "regressions", "arms")
+    uses = ("means", "regressions", "arms", "visits")
 
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
         return Equation(prediction=step.a[0])

@@ -1,8 +1,10 @@
 """Model mixing: Li, Gu and Liu (2020), Algorithms 1 and 2."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+from scipy.special import softmax
 
 from mrformula.errors import DataError
 from mrformula.methods.base import Method, Predict
@@ -25,6 +27,7 @@ class Mixing(Method):
     """AIPW, with one mixture of the propensity candidates and one of the outcome candidates."""
 
     name, takes, uses = "mix", ("some", "some"), ("means", "regressions", "arms")
+    mixes = True
     cov_types = ("bootstrap", "jackknife", "sandwich", "none")
 
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
@@ -51,13 +54,11 @@ def _mix(
     """The mixed prediction of each column of `target`, averaged over random splits.
 
     GLMs are fitted to each training half. A learner's cross-fitted predictions are already out of
-    sample for every row, so they, like known values, serve all splits.
+    sample for every row, so they, like known values, serve all splits. Final shares are those after
+    the last held-out row, and they mix the candidates' fits to all rows.
     """
-    fixed = {
-        model: fit_one(model) if fit_one else predict(problem, solver, model, target)
-        for model in models
-        if model.linear is None
-    }
+    whole = fit_one or partial(predict, problem, solver, target=target)
+    fixed = {model: whole(model) for model in models if model.linear is None}
     y = np.array([np.atleast_2d(value_of(column)) for column in target.columns])
     is_binary = all(model.family.name == "binomial" for model in models)
     memo = solver.memo()
@@ -65,21 +66,35 @@ def _mix(
         memo["splits"] = _splits(problem, target.fitted, len(solver.memos))
         memo["is_discrete"] = is_binary and bool(np.isin(y[..., target.fitted], (0, 1)).all())
 
+    is_final, count = problem.spec.shares == "final", len(memo["splits"])
+    rule = _by_likelihood if memo["is_discrete"] else _by_squared_error
     mixed: list[Rowwise] = [0.0] * len(target.columns)
+    total = np.zeros((len(models), len(solver.case_weights)))
     for train, held_out in memo["splits"]:
+        shares = np.ones_like(total) / count
+        if is_final and len(models) == 1:
+            total += shares
+            continue
         fits = [
             fixed.get(model) or predict(problem, solver, model, target, train, is_partial=True)
             for model in models
         ]
-        shares = np.ones((1, len(solver.case_weights)))
         if len(models) > 1:
             weights = solver.case_weights[:, held_out]
             fitted = np.array([[_on(each, held_out, weights) for each in fit] for fit in fits])
-            rule = _by_likelihood if memo["is_discrete"] else _by_squared_error
-            shares = rule(y[..., held_out], fitted, weights)
-        for model, fit, share in zip(models, fits, shares / len(memo["splits"]), strict=True):
-            mixed = [total + each * share[:, None] for total, each in zip(mixed, fit, strict=True)]
-            solver.log.mixing[model] = solver.log.mixing.get(model, 0.0) + float(share[0])
+            shares *= rule(y[..., held_out], fitted, weights, is_final)
+        total += shares
+        if not is_final:
+            mixed = _plus(mixed, fits, shares)
+    solver.log.mixing.update(zip(models, total[:, 0].tolist(), strict=True))
+    if not is_final:
+        return mixed
+    return _plus(mixed, [fixed.get(m) or whole(m) for m in models], total)
+
+
+def _plus(mixed: list[Rowwise], fits: list[list[Rowwise]], shares: Array) -> list[Rowwise]:
+    for fit, share in zip(fits, shares, strict=True):
+        mixed = [total + each * share[:, None] for total, each in zip(mixed, fit, strict=True)]
     return mixed
 
 
@@ -117,16 +132,18 @@ def _running_shares(gains: Array) -> Array:
     return shares / shares.sum(axis=0)
 
 
-def _by_likelihood(y: Array, fitted: Array, weights: Array) -> Array:
+def _by_likelihood(y: Array, fitted: Array, weights: Array, is_final: bool = False) -> Array:
     """Algorithm 1: (models, B), from `fitted` of shape (models, columns, B, rows)."""
     of_observed = (y * fitted).sum(axis=1)
     if len(y) == 1:
         of_observed += (1 - y[0]) * (1 - fitted[:, 0])
     gains = weights * np.log(np.maximum(of_observed, LEAST_PROBABILITY))
+    if is_final:
+        return softmax(gains.sum(axis=-1), axis=0)
     return dot_each(_running_shares(gains), weights) / weights.sum(axis=-1)
 
 
-def _by_squared_error(y: Array, fitted: Array, weights: Array) -> Array:
+def _by_squared_error(y: Array, fitted: Array, weights: Array, is_final: bool = False) -> Array:
     """Algorithm 2, with lambda cross-validated by predicting each row from those before it."""
     residual = y[0] - fitted[:, 0]
     loss = weights * residual**2
@@ -135,7 +152,8 @@ def _by_squared_error(y: Array, fitted: Array, weights: Array) -> Array:
     averages, errors = [], []
     for rate in RATES:
         shares = _running_shares(-rate * loss)
-        averages.append(dot_each(shares, weights) / weights.sum(axis=-1))
+        average = dot_each(shares, weights) / weights.sum(axis=-1)
+        averages.append(softmax(-rate * loss.sum(axis=-1), axis=0) if is_final else average)
         errors.append(dot_each((shares * residual).sum(axis=0) ** 2, weights))
     best = np.argmin(errors, axis=0)
     return np.take_along_axis(np.array(averages), best[None, None], axis=0)[0]

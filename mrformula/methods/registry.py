@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import Literal, TypeAlias
 
 from mrformula.errors import FormulaError, check_option, listing
-from mrformula.methods import chan, classical, han, mixing, rescaled
+from mrformula.methods import chan, classical, ensemble, han, mixing, rescaled
 from mrformula.methods.base import Method, Use
 
 METHODS: dict[str, Method] = {
@@ -12,6 +12,7 @@ METHODS: dict[str, Method] = {
     for method in (
         han.MultiplyRobust(),
         han.WithMoments(),
+        ensemble.Ensemble(),
         classical.IPW(),
         classical.AIPW(),
         classical.BoundedAIPW(),
@@ -25,7 +26,18 @@ METHODS: dict[str, Method] = {
 }
 # For editors and type checkers only.
 MethodName: TypeAlias = Literal[
-    "mr", "mr-moments", "ipw", "aipw", "aipw-b", "or", "cc", "mix", "mr-reg", "mr-cal", "aipw-n"
+    "mr",
+    "mr-moments",
+    "ensemble",
+    "ipw",
+    "aipw",
+    "aipw-b",
+    "or",
+    "cc",
+    "mix",
+    "mr-reg",
+    "mr-cal",
+    "aipw-n",
 ]
 
 

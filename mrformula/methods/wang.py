@@ -4,7 +4,13 @@ from mrformula.methods.base import Arm, ArmFit, Method
 from mrformula.numerics.dual import Rowwise
 from mrformula.problem.problem import Problem
 from mrformula.problem.step import WorkingModel
-from mrformula.solving.constraints import Constraint, Side, balance_constraints, calibrate
+from mrformula.solving.constraints import (
+    Constraint,
+    Side,
+    balance_constraints,
+    calibrate,
+    on_propensities,
+)
 from mrformula.solving.quantiles import (
     distribution,
     distributions,
@@ -20,11 +26,12 @@ from mrformula.solving.working import Target, predict
 def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) -> list[ArmFit]:
     """Calibrate the arm to the population, and then its respondents to that weighted arm."""
     selection, response, quantiles = arm.selection, arm.response, arm.quantiles
+    who, kind = response.description, problem.spec.calibration
     gaps = method.fit_step(problem, response, solver) if response.has_gaps else None
     target, shared, regressions = Side(selection.at_risk), [], []
     if selection.has_gaps:
         shared = [
-            *map(Constraint.on_fit, selection.propensity, arm.pi),
+            *on_propensities(selection.propensity, arm.pi, kind),
             *balance_constraints(problem),
         ]
         for model in selection.outcome:
@@ -42,7 +49,7 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
             else:
                 law = distribution(solver, model, problem.y, mean, respondents)
                 first.append(quantile_constraint(problem, solver, model, law, target, q))
-        everyone = calibrate(solver, first, Side(selection.observed), target, response.description)
+        everyone = calibrate(solver, first, Side(selection.observed), target, who, kind)
         final = everyone
         if gaps is not None:
             whole = Side(response.at_risk, everyone)
@@ -52,7 +59,7 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
             # The first stage's functions are repeated, so the second cannot undo their balance.
             second = [*gaps.on_propensities(), *outcomes, *first]
             source = Side(response.observed, everyone)
-            final = calibrate(solver, second, source, whole, response.description)
+            final = calibrate(solver, second, source, whole, who, kind)
         terms = [(final * problem.y, response.observed)]
         fits.append(ArmFit(everyone, final, terms, (final, response.observed)))
     return fits

@@ -69,7 +69,7 @@ def whiten(functions: Functions, sizes: Sequence[float], rows: Sequence[slice]) 
 @dataclass(frozen=True)
 class Calibration:
     multiplier: Array
-    implied: Array  # lambda'h, and one on rows without weight
+    weights: Array  # without the case weights; those of rows that have none mean nothing
     converged: Array
 
 
@@ -89,7 +89,7 @@ def calibrate(
         start = found.multiplier if found.converged[0] else None
     present = (weights > 0).astype(float)
     multiplier, implied = _feasible_start(functions, weights, present, total, start)
-    result = Calibration(multiplier.copy(), implied.copy(), np.zeros(size, dtype=bool))
+    result = Calibration(multiplier.copy(), np.ones_like(implied), np.zeros(size, dtype=bool))
     active = np.arange(size)
     for iteration in range(MOST_ITERATIONS):
         inverse = present / implied
@@ -117,7 +117,7 @@ def calibrate(
         finished = converged | ~(dot_each(multiplier, total) > 0)
         if finished.any():
             result.multiplier[active[finished]] = multiplier[finished]
-            result.implied[active[finished]] = implied[finished]
+            result.weights[active[finished]] = 1 / implied[finished]
             result.converged[active[converged]] = True
             if finished.all():
                 break

@@ -91,6 +91,23 @@ def exp(argument: Rowwise) -> Rowwise:
     return chain(argument, value, lambda: value)
 
 
+def log(argument: Rowwise) -> Rowwise:
+    value = value_of(argument) + 1e-300
+    return chain(argument, np.log(value), lambda: 1 / value)
+
+
+def clipped(argument: Rowwise, low: float, high: float) -> Rowwise:
+    value = np.clip(value_of(argument), low, high)
+    return chain(argument, value, lambda: 1.0 * (value == value_of(argument)))
+
+
+def predictor_at(family: Family, mean: Rowwise) -> Rowwise:
+    """eta(mu)."""
+    if family.is_linear:
+        return mean
+    return chain(mean, family.link(value_of(mean)), lambda: family.link.deriv(value_of(mean)))
+
+
 def mean_at(family: Family, eta: Rowwise) -> Rowwise:
     """mu(eta)."""
     if family.is_linear:

@@ -60,7 +60,7 @@ def typical_dispersion(family: Family, y: Array, weights: Array) -> float:
     """The null model's dispersion, which makes a tolerance free of the response's units."""
     if family.name == "binomial":
         return 1.0
-    centre = _centre(family, y, weights)
+    centre = centre_of(family, y, weights)
     spread = np.average((y - centre) ** 2, weights=weights) + 1e-12 * centre**2
     return float(spread / family.variance(np.array(centre))) or 1.0
 
@@ -90,7 +90,7 @@ def _is_in_range(model: Linear, coef: Array) -> bool:
 def _rough_fit(model: Linear, y: Array, weights: Array) -> Array:
     """Least squares on the link scale, from means shrunk until the family accepts them."""
     family, basis = model.family, model.basis
-    centre = _centre(family, y, weights)
+    centre = centre_of(family, y, weights)
     if family.name != "gaussian" or family.link_name == "log":
         y = np.clip(y, 0, 1 if family.name == "binomial" else None)
     gram = basis.gram(weights[None])
@@ -103,7 +103,7 @@ def _rough_fit(model: Linear, y: Array, weights: Array) -> Array:
     return start
 
 
-def _centre(family: Family, y: Array, weights: Array) -> float:
+def centre_of(family: Family, y: Array, weights: Array) -> float:
     centre = float(np.average(y, weights=weights))
     if family.name == "binomial":
         return min(max(centre, 1e-6), 1 - 1e-6)

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.glm import Linear
 from mrformula.problem.candidates import Role
@@ -36,6 +38,11 @@ class Problem:
     @property
     def weights(self) -> Array:
         return self.sampling.weights
+
+    @property
+    def is_proportion(self) -> bool:
+        """Whether the response's mean is one."""
+        return self.spec.family.name == "binomial" or bool(np.isin(self.y, (0, 1)).all())
 
     @property
     def step(self) -> Step:

@@ -12,6 +12,8 @@ Missing: TypeAlias = Literal["raise", "drop", "model"]
 CovType: TypeAlias = Literal[
     "jackknife", "sandwich", "bootstrap", "propensity", "efficient", "none"
 ]
+Calibration: TypeAlias = Literal["el", "entropy"]
+Shares: TypeAlias = Literal["running", "final"]
 THEOREMS = ("propensity", "efficient")  # the papers' variances, which take a model to be right
 
 
@@ -31,6 +33,8 @@ class Specification:
     n_boot: int = 1000
     n_folds: int = 5
     n_splits: int = 10
+    calibration: Calibration = "el"
+    shares: Shares = "running"
 
     def of(self, role: Role) -> tuple[Model, ...]:
         return self.models.get(role, ())

@@ -8,18 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrformula.errors import CalibrationError
-from mrformula.numerics import calibration
-from mrformula.numerics.arrays import Array, solve_each
+from mrformula.numerics import calibration, dual, entropy
+from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Basis, Ones
 from mrformula.numerics.dual import Rowwise, chain, times, value_of
 from mrformula.numerics.functions import Functions
 from mrformula.numerics.newton import Tolerance
 from mrformula.numerics.stack import Stage
 from mrformula.problem.problem import Problem
+from mrformula.problem.specification import Calibration
 from mrformula.problem.step import WorkingModel
 from mrformula.solving.solver import Calibrated, Memo, Solver
 
 PRECISION = 1e-4  # with `calibration.NEGLIGIBLE`, a function is trusted to ten digits
+
+_SOLVERS = {"el": calibration.calibrate, "entropy": entropy.calibrate}
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,19 @@ class Side:
     weights: Rowwise = None
 
 
+def on_propensities(
+    models: Sequence[WorkingModel], pi: Sequence[Rowwise], kind: Calibration
+) -> list[Constraint]:
+    """Han's equation 7. To have 1 / pi among exponential weights, it is log pi that is needed."""
+    functions = map(dual.log, pi) if kind == "entropy" else pi
+    return list(map(Constraint.on_fit, models, functions))
+
+
 def balance_constraints(problem: Problem) -> list[Constraint]:
     return [Constraint(f"balance on {name!r}", column) for name, column in problem.balance.items()]
 
 
-class _System:
+class System:
     """Constraints with the constant put first, centred and whitened as in the full fit."""
 
     def __init__(
@@ -102,64 +113,56 @@ def _size(constraint: Constraint, rows: slice) -> float:
 
 
 def calibrate(
-    solver: Solver, constraints: Sequence[Constraint], source: Side, target: Side, who: str
+    solver: Solver,
+    constraints: Sequence[Constraint],
+    source: Side,
+    target: Side,
+    who: str,
+    kind: Calibration,
 ) -> Rowwise:
-    """Empirical-likelihood weights that give `source` the totals of `target`.
+    """The most even weights that give `source` the totals of `target`.
 
     They include the source's own weights but not the case weights, and are zero off its rows.
     """
     nested = target.rows.start <= source.rows.start and source.rows.stop <= target.rows.stop
     scope = [target.rows] if nested else [source.rows, target.rows]
-    system = _System(solver, constraints, scope)
+    system = System(solver, constraints, scope)
     own = solver.weights_on(source.rows, source.weights)
     total = system.functions.on(target.rows).project(solver.weights_on(target.rows, target.weights))
     functions = system.functions.on(source.rows)
     tolerance = solver.tolerance(own)
-    found = calibration.calibrate(
+    found = _SOLVERS[kind](
         functions, own, total, system.whitening, system.memo.get("start"), tolerance
     )
     solver.ok &= found.converged
     if not solver.is_refit:
         if not found.converged[0]:
-            at_fault = _at_fault(system.functions, system.memo, scope, source.rows, own, total)
+            at_fault = _at_fault(
+                system.functions, system.memo, scope, source.rows, own, total, kind
+            )
             raise _infeasible([constraints[g - 1] for g in at_fault], system, own.size, who)
         system.memo["start"] = found.multiplier
 
     values = np.zeros_like(solver.case_weights)
-    np.divide(1, found.implied, out=values[:, source.rows])
+    values[:, source.rows] = found.weights
     stage = solver.stack.add(found.multiplier, system.whitening)
     if not stage.is_recorded:
         return times(values, source.weights)
-    weights = times(chain(system.combination(stage), values, lambda: -(values**2)), source.weights)
+    slope = values if kind == "entropy" else -(values**2)
+    weights = times(chain(system.combination(stage), values, lambda: slope), source.weights)
     system.record(stage, weights, source.rows)
     system.record(stage, times(-1.0, target.weights), target.rows)
     return weights
 
 
-def project(
-    solver: Solver, regressors: Sequence[Constraint], y: Array, fitted: slice, scope: slice
-) -> tuple[Rowwise, Array]:
-    """The least-squares fit of y on a constant and `regressors`, which may be redundant.
-
-    Also the weights, some perhaps negative, that the fit's total over `scope` puts on each y.
-    """
-    system = _System(solver, regressors, [scope])
-    functions, weights = system.functions.on(fitted), solver.weights_on(fitted)
-    gram = system.whitening.T @ functions.gram(weights) @ system.whitening
-    coef = np.zeros((len(weights), functions.size))
-    for _ in range(2):  # the second pass takes out what the ridge left
-        moments = functions.project(weights * (y[fitted] - functions.combine(coef)))
-        coef += solve_each(gram, moments @ system.whitening) @ system.whitening.T
-    stage = solver.stack.add(coef, system.whitening)
-    prediction = system.combination(stage)
-    if stage.is_recorded:
-        system.record(stage, y - prediction, fitted)
-    total = system.functions.on(scope).project(solver.weights_on(scope)) @ system.whitening
-    return prediction, system.functions.combine(solve_each(gram, total) @ system.whitening.T)
-
-
 def _at_fault(
-    functions: Functions, memo: Memo, scope: Sequence[slice], rows: slice, own: Array, total: Array
+    functions: Functions,
+    memo: Memo,
+    scope: Sequence[slice],
+    rows: slice,
+    own: Array,
+    total: Array,
+    kind: Calibration,
 ) -> list[int]:
     """A set of groups that no weights satisfy, though they would if any one of them went."""
 
@@ -168,7 +171,7 @@ def _at_fault(
         whitening = calibration.whiten(chosen, [memo["sizes"][g] for g in groups], scope).matrix
         totals = np.hstack([total[:, functions.spans[g]] for g in groups])
         tolerance = Tolerance(own.sum(axis=1))
-        found = calibration.calibrate(chosen.on(rows), own, totals, whitening, None, tolerance)
+        found = _SOLVERS[kind](chosen.on(rows), own, totals, whitening, None, tolerance)
         return bool(found.converged[0])
 
     groups = list(range(len(functions.bases)))
@@ -180,7 +183,7 @@ def _at_fault(
 
 
 def _infeasible(
-    at_fault: Sequence[Constraint], system: _System, n_rows: int, who: str
+    at_fault: Sequence[Constraint], system: System, n_rows: int, who: str
 ) -> CalibrationError:
     n_constraints = system.whitening.shape[1]
     cause = (

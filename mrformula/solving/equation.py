@@ -37,6 +37,9 @@ class Estimate:
     weights: list[Rowwise]
     # Where a paper's formula replaces the stack's: its name, and its influence values.
     theorem: tuple[str, Callable[[], Array]] | None = None
+    # The outputs if each non-respondent's mean differed by its entry of an array (n,) from that
+    # of a like respondent. It goes on in the same solver, so a grid shares every earlier step.
+    shifted: Callable[[Array], list[Output]] | None = None
 
     @property
     def params(self) -> Array:

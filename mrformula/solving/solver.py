@@ -102,6 +102,7 @@ class Log:
     reports: list[Report] = field(default_factory=list)
     calibrations: list[Calibrated] = field(default_factory=list)
     mixing: dict[WorkingModel, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     unconverged: list[Subject | WorkingModel] = field(default_factory=list)
     separated: list[Subject | WorkingModel] = field(default_factory=list)
 

@@ -11,7 +11,7 @@ from mrformula.numerics.dual import Rowwise, times_multiplier, value_of
 from mrformula.numerics.glm import Linear
 from mrformula.problem.problem import Problem
 from mrformula.problem.step import Step
-from mrformula.solving.constraints import Constraint, Side, calibrate, size_of
+from mrformula.solving.constraints import Constraint, Side, calibrate, on_propensities, size_of
 from mrformula.solving.solver import Regression, Solver, Subject
 
 
@@ -31,8 +31,7 @@ class FittedStep(Step):
         return observed / (self.pi[0] + (1 - observed))
 
     def on_propensities(self) -> list[Constraint]:
-        """Han's equation 7."""
-        return list(map(Constraint.on_fit, self.propensity, self.pi))
+        return on_propensities(self.propensity, self.pi, self.problem.spec.calibration)
 
     def on_predictions(self) -> list[Constraint]:
         return list(map(Constraint.on_fit, self.outcome, self.a))
@@ -62,7 +61,8 @@ class FittedStep(Step):
     def calibrated(self, solver: Solver, constraints: Sequence[Constraint] = ()) -> Rowwise:
         """Han's equations 9 to 11, with the propensities' constraints added to those given."""
         every = [*self.on_propensities(), *constraints]
-        return calibrate(solver, every, Side(self.observed), Side(self.at_risk), self.description)
+        sides = Side(self.observed), Side(self.at_risk)
+        return calibrate(solver, every, *sides, self.description, self.problem.spec.calibration)
 
 
 def _size_before_cancelling(fit: Regression, a: Rowwise, rows: slice) -> float:

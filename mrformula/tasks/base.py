@@ -80,11 +80,15 @@ class Task(ABC):
         return iter(())
 
     def check_shift(self, compiled: Compiled) -> None:
-        """Refuse a sensitivity analysis, unless `estimate` heeds the problem's shift."""
+        """Refuse a sensitivity analysis, unless the estimate can be `shifted`."""
         raise FormulaError(
             "sensitivity() shifts the mean of a missing response, so it does not cover quantiles, "
             "cel_glm or missing covariates. Use it on a fit from mr_glm, mr_mean or mr_ate."
         )
+
+    def is_linear_in_shift(self, problem: Problem) -> bool:
+        """If so, one shift for each level gives the estimates and errors of a whole grid."""
+        return problem.main.family.is_linear
 
     def fit(self, problem: Problem, *, linearise: bool = False) -> Fit:
         procedure = partial(self.estimate, problem, METHODS[problem.spec.method])

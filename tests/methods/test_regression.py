@@ -90,8 +90,13 @@ def test_chans_means_follow_their_equations(study):
     pi = smf.logit("r ~ s + z", study).fit(disp=0).predict()
     data = study.assign(a=smf.ols("y ~ x + s", study).fit().predict(study), inverse=1 / pi)
     models = {"propensity": "~ s + z", "outcome": "~ x + s", "cov_type": "none"}
-    expected = smf.ols("y ~ a + inverse", data).fit().predict(data).mean()
+    clipped = data.assign(
+        inverse=data["inverse"].clip(*data.query("r == 1")["inverse"].agg(["min", "max"]))
+    )
+    expected = smf.ols("y ~ a + inverse", clipped).fit().predict(clipped).mean()
     fit = mr_mean("y", study, **models, method="mr-reg")
+    count = (clipped["inverse"] != data["inverse"]).sum()
+    assert f"clipped to its range among respondents in {count} rows" in " ".join(repr(fit).split())
     assert fit.params["mean"] == pytest.approx(expected) == (fit.weights * study["y"]).sum()
 
     weights = mr_mean("y", study, **models, method="mr-cal").weights

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+from mrformula.numerics import calibration, entropy
 from mrformula.numerics.arrays import ALL
 from mrformula.numerics.basis import Basis, Ones, find_rotation
-from mrformula.numerics.calibration import calibrate, whiten
+from mrformula.numerics.calibration import whiten
 from mrformula.numerics.families import Family
 from mrformula.numerics.functions import Functions
 from mrformula.numerics.local.likelihood import MARGIN, fit_local
@@ -43,8 +44,9 @@ def test_rotation_is_orthonormal_and_blames_the_later_column():
     np.testing.assert_allclose(rotation.to_original.T @ columns, basis, atol=1e-8)
 
 
+@pytest.mark.parametrize("calibrate", [calibration.calibrate, entropy.calibrate])
 @given(seeds, st.floats(0, 1.5))
-def test_calibration_succeeds_exactly_when_the_target_is_in_the_hull(seed, distance):
+def test_calibration_succeeds_exactly_when_the_target_is_in_the_hull(calibrate, seed, distance):
     rng = np.random.default_rng(seed)
     points, target = rng.normal(size=(3, 15)), distance * rng.normal(size=3)
     functions = Functions([Ones.of_length(15), Basis(points)], [None, None])
@@ -57,8 +59,8 @@ def test_calibration_succeeds_exactly_when_the_target_is_in_the_hull(seed, dista
         == optimize.linprog(np.zeros(15), A_eq=constraints, b_eq=total[0]).success
     )
     if found.converged[0]:
-        assert (found.implied > 0).all()
-        np.testing.assert_allclose(constraints @ (1 / found.implied[0]), total[0], atol=1e-7)
+        assert (found.weights > 0).all()
+        np.testing.assert_allclose(constraints @ found.weights[0], total[0], atol=1e-7)
 
 
 def test_multinomial_matches_statsmodels():

@@ -11,6 +11,8 @@ from tests.fixtures.make_released import numbers
 RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "released.json").read_text())
 # Refits stop at a tolerance, and so does the search of conditional empirical likelihood.
 TOLERANCE = {"std_error": 1e-3}
+# Released numbers that were wrong, with the most that the correction moves them here.
+CORRECTED = {"mean mr-reg": 0.02}  # it extrapolated along the inverse propensity
 
 
 @pytest.mark.parametrize("name", RELEASED)
@@ -18,4 +20,5 @@ def test_released_numbers_stay(name):
     found = numbers(name)
     for column, expected in RELEASED[name].items():
         rtol = TOLERANCE.get(column, 1e-4 if name.startswith("cel") else 1e-7)
+        rtol = max(rtol, CORRECTED.get(name, 0))
         np.testing.assert_allclose(found[column], expected, rtol=rtol, err_msg=column)

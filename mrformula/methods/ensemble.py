@@ -1,0 +1,47 @@
+"""The ensemble: one prediction made of all the outcome candidates, as in Duan and Yin (2017).
+
+An outcome candidate then costs no constraint, so weights exist in small samples and wide models.
+"""
+
+import numpy as np
+
+from mrformula.methods.base import Method
+from mrformula.numerics import dual
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.solving.constraints import Constraint, balance_constraints
+from mrformula.solving.equation import Equation
+from mrformula.solving.projection import regress
+from mrformula.solving.solver import Solver, Subject
+from mrformula.solving.steps import FittedStep
+
+MARGIN = 1e-6  # how far inside its family's range a prediction is kept, for the link's sake
+
+
+class Ensemble(Method):
+    name, takes, calibrates = "ensemble", ("any", "any"), True
+    uses = ("means", "regressions", "arms", "visits")
+
+    def equation(self, step: FittedStep, solver: Solver) -> Equation:
+        return Equation(self.weights(step, solver), self.prediction(step, solver))
+
+    def weights(self, step: FittedStep, solver: Solver) -> Rowwise:
+        """Calibrated on the propensity candidates alone."""
+        return step.calibrated(solver, balance_constraints(step.problem))
+
+    def prediction(self, step: FittedStep, solver: Solver) -> Rowwise:
+        """The GLM of y on each candidate's linear predictor, which is right if any of them is."""
+        family, memo = step.problem.spec.family, solver.memo()
+        if not solver.is_refit:
+            typical = np.abs(value_of(step.y)[..., step.observed]).mean()
+            memo["range"] = (
+                (MARGIN, 1 - MARGIN) if family.name == "binomial" else (MARGIN * typical, np.inf)
+            )
+        predictions = (
+            step.a if family.is_linear else [dual.clipped(a, *memo["range"]) for a in step.a]
+        )
+        regressors = [
+            Constraint.on_fit(model, dual.predictor_at(family, a))
+            for model, a in zip(step.outcome, predictions, strict=True)
+        ]
+        about = Subject(f"the ensemble of the outcome candidates of {step.description}")
+        return regress(solver, regressors, step.y, step.observed, family, about)

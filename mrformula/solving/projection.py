@@ -1,0 +1,80 @@
+"""Regressions on fitted values, whose columns change from one refit to the next."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mrformula.numerics import dual
+from mrformula.numerics.arrays import Array, members, solve_each
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.families import Family
+from mrformula.numerics.glm import centre_of, typical_dispersion
+from mrformula.numerics.newton import maximise
+from mrformula.solving.constraints import Constraint, System
+from mrformula.solving.solver import About, Solver
+
+
+def least_squares(
+    solver: Solver, regressors: Sequence[Constraint], y: Rowwise, rows: slice, scope: slice
+) -> tuple[Rowwise, System, Array]:
+    """The fit of y on a constant and `regressors`, less any that are redundant over `scope`."""
+    system = System(solver, regressors, [scope])
+    functions, weights = system.functions.on(rows), solver.weights_on(rows)
+    gram = system.whitening.T @ functions.gram(weights) @ system.whitening
+    coef = np.zeros((len(weights), functions.size))
+    for _ in range(2):  # the second pass takes out what the ridge left
+        moments = functions.project(weights * (value_of(y)[..., rows] - functions.combine(coef)))
+        coef += solve_each(gram, moments @ system.whitening) @ system.whitening.T
+    stage = solver.stack.add(coef, system.whitening)
+    prediction = system.combination(stage)
+    if stage.is_recorded:
+        system.record(stage, y - prediction, rows)
+    return prediction, system, gram
+
+
+def implied_weights(solver: Solver, system: System, gram: Array, scope: slice) -> Array:
+    """The weights, some perhaps negative, that a least-squares fit's total puts on each y."""
+    total = system.functions.on(scope).project(solver.weights_on(scope)) @ system.whitening
+    return system.functions.combine(solve_each(gram, total) @ system.whitening.T)
+
+
+def regress(
+    solver: Solver,
+    regressors: Sequence[Constraint],
+    y: Rowwise,
+    rows: slice,
+    family: Family,
+    about: About,
+) -> Rowwise:
+    """Every row's mean, by the GLM of y on a constant and `regressors` over `rows`."""
+    if family.is_linear:
+        return least_squares(solver, regressors, y, rows, rows)[0]
+    system, weights = System(solver, regressors, [rows]), solver.weights_on(rows)
+    functions, whitening, memo = system.functions.on(rows), system.whitening, system.memo
+    response, size = value_of(y)[..., rows], len(weights)
+    if not solver.is_refit:
+        memo["dispersion"] = typical_dispersion(family, response.ravel(), weights[0])
+        constant = np.eye(1, functions.size) * family.link(
+            centre_of(family, response.ravel(), weights[0])
+        )
+        basis = functions.gram(weights) @ whitening / weights.sum()
+        memo["start"] = solve_each(whitening.T @ basis, constant @ basis[0])
+
+    def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
+        own, weight = functions.of_members(active, size), members(weights, active, size)
+        eta = own.combine(np.broadcast_to(coef @ whitening.T, (len(active), own.size)))
+        mean = family.mean(eta)
+        multiplier = 1.0 if family.is_canonical else family.multiplier(eta, mean)[0]
+        score = weight * multiplier * (members(response, active, size) - mean)
+        information = own.gram(weight * multiplier * family.slope(eta, mean))
+        return own.project(score) @ whitening, whitening.T @ information @ whitening
+
+    # Without a canonical link this is Fisher's scoring, which needs a finer tolerance.
+    dispersion = memo["dispersion"] * (1 if family.is_canonical else 1e-8)
+    solution = maximise(derivatives, memo["start"], solver.tolerance(weights, dispersion))
+    solver.settle(memo, solution, about)
+    stage = solver.stack.add(solution.coef @ whitening.T, whitening)
+    eta = system.combination(stage)
+    if stage.is_recorded:
+        system.record(stage, dual.score_at(family, eta, y), rows)
+    return dual.mean_at(family, eta)
