@@ -6,13 +6,17 @@ PAPERS := han wang chen_haziza han_wang_song li_gu_liu
 # Most of the test tools' modules are never imported, so each is compiled on first use, and kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench replicate validate vignettes
+.PHONY: demo test test-oldest lint bench replicate validate vignettes r-fixture
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv/installed
 	$(DEV) -m pytest -q -n auto --dist worksteal
+
+# The tests on the lowest version of each library that setup.cfg allows. Needs Python 3.10 to 3.12.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python -m pytest -q $(or $(OPTIONS),-n auto --dist worksteal)
 
 lint: .venv/installed
 	$(DEV) -m ruff check .
@@ -30,6 +34,17 @@ validate: .venv/installed
 
 vignettes: .venv/installed
 	.venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN vignettes/*.ipynb
+
+# R's numbers for the formulas in tests/formula/r. Needs Rscript (Debian's r-base-core).
+r-fixture: .venv/installed
+	$(DEV) tests/formula/r/corpus.py
+
+.venv-oldest/installed: setup.cfg
+	$(PYTHON) -m venv .venv-oldest
+	sed -n '/setuptools/d; s/^ *\([a-z-]*\)\(\[.*\]\)*>=/\1==/p' setup.cfg > .venv-oldest/bounds.txt
+	.venv-oldest/bin/python -m pip install --quiet --no-compile \
+		--constraint .venv-oldest/bounds.txt --editable ".[test]"
+	touch $@
 
 .venv-demo/installed: setup.cfg
 	$(PYTHON) -m venv .venv-demo

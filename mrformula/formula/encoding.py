@@ -12,6 +12,7 @@ from mrformula.errors import DataError, FormulaError, MRFormulaError
 from mrformula.formula import engines
 from mrformula.formula.engines import Coded, Levels
 from mrformula.formula.expressions import Evaluator, Memory
+from mrformula.formula.margins import refuse_missing_margins
 from mrformula.formula.parsing import Formula, Term
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
@@ -56,11 +57,18 @@ class Encoding:
         coded = _coded(self.terms, values, len(table), self.engine, user)
         return Matrix(coded.columns, _offset(self.offsets, values))
 
+    def gaps(self, table: Table, user: str) -> Array:
+        """The rows in which a gap leaves some column undefined."""
+        evaluator = Evaluator(table, user)
+        found = (evaluator.gaps(each, memory) for each, memory in self.memories.items())
+        masks = [rows for by_variable in found for rows in by_variable.values()]
+        return np.any([np.zeros(len(table), dtype=bool), *masks], axis=0)
+
 
 def encode(formula: Formula, table: Table, engine: str, user: str) -> tuple[Encoding, Matrix]:
     """Build a formula's right-hand side on `table`. Messages call the formula `user`."""
     evaluator = Evaluator(table, user)
-    learnt = {each: evaluator.learn(each) for each in (*formula.factors, *formula.offsets)}
+    learnt = {each: evaluator.learn(each) for each in formula.expressions}
     values = {each: pair[0] for each, pair in learnt.items()}
     if any(factor.name == "Intercept" for factor in formula.factors):
         raise FormulaError(
@@ -68,6 +76,8 @@ def encode(formula: Formula, table: Table, engine: str, user: str) -> tuple[Enco
             "leave it out: the constant is added for you."
         )
     _check_size(formula, values, user)
+    factors = {each for each, found in values.items() if isinstance(found, Levels)}
+    refuse_missing_margins(formula, factors, user)
     terms = _in_coding_order(formula.terms, values)
     coded = _coded(terms, values, len(table), engine, user)
     if not coded.names:
@@ -124,8 +134,8 @@ def _coded(
             coded = engines.code([[f.name for f in t] for t in terms], by_name, length, engine)
     except Exception as error:
         raise FormulaError(
-            f"{engine} cannot code the terms of {user} ({error}). Check its contrasts and their "
-            "reference levels."
+            f"{engine} cannot code the terms of {user} ({error}). Check its contrasts, such as "
+            "C(x, contr.sum), and their reference levels."
         ) from error
     largest = np.maximum(coded.columns.max(axis=1), -coded.columns.min(axis=1))
     for name, size in zip(coded.names, largest, strict=True):

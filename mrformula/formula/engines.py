@@ -1,4 +1,4 @@
-"""The two jobs left to patsy or formulaic: expanding operators, and coding terms as columns.
+"""The job left to patsy or formulaic: coding terms as columns.
 
 Expressions reach them already evaluated and checked, so neither can drop a row or guess a type.
 """
@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -68,22 +68,6 @@ class Coded:
 def default_engine() -> str:
     options = getattr(statsmodels.formula, "options", None)
     return getattr(options, "formula_engine", "patsy")
-
-
-@lru_cache(maxsize=1024)
-def expand(skeleton: str, engine: str) -> tuple[tuple[str, ...], ...]:
-    """The terms of a right-hand side in plain names, with () for the intercept."""
-    parsed = patsy.ModelDesc.from_formula(skeleton).rhs_termlist
-    terms = tuple(tuple(factor.name() for factor in term.factors) for term in parsed)
-    if engine == "patsy":
-        return terms
-    # In patsy's order, so that the engine does not change the order of a table.
-    position = {frozenset(term): place for place, term in enumerate(terms)}
-    own = (
-        tuple(factor.expr for factor in term.factors if factor.expr != "1")
-        for term in formulaic.Formula(skeleton, _ordering="none")
-    )
-    return tuple(sorted(own, key=lambda term: position.get(frozenset(term), len(terms))))
 
 
 def code(

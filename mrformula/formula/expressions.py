@@ -2,32 +2,28 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from mrformula.errors import DataError, FormulaError, MRFormulaError, listing
-from mrformula.formula import engines
+from mrformula.errors import DataError, listing
 from mrformula.formula.engines import Levels
-from mrformula.formula.operators import OPERATIONS, compiled
-from mrformula.formula.syntax import Expression
-from mrformula.formula.transforms import STATEFUL, STATELESS, Factor, recode, releveled
-from mrformula.frames.columns import holds_dates, refuse_numbers_as_text, tidy
-from mrformula.frames.table import Table, unknown_column
+from mrformula.formula.functions.factors import GAP_LEVEL
+from mrformula.formula.operators import Unmet
+from mrformula.formula.running import Memory, Run, Values
+from mrformula.formula.syntax import Expression, Filled, Undefined
+from mrformula.frames.columns import recode, spelt_as
+from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 
+__all__ = ["Evaluator", "Learnt", "Memory", "Values"]
 
-@dataclass
-class Memory:
-    """What an expression learnt from the rows it was built on."""
 
-    states: list[dict[str, Any]] = field(default_factory=list)
-    levels: list[Any] | None = None
+@dataclass(frozen=True)
+class Learnt:
+    values: Values
+    memory: Memory
+    unmet: Unmet
 
 
 class Evaluator:
@@ -36,19 +32,42 @@ class Evaluator:
     def __init__(self, table: Table, user: str) -> None:
         self.table, self.user = table, user
 
-    def learn(self, expression: Expression) -> tuple[Array | Levels, Memory]:
+    def learn(self, expression: Expression) -> tuple[Values, Memory]:
         """The expression's values, with splines, scalings and levels built on these rows."""
-        if expression.code not in self.table.evaluated:
-            memory = Memory()
-            values = self._values(expression, memory, learning=True)
-            if isinstance(values, Levels):
-                memory.levels = values.levels
-            self.table.evaluated[expression.code] = values, memory
-        return self.table.evaluated[expression.code]
+        learnt = self.learnt(expression)
+        return learnt.values, learnt.memory
 
-    def apply(self, expression: Expression, memory: Memory) -> Array | Levels:
+    def learnt(self, expression: Expression) -> Learnt:
+        if expression not in self.table.evaluated:
+            self.table.evaluated[expression] = self._learnt_afresh(expression)
+        return self.table.evaluated[expression]
+
+    def _learnt_afresh(self, expression: Expression) -> Learnt:
+        if isinstance(expression, Undefined):
+            return Learnt(self.apply(expression, Memory()), Memory(), [])
+        if isinstance(expression, Filled):
+            rows = self.filled_rows(expression)
+            seen = self._where_seen(expression, rows).learnt(_plain(expression))
+            fill = None if isinstance(seen.values, Levels) else np.asarray(seen.values.mean(axis=0))
+            memory = replace(seen.memory, fill=fill)
+            return Learnt(_spread(seen.values, rows, memory), memory, seen.unmet)
+        if (kept := self.table.bases.get(expression)) is not None:
+            return Learnt(self.apply(expression, kept), kept, [])
+        run = Run(self.table, self.user, expression, None)
+        values = run.defined_values()
+        if isinstance(values, Levels):
+            run.memory.levels = values.levels
+        return Learnt(values, run.memory, run.unmet)
+
+    def apply(self, expression: Expression, memory: Memory) -> Values:
         """The expression's values, with the splines, scalings and levels of an earlier table."""
-        values = self._values(expression, memory, learning=False)
+        if isinstance(expression, Undefined):
+            return self.filled_rows(expression).astype(float)
+        if isinstance(expression, Filled):
+            rows = self.filled_rows(expression)
+            seen = self._where_seen(expression, rows).apply(_plain(expression), memory)
+            return _spread(seen, rows, memory)
+        values = Run(self.table, self.user, expression, memory).defined_values()
         if memory.levels is None:
             if not isinstance(values, Levels):
                 return values
@@ -57,141 +76,47 @@ class Evaluator:
                 "here. Convert it to numbers."
             )
         assert isinstance(values, Levels)
-        seen = set(memory.levels)
-        if unseen := [level for level in values.levels if level not in seen]:
-            rows = np.array([level not in seen for level in values.levels])[values.codes]
+        found, known = spelt_as(values.levels, memory.levels), set(memory.levels)
+        if unseen := [level for level in found if level not in known]:
+            rows = np.array([level not in known for level in found])[values.codes]
             raise DataError(
                 f"{expression.name!r} has levels that the fit never saw ({listing(unseen)}) in "
                 f"{self.table.where(rows)}. Recode them to one of {listing(memory.levels)}."
             )
-        codes = recode(values.codes, values.levels, memory.levels)
-        return Levels(codes, memory.levels, values.contrast)
+        return Levels(recode(values.codes, found, memory.levels), memory.levels, values.contrast)
 
-    def _values(self, expression: Expression, memory: Memory, *, learning: bool) -> Array | Levels:
-        for name in expression.variables:
-            self._check_variable(name)
-        try:
-            with np.errstate(all="ignore"):
-                result = self._run(expression, memory, learning)
-            return self._classified(expression, result, memory.levels is not None, learning)
-        except MRFormulaError:
-            raise
-        except NameError as error:
-            # Python names only the head of a dotted name, and Solar.R needs all of it.
-            dotted = re.search(rf"\b{re.escape(str(error.name))}[\w.]*", expression.code)
-            name = dotted[0] if dotted else str(error.name)
-            if f"{name} (" not in expression.code or name != error.name:
-                raise unknown_column(name, self.user, self.table.names) from error
-            raise FormulaError(
-                f"{name}(), used by {self.user}, is not a function that formulas know. Define or "
-                "import it where you call the fit, or compute the term as a column."
-            ) from error
-        except Exception as error:
-            for name in expression.variables:
-                refuse_numbers_as_text(self.table.column(name), name)
-            raise FormulaError(
-                f"{expression.name!r}, used by {self.user}, cannot be evaluated "
-                f"({type(error).__name__}: {error}). Check its arguments and its columns' types."
-            ) from error
+    def gaps(self, expression: Expression, memory: Memory | None = None) -> dict[str, Array]:
+        """For each variable whose gaps leave the expression undefined, the rows where they do.
 
-    def _check_variable(self, name: str) -> None:
-        column = self.table.column(name, self.user)
-        if column.dtype == float and np.isfinite(column.to_numpy()).all():
-            return
-        faults = {"missing": column.isna()}
-        if not holds_dates(column):
-            faults["infinite"] = column.isin([np.inf, -np.inf])
-        for fault, rows in faults.items():
-            if rows.any():
-                raise DataError(
-                    f"{name!r} is {fault} in {self.table.where(rows.to_numpy())} and is used by "
-                    f"{self.user}. Correct those values or remove those rows."
-                )
+        is.na(x) and ifelse(is.na(x), 0, x) have none.
+        """
+        return Run(self.table, self.user, expression, memory).harmful_gaps()
 
-    def _run(self, expression: Expression, memory: Memory, learning: bool) -> Any:
-        if expression.is_column:
-            return self.table.column(expression.variables[0])
-        states = _new_states(memory) if learning else iter(memory.states)
-        names = {**STATELESS, **engines.CONTRASTS, **OPERATIONS}
-        names |= {name: partial(_with_state, call, states) for name, call in STATEFUL.items()}
-        for name in compiled(expression.code).co_names:
-            if name in self.table.namespace:
-                names[name] = self.table.namespace[name]
-            if hasattr(names.get(name), "__patsy_stateful_transform__"):
-                names[name] = partial(_with_state, partial(_patsy_transform, names[name]), states)
-        index = self.table.frame.index
-        names["Q"] = lambda name: self.table.column(name, self.user).copy().set_axis(index)
-        result = eval(compiled(expression.code), names)
-        if isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index):
-            is_by_position = result.index.equals(pd.RangeIndex(len(index)))
-            if not is_by_position and not result.index.equals(index):
-                raise FormulaError(
-                    f"{expression.name!r}, used by {self.user}, has another index than the data, "
-                    "so its rows cannot be matched. Make it a column of the data."
-                )
-        return result
+    def filled_rows(self, expression: Filled | Undefined) -> Array:
+        gaps = self.gaps(_plain(expression))
+        masks = [gaps[name] for name in expression.gappy if name in gaps]
+        return np.any([np.zeros(len(self.table), dtype=bool), *masks], axis=0)
 
-    def _classified(
-        self, expression: Expression, result: Any, was_categorical: bool, learning: bool
-    ) -> Array | Levels:
-        column = result.column if isinstance(result, Factor) else result
-        if np.ndim(column) not in (1, 2) or len(column) != len(self.table):
-            if not expression.variables and expression.name.isidentifier():
-                raise unknown_column(expression.name, self.user, self.table.names)
-            raise FormulaError(
-                f"{expression.name!r}, used by {self.user}, has shape {np.shape(column)} but the "
-                f"data have {len(self.table)} rows. Make it a column of the data."
-            )
-        if not isinstance(result, Factor):
-            if np.ndim(column) == 2:
-                return self._finite(expression, np.asarray(column, dtype=float))
-            column = column if expression.is_column else tidy(pd.Series(column))
-            if column.dtype == float and not was_categorical:
-                return self._finite(expression, column.to_numpy())
-            if holds_dates(column):
-                raise DataError(
-                    f"{expression.name!r} holds dates or durations. Convert it to a number, such "
-                    "as days since entry, or wrap it in C()."
-                )
-            if learning:
-                refuse_numbers_as_text(column, expression.name)
-            result = Factor(column)
-        codes, levels = result.coded()
-        if learning and result.reference is not None:
-            codes, levels = releveled(codes, levels, result.reference)
-        self._refuse_undefined(expression, codes < 0)
-        return Levels(codes, levels, result.contrast)
-
-    def _finite(self, expression: Expression, values: Array) -> Array:
-        finite = np.isfinite(values).reshape(len(values), -1)
-        self._refuse_undefined(expression, np.asarray(~finite.all(axis=1)))
-        return values
-
-    def _refuse_undefined(self, expression: Expression, rows: Array) -> None:
-        if rows.any():
+    def _where_seen(self, expression: Expression, rows: Array) -> Evaluator:
+        if rows.all():
             raise DataError(
-                f"{expression.name!r}, used by {self.user}, is undefined or infinite in "
-                f"{self.table.where(rows)} although its variables are observed there. Choose a "
-                "transform that is defined for every value, or correct those rows."
+                f"{expression.name!r}, used by {self.user}, has a gap in each of the {len(rows)} "
+                "rows that need it. Leave it out."
             )
+        return Evaluator(self.table.only(expression.variables).take(~rows), self.user)
 
 
-def _new_states(memory: Memory) -> Iterator[dict[str, Any]]:
-    while True:
-        memory.states.append({})
-        yield memory.states[-1]
+def _plain(expression: Expression) -> Expression:
+    return Expression(expression.code, expression.name, expression.variables)
 
 
-def _with_state(
-    transform: Callable[..., Any], states: Iterator[dict[str, Any]], *args: Any, **kwargs: Any
-) -> Any:
-    return transform(*args, _state=next(states), **kwargs)
-
-
-def _patsy_transform(function: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
-    """Run a transform written to patsy's protocol, such as patsy.te or the caller's own."""
-    if not _state:
-        _state["transform"] = function.__patsy_stateful_transform__()
-        _state["transform"].memorize_chunk(*args, **kwargs)
-        _state["transform"].memorize_finish()
-    return _state["transform"].transform(*args, **kwargs)
+def _spread(seen: Values, filled: Array, memory: Memory) -> Values:
+    """Values for all rows, from those of the rows that are not `filled`."""
+    if isinstance(seen, Levels):
+        levels = list(dict.fromkeys([*seen.levels, GAP_LEVEL]))
+        codes = np.full(len(filled), levels.index(GAP_LEVEL))
+        codes[~filled] = seen.codes
+        return Levels(codes, levels, seen.contrast)
+    values = np.empty((len(filled), *seen.shape[1:]))
+    values[filled], values[~filled] = memory.fill, seen
+    return values

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 from mrformula.errors import FormulaError
-from mrformula.formula import engines
+from mrformula.formula.algebra import Expansion, Term, distinct
 from mrformula.formula.syntax import Expression, split
+from mrformula.frames.table import unknown_column
 
-Term = tuple[Expression, ...]  # the intercept is ()
+__all__ = ["Formula", "Term", "parse"]
+
+_PRODUCTS = ("*", "/", ":", "%in%")
 
 
 @dataclass(frozen=True)
@@ -26,10 +29,21 @@ class Formula:
         return list(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
+    def expressions(self) -> list[Expression]:
+        return [*self.factors, *self.offsets]
+
+    @property
     def variables(self) -> list[str]:
         """The columns that the right-hand side reads."""
-        expressions = [*self.factors, *self.offsets]
-        return list(dict.fromkeys(name for each in expressions for name in each.variables))
+        return list(dict.fromkeys(name for each in self.expressions for name in each.variables))
+
+    def rewritten(self, stand_ins: Callable[[Expression], Sequence[Expression]]) -> Formula:
+        """The formula with the sum of its `stand_ins` in place of each factor.
+
+        Where a becomes a1 and a2, a:b becomes a1:b + a2:b. Where it becomes nothing, a:b goes.
+        """
+        terms = (each for term in self.terms for each in product(*map(stand_ins, term)))
+        return replace(self, terms=tuple(distinct(terms)))
 
     def without(self, variables: Collection[str]) -> Formula:
         """The formula less the terms that read any of `variables`."""
@@ -57,7 +71,9 @@ def parse(
         taken = response.variables if response else ()
         dot = [(Expression.of_column(name),) for name in columns if name not in taken]
 
-    terms = _expanded(right, [term for term in dot if term], engine, text)
+    expansion = Expansion(right, [term for term in dot if term], text)
+    _check_removals(expansion.removed, columns, text)
+    terms = expansion.terms
     offsets = [term for term in terms if any(factor.is_offset for factor in term)]
     if any(len(term) > 1 for term in offsets):
         raise FormulaError(f"offset() is part of an interaction in {text!r}. Add it on its own.")
@@ -79,7 +95,7 @@ def _response(left: list[str | Expression], text: str) -> Expression | None:
 
 
 def _check_right_side(right: list[str | Expression], text: str) -> None:
-    """Refuse what an engine would read as something that the writer did not mean."""
+    """Refuse what R would read as something that the writer did not mean."""
     if not right:
         raise FormulaError(f"{text!r} has no right-hand side. Write '~ 1' for an intercept alone.")
     for before, piece in pairwise(["~", *right]):
@@ -94,27 +110,18 @@ def _check_right_side(right: list[str | Expression], text: str) -> None:
                 "or put a name with spaces inside backticks."
             )
         is_number = isinstance(piece, str) and piece[-1].isdigit()
-        if is_number and before != "**" and (piece not in ("0", "1") or before in ("*", "/", ":")):
+        if is_number and before != "**" and (piece not in ("0", "1") or before in _PRODUCTS):
             raise FormulaError(f"{text!r} has the number {piece} as a term. Put it inside I(...).")
 
 
-def _expanded(right: list[str | Expression], dot: list[Term], engine: str, text: str) -> list[Term]:
-    labels: dict[Expression, str] = {}
-
-    def label(expression: Expression) -> str:
-        return labels.setdefault(expression, f"f{len(labels)}")
-
-    def spelt(piece: str | Expression) -> str:
-        if piece == ".":
-            return "(" + (" + ".join(":".join(map(label, term)) for term in dot) or "1") + ")"
-        return label(piece) if isinstance(piece, Expression) else piece
-
-    try:
-        terms = engines.expand(" ".join(map(spelt, right)), engine)
-    except Exception as error:
-        raise FormulaError(
-            f"{text!r} is not a valid formula. Check that its brackets match and that every "
-            "operator has a term on each side."
-        ) from error
-    by_label = {name: expression for expression, name in labels.items()}
-    return list(dict.fromkeys(tuple(by_label[name] for name in term) for term in terms))
+def _check_removals(removed: list[Expression], columns: Collection[str], text: str) -> None:
+    """A term that is removed is never evaluated, so nothing else would notice these."""
+    for each in removed:
+        if each.is_offset:
+            raise FormulaError(
+                f"In {text!r}, R would add {each.name} in spite of its minus sign. Leave it out, "
+                "or put the sign inside it: + offset(-x)."
+            )
+        absent = [name for name in each.variables if name not in columns]
+        if absent or (each.code.isidentifier() and not each.variables):
+            raise unknown_column(absent[0] if absent else each.name, repr(text), list(columns))

@@ -2,7 +2,7 @@
 
 import numbers
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -10,22 +10,27 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, listing
+from mrformula.frames.times import as_times, in_days, time_kind
 from mrformula.numerics.arrays import Array
 
 GAP_MARKERS = {"", ".", "?", "-", "na", "n/a", "nan", "none", "null", "<na>", "#n/a"}
 LIKELY_GAPS = GAP_MARKERS - {"none", "-"}  # among words, these two are often answers
 MOST_CODED_LEVELS = 10
+_NEARLY_A_NUMBER = r"[<>$]?\s*[-+]?[\d.,\s]*\d\s*%?"
+_BAND = r"(?:[<>≤≥]=?\s*\$?-?[\d.,]+|\$?[\d.,]+\s*(?:\+|(?:-|\u2013|to)\s*<?\$?[\d.,]+))\s*%?"
 
 
 def tidy(column: pd.Series) -> pd.Series:
     """The column by position, as float64, NumPy booleans, a categorical, dates or objects.
 
-    Integers become floats, so that powers cannot overflow. Booleans with gaps become objects.
+    Integers become floats, so that powers cannot overflow. Booleans with gaps become objects, and
+    bytes become text.
     """
-    column = column.reset_index(drop=True)
+    column = _without_dictionary(column.reset_index(drop=True))
     kind = _kind(column)
     if kind == "categorical":
-        return column
+        has_bytes = any(isinstance(level, bytes) for level in column.cat.categories)
+        return column.cat.rename_categories(_decoded) if has_bytes else column
     if kind == "number":
         if column.dtype == object:
             column = column.where(column.notna(), np.nan)
@@ -34,7 +39,32 @@ def tidy(column: pd.Series) -> pd.Series:
         return pd.Series(_as_typed(values) if is_single else values, copy=False)
     if kind == "boolean" and not column.hasnans:
         return column.astype(bool)
-    return column if kind == "time" else unmixed(column.astype(object))
+    if kind == "time":
+        is_day = pd.api.types.infer_dtype(column) == "date"
+        return column.astype(object) if is_day else as_times(column)
+    return unmixed(column.astype(object).where(column.notna(), np.nan))
+
+
+def _without_dictionary(column: pd.Series) -> pd.Series:
+    """Arrow's dictionary of text is a categorical, whose order counts only if it says so."""
+    arrow = getattr(column.dtype, "pyarrow_dtype", None)
+    if not hasattr(arrow, "ordered"):
+        return column
+    categorical = column.array.__arrow_array__().to_pandas()
+    if categorical.cat.ordered:
+        return categorical
+    plain = categorical.astype(object)
+    return plain if _kind(plain) == "number" else plain.astype("category")
+
+
+def _decoded(value: Any) -> Any:
+    """Bytes as text. Files from SAS that are not in UTF-8 are mostly in Latin-1."""
+    if not isinstance(value, bytes):
+        return value
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")
 
 
 def _as_typed(widened: Array) -> Array:
@@ -51,9 +81,9 @@ def _as_typed(widened: Array) -> Array:
 
 def unmixed(column: pd.Series) -> pd.Series:
     """Numbers among text as text, so that 1 and "1" are one level. read_csv can leave both."""
-    if pd.api.types.infer_dtype(column) not in ("mixed", "mixed-integer"):
+    if pd.api.types.infer_dtype(column) not in ("bytes", "mixed", "mixed-integer"):
         return column
-    if not text_levels(column):
+    if not any(isinstance(value, str | bytes) for value in column):
         return column
     return column.map(lambda value: str(plain_level(value)), na_action="ignore").astype(object)
 
@@ -73,22 +103,26 @@ def _kind(column: pd.Series) -> str:
     return "number" if all(issubclass(kind, numbers.Real | Decimal) for kind in types) else "other"
 
 
-def holds_dates(column: pd.Series) -> bool:
-    """Whether a tidied column holds dates, times, periods or durations, in whatever type."""
-    if column.dtype != object:
-        return column.dtype.kind in "mM"
-    return pd.api.types.infer_dtype(column).startswith(("date", "time", "period"))
-
-
 def counted(value: Any) -> Any:
     """Booleans as 0 and 1 for arithmetic; pandas would take + for `or`, and - for `not`."""
-    is_boolean = isinstance(value, pd.Series | np.ndarray) and value.dtype == bool
-    return value.astype(float) if is_boolean else value
+    if isinstance(value, np.bool_):
+        return float(value)
+    dtype = getattr(value, "dtype", None)
+    if dtype is None or dtype.kind not in "bO" or isinstance(dtype, pd.CategoricalDtype):
+        return value
+    if dtype.kind == "O" and pd.api.types.infer_dtype(value) != "boolean":
+        return value
+    return value.astype(float)
+
+
+def as_numbers(value: Any) -> Array:
+    """Floats, with NaN for a gap. Booleans count 0 and 1, and dates and durations count days."""
+    return np.asarray(in_days(value) if time_kind(value) else counted(value), dtype=float)
 
 
 def plain_level(level: Any) -> Any:
     """A level as a built-in value. Whole numbers read the same whatever type held them."""
-    level = level.item() if isinstance(level, np.generic) else level
+    level = _decoded(level.item() if isinstance(level, np.generic) else level)
     if isinstance(level, float) and level.is_integer():
         return int(level)
     return level if isinstance(level, str | int | float) else str(level)
@@ -101,6 +135,24 @@ def factorise(column: pd.Series) -> tuple[Array, list[Any]]:
     except TypeError:
         codes, uniques = pd.factorize(column.map(str, na_action="ignore"), sort=True)
     return codes, [plain_level(level) for level in uniques]
+
+
+def recode(codes: Array, found: Sequence[Any], levels: Sequence[Any]) -> Array:
+    """Codes into `found` as codes into `levels`; gaps stay -1."""
+    position = {level: place for place, level in enumerate(levels)}
+    return np.array([*(position[level] for level in found), -1])[codes]
+
+
+def spelt_as(named: Iterable[Any], levels: Sequence[Any]) -> list[Any]:
+    """The levels that `named` means. R's levels are all text, so there "2" names the level 2."""
+    by_text, present = {str(level): level for level in levels}, set(levels)
+
+    def meant(level: Any) -> Any:
+        # Results saved by the first release spell a level that was held as bytes "b'yes'".
+        spellings = str(level), repr(str(level).encode())
+        return next((by_text[each] for each in spellings if each in by_text), level)
+
+    return [each if each in present else meant(each) for each in map(plain_level, named)]
 
 
 def text_levels(column: pd.Series) -> list[str]:
@@ -132,6 +184,19 @@ def doubts_about_levels(column: pd.Series, name: str) -> Iterator[str]:
         )
 
 
+def labels_among_numbers(column: pd.Series) -> list[str]:
+    """The words of a categorical whose other levels are numbers, as Stata's top codes leave it."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    levels = pd.Series(factorise(column)[1], dtype=object)
+    is_word = pd.to_numeric(levels, errors="coerce").isna()
+    n_words, n_numbers = is_word.sum(), (~is_word).sum()
+    # Among a few levels that are all text, such as "0", "1" and "2+", the writer chose a factor.
+    is_mixed = not all(isinstance(level, str) for level in levels)
+    is_suspect = n_numbers >= n_words and (is_mixed or n_numbers > MOST_CODED_LEVELS)
+    return list(levels[is_word]) if is_suspect else []
+
+
 def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     """Stop if a text column is really numeric, since it would get a dummy for every value."""
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
@@ -141,17 +206,23 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     counts = counts[counts > 0].rename(index=str)
     text = pd.Series(counts.index, dtype=object).str.strip()
     marker = text.str.lower().isin(GAP_MARKERS).to_numpy()
-    if is_categorical and not marker.any():
-        return  # numbers made categories on purpose
     parses = pd.to_numeric(text, errors="coerce").notna().to_numpy() & ~marker
-    nearly = text.str.fullmatch(r"[<>$]?\s*[-+]?[\d.,\s]*\d\s*%?").to_numpy(dtype=bool)
-    if 2 * counts[parses | nearly].sum() <= counts[~marker].sum():
+    is_labelled = parses.sum() > MOST_CODED_LEVELS and labels_among_numbers(column)
+    if is_categorical and not marker.any() and not is_labelled:
+        return  # numbers made categories on purpose
+    nearly = text.str.fullmatch(_NEARLY_A_NUMBER).to_numpy(dtype=bool)
+    band = text.str.fullmatch(_BAND).to_numpy(dtype=bool)
+    if band.sum() >= ((parses | nearly) & ~band).sum() and band.sum() <= 2 * MOST_CODED_LEVELS:
+        return  # bands such as "<65", and not a measurement with a limit of detection
+    is_mostly_words = 2 * counts[parses | nearly].sum() <= counts[~marker].sum()
+    if is_mostly_words and parses.sum() <= max(MOST_CODED_LEVELS, (~parses).sum()):
         return
     if parses.all() and len(counts) <= MOST_CODED_LEVELS and text.str.isdigit().all():
         return  # codes such as "0", "1", "2", stored as text on purpose
     odd = counts if parses.all() else counts[~parses]
     raise DataError(
         f"{name!r} looks numeric but holds text in {odd.sum()} of {len(column)} rows "
-        f"({listing(odd.index, 4)}). Convert it, with pd.to_numeric or read_csv's na_values= and "
-        f"decimal=; if these really are categories, write C({name})."
+        f"({listing(odd.index, 4)}). Convert it, with pd.to_numeric, read_csv's na_values= and "
+        "decimal=, or read_stata's convert_categoricals=False; if these really are categories, "
+        f"write C({name})."
     )

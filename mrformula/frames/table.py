@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,17 @@ import pandas as pd
 
 from mrformula.errors import DataError, FormulaError, listing, suggestion
 from mrformula.frames.columns import plain_level, tidy
+from mrformula.frames.polars import from_polars, is_polars
 from mrformula.numerics.arrays import Array
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame of `data` that later changes to the original do not reach."""
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        data = {column.name: _from_polars(column) for column in data.get_columns()}
+    if is_polars(data, "DataFrame"):
+        data = data.to_dict()
     if isinstance(data, Mapping):
         try:
-            data = pd.DataFrame(data)
+            data = pd.DataFrame({name: _for_pandas(values) for name, values in data.items()})
         except ValueError as error:
             raise DataError(f"data must hold columns of one length: {error}.") from error
     if not isinstance(data, pd.DataFrame):
@@ -30,12 +31,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data.copy(deep=not copies_on_write)
 
 
-def _from_polars(column: Any) -> Any:
-    """Column by column, since polars' own conversion needs pyarrow."""
-    levels = getattr(column.dtype, "categories", None)
-    if hasattr(levels, "to_list") and type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), categories=column.dtype.categories.to_list())
-    return column.to_numpy()
+def _for_pandas(values: Any) -> Any:
+    return from_polars(values) if is_polars(values, "Series") else values
 
 
 def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
@@ -52,7 +49,8 @@ def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
             "column's name, or one value for each row."
         )
     # By way of np.array, a mask would be lost, and a NaN among words would become "nan".
-    is_understood = isinstance(value, list | tuple | np.ndarray | pd.Categorical)
+    value = _for_pandas(value)
+    is_understood = isinstance(value, list | tuple | np.ndarray | pd.api.extensions.ExtensionArray)
     return pd.Series(value if is_understood else np.array(value), copy=True)
 
 
@@ -74,12 +72,19 @@ class Table:
     """Tidied columns of a frame, with the caller's names that formulas may use.
 
     Each column is tidied once and each expression evaluated once, however many formulas use it.
+    `bases` holds the memories of expressions that are not to be learnt afresh.
     """
 
-    def __init__(self, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
-        self.frame, self.namespace = frame, namespace
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        namespace: Mapping[str, Any],
+        bases: Mapping[Any, Any] | None = None,
+        noun: str = "rows",
+    ) -> None:
+        self.frame, self.namespace, self.bases, self.noun = frame, namespace, bases or {}, noun
         self.names = [name for name in frame.columns if isinstance(name, str)]
-        self.evaluated: dict[str, Any] = {}
+        self.evaluated: dict[Any, Any] = {}
         self._columns: dict[str, pd.Series] = {}
 
     def __len__(self) -> int:
@@ -104,18 +109,26 @@ class Table:
 
     def take(self, keep: Array) -> Table:
         """The rows where `keep` is true."""
-        return self if keep.all() else Table(self.frame.iloc[np.flatnonzero(keep)], self.namespace)
+        return self if keep.all() else self._of(self.frame.iloc[np.flatnonzero(keep)])
+
+    def only(self, names: Iterable[str]) -> Table:
+        """Some columns, so that `take` need not copy the others."""
+        return self._of(self.frame[list(names)])
+
+    def _of(self, frame: pd.DataFrame) -> Table:
+        return Table(frame, self.namespace, self.bases, self.noun)
 
     def assign(self, columns: Mapping[str, Any]) -> Table:
         frame = self.frame.copy(deep=False)
         for name, values in columns.items():
             frame[name] = values
-        return Table(frame, self.namespace)
+        return self._of(frame)
 
     def where(self, mask: Array) -> str:
         """Such as "12 of 2139 rows (first: 17, 40, 311)"."""
         first = self.frame.index[np.flatnonzero(mask)[:3]]
-        return f"{mask.sum()} of {len(self)} rows (first: {listing(map(plain_level, first))})"
+        labels = listing(map(plain_level, first))
+        return f"{mask.sum()} of {len(self)} {self.noun} (first: {labels})"
 
 
 def _refuse_merged_integers(raw: pd.Series, tidied: pd.Series, name: str) -> None:

@@ -9,21 +9,26 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
+from mrformula.formula.doubts import doubts_about
 from mrformula.formula.encoding import Encoding, Matrix, encode
 from mrformula.formula.engines import Levels
 from mrformula.formula.expressions import Evaluator
+from mrformula.formula.filling import filled_rows
+from mrformula.formula.functions.factors import GAP_LEVEL
 from mrformula.formula.parsing import Formula
+from mrformula.formula.syntax import Expression, Filled
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis, Rotation, find_rotation
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
 from mrformula.problem.candidates import PROPENSITIES
+from mrformula.problem.gaps import MAIN
 from mrformula.problem.response import Response, check_range
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows, finite_numbers
 from mrformula.problem.step import WorkingModel
 
-MAIN = "the main formula"
+__all__ = ["MAIN", "Builder", "Built", "Setting"]
 
 
 @dataclass(frozen=True)
@@ -47,16 +52,27 @@ class Builder:
 
     def __init__(self, rows: Rows, order: Array, response: Response, engine: str) -> None:
         self.table, self.order, self.response, self.engine = rows.table, order, response, engine
+        self.rows = rows
         self.offset = None if rows.offset is None else rows.offset[order]
         self._built: dict[Hashable, Built] = {}
         self._bases: dict[Hashable, tuple[Rotation, Basis]] = {}
+        self._vetted: set[Expression] = set()
 
     def build(self, formula: Formula, user: str) -> Built:
         key = formula.terms, formula.offsets
         if key not in self._built:
-            encoding, matrix = encode(formula, self.table, self.engine, user)
+            indicated = self.rows.indicate(formula, user)
+            encoding, matrix = encode(indicated, self.table, self.engine, user)
             self._built[key] = Built(encoding, matrix.take(self.order))
         return self._built[key]
+
+    def vet(self, encoding: Encoding, user: str) -> None:
+        """Warn of terms that are probably not what was meant, once for each."""
+        for expression in encoding.memories:
+            if expression in self.table.evaluated and expression not in self._vetted:
+                self._vetted.add(expression)
+                for doubt in doubts_about(expression, self.table, user, is_main=user == MAIN):
+                    self.rows.caution(doubt)
 
     @property
     def factors(self) -> set[str]:
@@ -85,6 +101,7 @@ class Builder:
         rotation = find_rotation(columns, complete)
         if rotation.aliased:
             raise _collinearity_error(names, columns, rotation, complete)
+        self.vet(built.encoding, MAIN)
         return Linear(rotation.apply(columns), family, self._offset(built, True)), rotation
 
     def working_model(self, parsed: Parsed, setting: Setting) -> WorkingModel:
@@ -93,11 +110,14 @@ class Builder:
         if parsed.formula is None:
             return WorkingModel(*about, setting.arm, known=self._known(parsed))
         built = self.build(parsed.formula, parsed.label)
+        self.vet(built.encoding, parsed.label)
+        if parsed.role not in PROPENSITIES:
+            self._check_offset(parsed, built)
         if setting.treatment in parsed.formula.variables:
             built = self._within_arm(built, setting, label)
         learner = getattr(parsed.source, "learner", None)
         if learner is not None:
-            features = self._features(built, parsed)
+            features = self._features(built, parsed, setting, label)
             return WorkingModel(*about, setting.arm, learner=learner, features=features)
         if parsed.role not in PROPENSITIES:
             check_range(self.response, parsed.family, self.table, parsed.label)
@@ -109,6 +129,7 @@ class Builder:
         if formula is None:
             return {}
         built = self.build(formula, "balance")
+        self.vet(built.encoding, "balance")
         columns = zip(built.encoding.names, built.matrix.columns, strict=True)
         return {name: column for name, column in columns if name != "Intercept"}
 
@@ -116,11 +137,13 @@ class Builder:
         self, formula: Formula, user: str, complete: Array
     ) -> None:
         """`complete` masks the unsorted rows."""
-        for factor in formula.factors:
+        for factor in self.rows.indicate(formula, user).factors:
             values = Evaluator(self.table, user).learn(factor)[0]
             if not isinstance(values, Levels):
                 continue
             empty = np.bincount(values.codes[complete], minlength=len(values.levels)) == 0
+            if isinstance(factor, Filled):
+                empty[values.levels.index(GAP_LEVEL)] = False  # outcome models leave it out
             if empty.any():
                 levels = [level for level, none in zip(values.levels, empty, strict=True) if none]
                 raise DataError(
@@ -134,6 +157,22 @@ class Builder:
         if self.offset is None or not with_argument:
             return own
         return self.offset if own is None else own + self.offset
+
+    def _check_offset(self, parsed: Parsed, built: Built) -> None:
+        """An outcome model without the exposure is wrong whatever its covariates."""
+        left_out = [each.name for each in parsed.offsets_left_out]
+        if self.offset is not None and not parsed.inherits_offset:
+            own = [self.table.column(name) for name in parsed.variables]
+            offset = self.rows.offset
+            assert offset is not None
+            if np.ptp(offset) > 0 and not any(_orders_alike(each, offset) for each in own):
+                left_out += [] if built.matrix.offset is not None else ["offset="]
+        if left_out:
+            self.rows.caution(
+                f"{parsed.label} leaves out the main model's {' and '.join(left_out)}, and is "
+                "unlikely to be right without it. Write it as '~ . + ...', which keeps the offset "
+                "under the same link, or give it an offset(...) or a term of its own."
+            )
 
     def _within_arm(self, built: Built, setting: Setting, label: str) -> Built:
         """The design as it would be if everyone had this arm's treatment."""
@@ -161,6 +200,9 @@ class Builder:
             raise DataError(f"Every column of {label} is zero. Give it an intercept.")
         harmless = find_rotation(columns, setting.predicted).aliased if rotation.aliased else []
         if unidentified := [names[j] for j in rotation.aliased if j not in harmless]:
+            if self._only_gaps_need_more(built, setting, len(rotation.kept), label):
+                self._leave_out(unidentified, label)
+                return basis
             message = (
                 f"{label} cannot estimate {listing(unidentified)} from the "
                 f"{columns[0, setting.fitted].size} complete rows it is fitted to, although other "
@@ -170,6 +212,21 @@ class Builder:
                 raise DataError(f"{message} Remove the term, or merge sparse levels.")
             warn(f"{message} It is left out there; the arms overlap poorly on it.", DataWarning)
         return basis
+
+    def _only_gaps_need_more(self, built: Built, setting: Setting, rank: int, label: str) -> bool:
+        """Whether the fitted rows identify the prediction for every row that was not filled."""
+        is_whole = ~filled_rows(built.encoding.memories, self.table, label)[self.order]
+        rows = np.zeros(len(self.order), dtype=bool)
+        rows[setting.predicted] = is_whole[setting.predicted]
+        rows[setting.fitted] = True
+        return len(find_rotation(built.matrix.columns[:, rows]).kept) <= rank
+
+    def _leave_out(self, indicators: list[str], label: str) -> None:
+        self.rows.caution(
+            f"{listing(indicators)} is left out of {label}, since no respondent, or too few, has "
+            "those gaps. Rows that have them are predicted as if their values were the mean, or "
+            "the first level, and nothing in the data can check that."
+        )
 
     def _known(self, parsed: Parsed) -> Array:
         columns = []
@@ -185,14 +242,28 @@ class Builder:
             columns.append(values[self.order])
         return np.array(columns)
 
-    def _features(self, built: Built, parsed: Parsed) -> pd.DataFrame:
+    def _features(self, built: Built, parsed: Parsed, setting: Setting, label: str) -> pd.DataFrame:
         frame = pd.DataFrame(built.matrix.columns.T, columns=built.encoding.names)
+        if (filled := filled_rows(built.encoding.memories, self.table, label)[self.order]).any():
+            is_seen = ~filled
+            is_seen[setting.fitted] = True
+            unused = frame.columns[~frame[is_seen].any() & frame[setting.predicted].any()]
+            if len(unused):
+                self._leave_out(list(unused), label)
+                frame = frame.drop(columns=unused)
         frame = frame.drop(columns="Intercept", errors="ignore")
         if (offset := self._offset(built, parsed.inherits_offset)) is not None:
             frame["offset"] = offset  # a learner has no linear predictor to add it to
         if frame.columns.empty:
             raise FormulaError(f"{parsed.label} gives its learner no covariates. List some.")
         return frame
+
+
+def _orders_alike(column: pd.Series, offset: Array) -> bool:
+    """Whether the offset rises with the column, as the log of an exposure does."""
+    if column.dtype != float or column.hasnans:
+        return False
+    return bool((np.diff(offset[np.argsort(column.to_numpy())]) >= 0).all())
 
 
 def _collinearity_error(

@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from mrformula.errors import DataError, calling_frames
 from mrformula.formula.engines import CONTRASTS
-from mrformula.formula.syntax import free_names
-from mrformula.formula.transforms import STATEFUL, STATELESS
+from mrformula.formula.expressions import Memory
+from mrformula.formula.syntax import Expression, free_names
+from mrformula.formula.transforms import BUILT_IN
 from mrformula.frames.table import Table, aligned, as_frame
 
 
@@ -36,6 +37,7 @@ class Inputs:
     namespace: dict[str, Any] = field(default_factory=dict)
     per_row: dict[str, pd.Series] = field(default_factory=dict)  # weights, groups, offset
     offset_column: str | None = None  # where the offset was given by name
+    bases: dict[Expression, Memory] = field(default_factory=dict)  # not to be built afresh
 
     @classmethod
     def capture(cls, data: Data, formulas: Iterable[str], **per_row: PerRow) -> Inputs:
@@ -66,8 +68,13 @@ class Inputs:
                 namespace[name] = value.copy() if isinstance(value, list | np.ndarray) else value
         return replace(self, frame=frame, namespace=namespace)
 
+    def with_bases(self, memories: Mapping[Expression, Memory]) -> Inputs:
+        """For compiling a saved fit again: the first release's splines are not today's."""
+        older = {each: own for each, own in memories.items() if own.states and not own.readings}
+        return replace(self, bases=older)
+
     def table(self) -> Table:
-        return Table(self.frame, self.namespace)
+        return Table(self.frame, self.namespace, self.bases)
 
 
 def _is_misaligned(value: Any, frame: pd.DataFrame) -> bool:
@@ -92,7 +99,12 @@ _NESTED_SCOPES = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>", "<lambda
 
 def _would_hide_builtin(name: str, value: object) -> bool:
     """A logger named log, math.sqrt or scikit-learn's scale is not what a formula means."""
-    if name not in STATEFUL and name not in STATELESS and name not in CONTRASTS:
+    if name not in BUILT_IN and name not in CONTRASTS:
         return False
     origin = str(getattr(value, "__module__", "")).partition(".")[0]
+    if origin == "numpy" and name in _NUMPYS_OWN:
+        return False
     return origin in ("logging", "math", "numpy", "patsy", "formulaic", "sklearn")
+
+
+_NUMPYS_OWN = ("var", "round", "quantile", "unique", "sort", "diff", "min", "max", "sum")

@@ -10,8 +10,7 @@ from mrformula.formula.engines import Levels
 from mrformula.formula.expressions import Evaluator
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
-from mrformula.formula.transforms import recode
-from mrformula.frames.columns import gaps_as_text, refuse_numbers_as_text, text_levels
+from mrformula.frames.columns import gaps_as_text, recode, refuse_numbers_as_text, text_levels
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
@@ -49,10 +48,57 @@ def response_variables(formula: Formula, table: Table) -> list[str]:
     return [name for name in own if table.gaps(name, "the response").any()] or own[:1]
 
 
+def is_counts(expression: Expression) -> bool:
+    """Whether a response is cbind(successes, failures)."""
+    return expression.code.startswith("cbind (")
+
+
+def trials_of(expression: Expression, table: Table) -> Array:
+    """Successes plus failures, or NaN. In cbind(k, n - k), a gap in k does not hide their sum."""
+    gappy = [name for name in expression.variables if table.gaps(name, "the response").any()]
+    for name in gappy:
+        refuse_numbers_as_text(table.column(name), name)
+    sums = []
+    for guess in (1.0, 2.0):
+        guessed = {
+            name: table.column(name).fillna(guess * (place + 1)).to_numpy()
+            for place, name in enumerate(gappy)
+        }
+        sums.append(_counts(expression, table.assign(guessed)).sum(axis=1))
+    return np.where(np.isclose(sums[0], sums[1], rtol=1e-12, atol=0), sums[0], np.nan)
+
+
+def _counts(expression: Expression, table: Table) -> Array:
+    counts = Evaluator(table, "the response").learn(expression)[0]
+    if isinstance(counts, Levels) or counts.shape[1:] != (2,):
+        raise FormulaError(f"{expression.name!r} must be cbind(successes, failures).")
+    return counts
+
+
+def refuse_negative_counts(expression: Expression, table: Table) -> None:
+    observed = ~np.any([table.gaps(name) for name in expression.variables], axis=0)
+    negative = np.zeros(len(table), dtype=bool)
+    if observed.any():
+        negative[observed] = (_counts(expression, table.take(observed)) < 0).any(axis=1)
+    if negative.any():
+        raise DataError(
+            f"{expression.name!r} has a negative count in {table.where(negative)}. Its columns "
+            "are the successes and the failures, as in cbind(k, n - k). Correct those rows."
+        )
+
+
 def read_response(
-    expression: Expression, table: Table, family: Family, user: str = "the response"
+    expression: Expression,
+    table: Table,
+    family: Family,
+    user: str = "the response",
+    *,
+    weighs_trials: bool = False,
 ) -> Response:
-    """Evaluate on the observed rows alone, so that no transform can add or hide a gap."""
+    """Evaluate on the observed rows alone, so that no transform can add or hide a gap.
+
+    Counts become a proportion, but only for a caller that `weighs_trials`.
+    """
     observed = ~np.any([table.gaps(name) for name in expression.variables], axis=0)
     if not observed.any():
         raise DataError(
@@ -61,12 +107,20 @@ def read_response(
         )
     for name in expression.variables:
         _refuse_gaps_as_text(table, name)
-    used = Table(table.frame[list(expression.variables)], table.namespace)
+    used = table.only(expression.variables)
     found = Evaluator(used.take(observed), user).learn(expression)[0]
     levels = None
     if isinstance(found, Levels):
         levels = _two_levels(expression.name, found.levels, family)
         found = recode(found.codes, found.levels, levels)
+    if is_counts(expression):
+        if family.name != "binomial" or not weighs_trials:
+            needs = "is not available here" if not weighs_trials else 'needs family="binomial"'
+            raise FormulaError(
+                f"{expression.name!r} is read as successes and failures, which {needs}. For the "
+                "proportion, write I(k / n), and pass weights= to count each trial."
+            )
+        found = found[:, 0] / found.sum(axis=1)
     if found.size != len(found):
         raise FormulaError(f"{expression.name!r} has several columns. Give one response.")
     values = np.full(len(table), np.nan)

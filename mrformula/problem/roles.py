@@ -28,6 +28,7 @@ class Parsed:
     family: Family
     inherits_offset: bool = False
     variable: str | None = None  # what it imputes, under missing="model"
+    offsets_left_out: tuple[Expression, ...] = ()  # of the main formula
 
     @property
     def name(self) -> str:
@@ -103,7 +104,12 @@ class Reader:
         if inherits:
             offsets = dict.fromkeys((*self.main.offsets, *formula.offsets))
             formula = replace(formula, offsets=tuple(offsets))
-        parsed = Parsed(role, number, source, formula, family, inherits)
+        left_out = tuple(
+            each
+            for each in self.main.offsets
+            if is_outcome and each.variables and not set(each.variables) & set(formula.variables)
+        )
+        parsed = Parsed(role, number, source, formula, family, inherits, offsets_left_out=left_out)
         if not is_outcome and family.name != "binomial":
             raise FormulaError(f"{parsed.label} models a probability. Remove its family=.")
         if formula.has_dot and not formula.factors and not formula.offsets:

@@ -7,6 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, DataWarning, warn
+from mrformula.formula.filling import indicate
+from mrformula.formula.parsing import Formula
+from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import (
     doubts_about_levels,
     factorise,
@@ -16,7 +19,17 @@ from mrformula.frames.columns import (
 )
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
+from mrformula.numerics.families import Family
+from mrformula.problem.gaps import Gap, Needs, note_on_indicators, refuse_gaps
 from mrformula.problem.inputs import Inputs
+from mrformula.problem.response import (
+    Response,
+    is_counts,
+    read_response,
+    refuse_negative_counts,
+    response_of,
+    trials_of,
+)
 from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import Missing
 
@@ -28,21 +41,43 @@ class Rows:
     sampling: Sampling
     offset: Array | None
     notes: list[str]
+    indicated: tuple[str, ...] = ()  # variables whose gaps the candidates indicate
+
+    def indicate(self, formula: Formula, user: str) -> Formula:
+        """A candidate's formula, with the indicators that it needs."""
+        return indicate(formula, self.table, self.indicated, user) if self.indicated else formula
+
+    def response(self, main: Formula, family: Family) -> Response:
+        return read_response(response_of(main), self.table, family, weighs_trials=True)
+
+    def caution(self, message: str) -> None:
+        """Warn once, and say so in the summary too."""
+        if message not in self.notes:
+            self.notes.append(message)
+            warn(message, DataWarning)
 
 
-def select_rows(table: Table, inputs: Inputs, users: Mapping[str, str], missing: Missing) -> Rows:
-    """Apply `missing` to the variables in `users`, each named with a formula that needs it."""
+def select_rows(
+    table: Table, inputs: Inputs, needs: Needs | Mapping[str, str], missing: Missing
+) -> Rows:
+    """Apply `missing` to all that the call needs."""
+    if not isinstance(needs, Needs):
+        columns = {user: [n for n in needs if needs[n] == user] for user in needs.values()}
+        needs = Needs(Formula("", None, (), ()), columns=columns)
+        if missing == "model" and (found := needs.gaps(table)):
+            raise DataError(
+                f'{list(found)}: missing="model" covers only variables of the main formula.'
+            )
     per_row = {name: tidy(column) for name, column in inputs.per_row.items()}
-    gaps = {name: (table.gaps(name, user), user) for name, user in users.items()}
-    gaps |= {f"{name}=": (column.isna().to_numpy(), "") for name, column in per_row.items()}
-    gaps = {name: found for name, found in gaps.items() if found[0].any()}
+    gaps = needs.gaps(table)
+    for name, column in per_row.items():
+        if column.hasnans:
+            gaps[f"{name}="] = Gap(column.isna().to_numpy(), [], "drop")
+    refuse_gaps(gaps, table, missing)
     kept, notes = np.ones(len(table), dtype=bool), []
-    for name, (rows, user) in gaps.items():
-        if missing != "drop":
-            raise _gap_error(table, name, rows, user, missing)
-        kept &= ~rows
-    if gaps:
-        counts = ", ".join(f"{name!r} in {rows.sum()}" for name, (rows, _) in gaps.items())
+    if gaps and missing == "drop":
+        kept = ~np.any([gap.rows for gap in gaps.values()], axis=0)
+        counts = ", ".join(f"{name!r} in {gap.rows.sum()}" for name, gap in gaps.items())
         notes.append(f"Dropped {(~kept).sum()} of {len(table)} rows for gaps ({counts}).")
         if not kept.any():
             raise DataError(f"Every row has a gap ({counts}). Leave out the emptiest variable.")
@@ -54,6 +89,15 @@ def select_rows(table: Table, inputs: Inputs, users: Mapping[str, str], missing:
         if n_zero := int((weights[kept] == 0).sum()):
             notes.append(f"{n_zero} rows have a sampling weight of zero and are not counted.")
         kept &= weights != 0
+    if (response := needs.main.response) is not None and is_counts(response):
+        weights = weights * _trials(response, table, kept, bool(needs.candidates or needs.balance))
+        n_zero = int((weights[kept] == 0).sum())
+        notes.append("Each row is weighted by its number of trials.")
+        notes[-1] += f" {n_zero} rows have none and are not counted." * bool(n_zero)
+        kept &= weights != 0
+    indicated = {name: n for name, gap in gaps.items() if (n := int(gap.rows[kept].sum()))}
+    if indicated:
+        notes.append(note_on_indicators(indicated))
     if "groups" in per_row:
         for doubt in doubts_about_levels(per_row["groups"][kept], "groups"):
             notes.append(doubt)
@@ -66,15 +110,26 @@ def select_rows(table: Table, inputs: Inputs, users: Mapping[str, str], missing:
         Sampling(weights[kept] / weights[kept].mean(), clusters),
         None if offset is None else finite_numbers(offset, "offset", table, kept)[kept],
         notes,
+        tuple(indicated),
     )
 
 
-def _gap_error(table: Table, name: str, rows: Array, user: str, missing: Missing) -> DataError:
-    used = f" and is used by {user}" if user else ""
-    remedy = 'Fill it, leave it out, or pass missing="drop".'
-    if missing == "model":
-        remedy += ' missing="model" covers only variables of the main formula.'
-    return DataError(f"{name!r} is missing in {table.where(rows)}{used}. {remedy}")
+def _trials(response: Expression, table: Table, kept: Array, has_models: bool) -> Array:
+    """They multiply every estimating function, so models of the gaps need them in every row."""
+    refuse_negative_counts(response, table.take(kept))
+    trials = trials_of(response, table)
+    if has_models and (unknown := np.isnan(trials) & kept).any():
+        raise DataError(
+            f"The number of trials in {response.name!r} is unknown in {table.where(unknown)}. If "
+            "a column n holds it for every row, write cbind(k, n - k). If not, model the "
+            "proportion, as in I(k / (k + failures)), in which each row counts once."
+        )
+    if (negative := (trials < 0) & kept).any():
+        raise DataError(
+            f"{response.name!r} has a negative number of trials in "
+            f"{table.where(negative)}. Correct those rows."
+        )
+    return np.where(np.isnan(trials), 1.0, trials)
 
 
 def finite_numbers(column: pd.Series, name: str, table: Table, kept: Array | bool = True) -> Array:

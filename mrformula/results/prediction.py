@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,11 @@ import pandas as pd
 from mrformula.analysis.record import Predictor, Record
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.frames.columns import tidy
+from mrformula.frames.reading import reading_of
 from mrformula.frames.table import Table, aligned, as_frame
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
+from mrformula.problem.gaps import MAIN
 from mrformula.problem.rows import finite_numbers
 from mrformula.results.estimates import critical_value
 
@@ -62,15 +64,34 @@ def design_for(record: Record, data: Any, offset: Any) -> tuple[pd.Index, Array,
             "mean something else for new rows. Fit with center() or scale(), or with a column."
         )
     frame = as_frame(_as_rows(data, predictor))
-    return frame.index, *_columns_and_offset(predictor, frame, offset)
+    return frame.index, *_columns_and_offset(_with_readings(predictor, record), frame, offset)
+
+
+def _with_readings(predictor: Predictor, record: Record) -> Predictor:
+    """The first release did not store how it read each column, but its data can tell."""
+    memories = predictor.encoding.memories
+    if record.inputs is None or any(memory.readings for memory in memories.values()):
+        return predictor
+    table = record.inputs.table()
+    memories = {
+        each: replace(own, readings={v: reading_of(table.column(v)) for v in each.variables})
+        for each, own in memories.items()
+    }
+    return replace(predictor, encoding=replace(predictor.encoding, memories=memories))
 
 
 def _columns_and_offset(
     predictor: Predictor, frame: pd.DataFrame, offset: Any
 ) -> tuple[Array, Array]:
-    table = Table(frame, predictor.namespace)
-    matrix = predictor.encoding.apply(table, "the main formula")
-    total = np.zeros(len(frame)) if matrix.offset is None else matrix.offset
+    """A row with a gap is NaN, as in R."""
+    table, encoding = Table(frame, predictor.namespace), predictor.encoding
+    columns, total = np.full((len(encoding.names), len(frame)), np.nan), np.zeros(len(frame))
+    if (whole := ~encoding.gaps(table, MAIN)).any():
+        matrix = encoding.apply(table.take(whole), MAIN)
+        columns[:, whole], total[whole] = (
+            matrix.columns,
+            0 if matrix.offset is None else matrix.offset,
+        )
     offset = predictor.offset_column if offset is None else offset
     if offset is not None:
         offset = (
@@ -78,10 +99,12 @@ def _columns_and_offset(
             if np.isscalar(offset) and not isinstance(offset, str)
             else offset
         )
-        total = total + finite_numbers(tidy(aligned(offset, frame, "offset")), "offset", table)
+        given = tidy(aligned(offset, frame, "offset"))
+        total = total + finite_numbers(given, "offset", table, given.notna().to_numpy())
+        columns[:, given.isna()] = np.nan
     elif predictor.has_offset_argument:
         raise DataError("The model was fitted with offset=. Pass offset= for the new rows too.")
-    return matrix.columns, total
+    return columns, total
 
 
 def _own_rows(record: Record, predictor: Predictor, offset: Any) -> tuple[pd.Index, Array, Array]:

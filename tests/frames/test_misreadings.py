@@ -38,12 +38,26 @@ def test_a_result_in_another_order_is_refused(study):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ as.numeric(factor(arm))", "R gives a factor's codes"),
-        ("y ~ as.numeric(dose)", "R gives a factor's codes"),
         ("y ~ ifelse(x > 0, factor(arm), 0)", "a factor is used as a value"),
         ("y ~ I(factor(arm) & z)", "a factor is used as a value"),
         ("y ~ exp(x, s)", "cannot be evaluated"),
-        ("y ~ cbind(x, s)", r"cbind\(\), used by the main formula, is not a function"),
+        ("y ~ rcs(x, 4)", r"rcs\(\), used by the main formula, is not a function.* ns\(x"),
+        ("y ~ as.numerc(x)", r"as.numerc\(\).*Did you mean 'as.numeric'"),
+        ("y ~ I(2 * length)", "'length', used by the main formula, is not a column"),
+        ("y ~ x + s - agee", "'agee'.*Did you mean 'age'"),
+        ("y ~ x - offset(s)", r"\+ offset\(-x\)"),
+        ("y ~ !z + x", r"Write I\(!z\)"),
+        ("y ~ 1 / x", r"inside I\("),
+        ("y ~ I(x:s)", r"a \* b for a product"),
+        ("y ~ I(x - x[1])", r"x.iloc\[0\]"),
+        ("y ~ x:s + x:site", r"Add '\+ x'"),
+        ("y ~ ifelse(x > 0, dose, 0)", r"as.character\(\)"),
+        ("y ~ I(dose > 10)", r"ordered\(x, levels"),
+        ("y ~ cut(age, quantile(age))", "include.lowest=TRUE"),
+        ("y ~ cut(z, quantile(z))", r"unique\(\)"),
+        ("y ~ factor(arm, labels=c('a', 'b'))", "2 labels for the levels 0, 1, 2"),
+        ("y ~ ns(age, knots=c(40, 90))", "Boundary.knots"),
+        ("y ~ as.numeric(factor(ifelse(z, 'B', 'a')))", "depends on the locale"),
         ("y ~ Intercept", "column named 'Intercept'"),
         ("y ~ relevel(factor(arm), ref=2)", 'as ref="2" or ref="1"'),
         ("y ~ relevel(factor(arm), ref='3')", "ref='3' is not one of 0, 1, 2"),
@@ -103,11 +117,11 @@ def test_one_new_row_keeps_the_reference(study, term):
         lambda days: days.astype("date32[pyarrow]"),
     ],
 )
-def test_dates_of_any_type_are_not_levels(study, convert):
+def test_dates_of_any_type_count_days(study, convert):
     pytest.importorskip("pyarrow")
     days = pd.Timestamp("2020-01-01") + pd.to_timedelta(study.arm, unit="D")
-    with pytest.raises(DataError, match="'day' holds dates"):
-        fit("y ~ day", study.assign(day=convert(days)))
+    expected = fit("y ~ I(arm + 18262)", study)
+    assert_same(fit("y ~ day", study.assign(day=convert(days))), expected)
 
 
 def test_a_categorical_of_numbers_and_gap_markers_is_not_a_factor(study):

@@ -80,7 +80,7 @@ def put(column, value):
         ("y ~ x", {"method": "mr-reg"}, "not an option"),
         ("y ~ x", {"family": "normal"}, "'gaussian', 'binomial'"),
         ("y ~ x", {"cov_type": "HC1"}, "'jackknife', 'sandwich'"),
-        ("y ~ x", {"missing": "omit"}, "'raise', 'drop', 'model'"),
+        ("y ~ x", {"missing": "omit"}, "'raise', 'drop', .*'model'"),
         ("y ~ x", {"cov_type": "efficient", "outcome": None}, "propensity= and outcome="),
         ("y ~ x", {"method": "ipw", "balance": "~ x"}, "does not calibrate"),
         ("y ~ x", {"n_boot": 1.5}, "n_boot must be a whole number"),
@@ -193,9 +193,9 @@ def only_missing(data):
         ("y ~ C(age) * C(clinic)", None, {}, "the limit is 1000"),
         (
             "y ~ when",
-            lambda d: d.assign(when=pd.date_range("2020", periods=300)),
+            lambda d: d.assign(when=pd.date_range("2020", periods=300, freq="h").time),
             {},
-            "holds dates",
+            "holds times of day",
         ),
         ("y ~ x", lambda d: pd.concat([d, d[["x"]]], axis=1), {}, "2 columns named 'x'"),
         ("y ~ x", lambda d: d.head(0), {}, "no rows"),
@@ -225,7 +225,6 @@ def test_prediction_errors(study, engine):
     fit = mr_glm("y ~ site + x", study, **SINGLE, offset=study["s"], engine=engine)
     for rows, message in (
         (study.head(2).assign(site="east"), r"never saw \('east'\) in 2 of 2 rows"),
-        (study.head(2).assign(x=np.nan), "'x' is missing in 2 of 2"),
         (study.head(2).assign(x="high"), "was numeric in the fit"),
         (study.head(2), "Pass offset="),
     ):

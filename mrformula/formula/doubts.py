@@ -1,0 +1,62 @@
+"""Terms that can be fitted, but that are probably not what the writer meant."""
+
+from collections.abc import Iterator
+from difflib import SequenceMatcher
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.errors import listing, suggestion
+from mrformula.formula.engines import Levels
+from mrformula.formula.expressions import Evaluator, Values
+from mrformula.formula.syntax import Expression, Undefined
+from mrformula.frames.columns import factorise, labels_among_numbers, plain_level
+from mrformula.frames.table import Table
+
+
+def doubts_about(
+    expression: Expression, table: Table, user: str, *, is_main: bool = False
+) -> Iterator[str]:
+    """The main formula's terms show in its table, so there only a likely misspelling is doubted."""
+    learnt, where = Evaluator(table, user).learnt(expression), f"{expression.name!r} in {user}"
+    if unmet := [pair for pair in learnt.unmet if not is_main or _is_misspelt(*pair)]:
+        yield f"{where} has a comparison that no row meets.{_nearest(*unmet[0])}"
+    elif not expression.is_offset and (value := _constant(learnt.values)) is not None:
+        yield (
+            f"{where} is {value!r} in every row, so it adjusts for nothing. Correct the term or "
+            "remove it."
+        )
+    is_bare = expression.is_column and not isinstance(expression, Undefined)
+    if is_bare and (labels := labels_among_numbers(table.column(expression.variables[0]))):
+        yield (
+            f"{where} holds numbers and the labels {listing(labels)}, and is taken for a factor. "
+            "If it is a number, read it with read_stata's convert_categoricals=False; if not, "
+            f"write C({expression.name})."
+        )
+
+
+def _constant(values: Values) -> Any:
+    if isinstance(values, Levels):
+        return values.levels[0] if len(values.levels) == 1 else None
+    return plain_level(values.flat[0]) if (values == values[0]).all() else None
+
+
+def _is_misspelt(column: Any, value: Any) -> bool:
+    return isinstance(value, str) and bool(suggestion(value, pd.Series(column).dropna().unique()))
+
+
+def _nearest(column: Any, value: Any) -> str:
+    if np.ndim(value) or np.ndim(column) != 1 or pd.isna(column).all():
+        return " Correct it or remove it."
+    column = pd.Series(column).dropna()
+    if isinstance(value, str) or column.dtype in (object, "category"):
+        wanted = str(value).strip().lower()
+        nearest = max(
+            factorise(column)[1],
+            key=lambda level: SequenceMatcher(None, wanted, str(level).strip().lower()).ratio(),
+        )
+        return f" The nearest level to {plain_level(value)!r} is {nearest!r}."
+    column = column.astype(float) if column.dtype.kind == "b" else column
+    nearest = plain_level(column.iloc[(column - value).abs().argmin()])
+    return f" The nearest value to {plain_level(value)!r} is {nearest!r}."

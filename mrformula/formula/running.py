@@ -1,0 +1,236 @@
+"""Running an expression's code on a table, with errors that say what to mend."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain, repeat
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.errors import DataError, FormulaError, MRFormulaError, suggestion
+from mrformula.formula import engines
+from mrformula.formula.compiling import compiled, uncalled_names
+from mrformula.formula.engines import Levels
+from mrformula.formula.functions.factors import Factor, with_first
+from mrformula.formula.operators import Unmet, operations
+from mrformula.formula.syntax import Expression
+from mrformula.formula.transforms import BUILT_IN, REMEMBERING, STATEFUL, STATELESS
+from mrformula.frames.columns import as_numbers, recode, refuse_numbers_as_text, tidy
+from mrformula.frames.reading import Reading, read_as, reading_of
+from mrformula.frames.table import Table, unknown_column
+from mrformula.frames.times import time_kind
+from mrformula.numerics.arrays import Array
+
+Values = Array | Levels
+
+
+@dataclass
+class Memory:
+    """What an expression learnt from the rows it was built on."""
+
+    states: list[dict[str, Any]] = field(default_factory=list)  # of the STATEFUL functions
+    levels: list[Any] | None = None
+    remembered: list[dict[str, Any]] = field(default_factory=list)  # by the REMEMBERING ones
+    readings: dict[str, Reading] = field(default_factory=dict)  # of its variables
+    fill: Array | None = None  # for a number that is Filled
+
+
+class Run:
+    """One evaluation. It learns, unless it is given the memory of an earlier one."""
+
+    def __init__(
+        self, table: Table, user: str, expression: Expression, memory: Memory | None
+    ) -> None:
+        self.table, self.user, self.expression = table, user, expression
+        self.is_learning, self.memory = memory is None, memory or Memory()
+        self.unmet: Unmet = []
+        self.gaps = {
+            name: rows for name in expression.variables if (rows := table.gaps(name, user)).any()
+        }
+
+    def harmful_gaps(self) -> dict[str, Array]:
+        if not self.gaps or self.expression.is_column:
+            return self.gaps
+        try:
+            return self._gaps_among(_undefined(self._values()))
+        except MRFormulaError:
+            return self.gaps
+
+    def defined_values(self) -> Values:
+        self._refuse_infinities()
+        try:
+            values = self._values()
+        except MRFormulaError:
+            self._refuse_faults("missing", self.gaps)
+            raise
+        if (undefined := _undefined(values)).any():
+            self._refuse_faults("missing", self._gaps_among(undefined))
+            raise DataError(
+                f"{self.expression.name!r}, used by {self.user}, is undefined or infinite in "
+                f"{self.table.where(undefined)} although its variables are observed there. Choose "
+                "a transform that is defined for every value, or correct those rows."
+            )
+        return values
+
+    def _gaps_among(self, undefined: Array) -> dict[str, Array]:
+        found = {name: rows & undefined for name, rows in self.gaps.items()}
+        return {name: rows for name, rows in found.items() if rows.any()}
+
+    def _refuse_infinities(self) -> None:
+        if re.search(r"is_?(in)?finite", self.expression.code):
+            return  # the expression sees to them
+        for name in self.expression.variables:
+            column = self.table.column(name)
+            if column.dtype == float:
+                self._refuse_faults("infinite", {name: np.isinf(column.to_numpy())})
+
+    def _refuse_faults(self, fault: str, faulty: dict[str, Array]) -> None:
+        for name, rows in faulty.items():
+            if rows.any():
+                raise DataError(
+                    f"{name!r} is {fault} in {self.table.where(rows)} and is used by "
+                    f"{self.user}. Correct those values or remove those rows."
+                )
+
+    def _values(self) -> Values:
+        """With NaN, or the code -1, where the expression is undefined."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._classified(self._result())
+        except MRFormulaError:
+            raise
+        except NameError as error:
+            raise self._unknown(str(error.name)) from error
+        except Exception as error:
+            for name in uncalled_names(self.expression.code):
+                if callable(BUILT_IN.get(name)) and name not in self.table.namespace:
+                    raise self._unknown(name) from error
+            for name in self.expression.variables:
+                refuse_numbers_as_text(self.table.column(name), name)
+            raise FormulaError(
+                f"{self.expression.name!r}, used by {self.user}, cannot be evaluated "
+                f"({type(error).__name__}: {error}). Check its arguments and its columns' types, "
+                "or compute the term as a column."
+            ) from error
+
+    def _unknown(self, head: str) -> FormulaError:
+        # Python names only the head of a dotted name, and Solar.R needs all of it.
+        dotted = re.search(rf"\b{re.escape(head)}\b[\w.]*", self.expression.code)
+        name = dotted[0] if dotted else head
+        if f"{name} (" not in self.expression.code:
+            return unknown_column(name, self.user, self.table.names)
+        as_in_r = partial(re.sub, "^(as|is)_", r"\1.")
+        nearest = _INSTEAD.get(name) or suggestion(as_in_r(name), map(as_in_r, BUILT_IN))
+        return FormulaError(
+            f"{as_in_r(name)}(), used by {self.user}, is not a function that formulas know."
+            f"{nearest} Define or import it where you call the fit, or compute the term as a "
+            "column."
+        )
+
+    def _column(self, name: str) -> pd.Series:
+        column, readings = self.table.column(name, self.user), self.memory.readings
+        if self.is_learning:
+            readings[name] = reading_of(column)
+        elif name in readings:
+            return read_as(column, readings[name], name)
+        return column
+
+    def _result(self) -> Any:
+        if self.expression.is_column:
+            return self._column(self.expression.variables[0])
+        index = self.table.frame.index
+        callers = self.table.namespace.keys() & compiled(self.expression.code).co_names
+        names = self._names({name: self.table.namespace[name] for name in callers})
+        names["Q"] = lambda name: self._column(name).copy().set_axis(index)
+        result = eval(compiled(self.expression.code, frozenset(callers), bool(self.gaps)), names)
+        if isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index):
+            is_by_position = result.index.equals(pd.RangeIndex(len(index)))
+            if not is_by_position and not result.index.equals(index):
+                raise FormulaError(
+                    f"{self.expression.name!r}, used by {self.user}, has another index than the "
+                    "data, so its rows cannot be matched. Make it a column of the data."
+                )
+        return result
+
+    def _names(self, callers: dict[str, Any]) -> dict[str, Any]:
+        states = self._in_turn(self.memory.states)
+        remembered = self._in_turn(self.memory.remembered)
+        names = {**STATELESS, **engines.CONTRASTS, **operations(self.unmet)}
+        for functions, kept in ((STATEFUL, states), (REMEMBERING, remembered)):
+            names |= {name: partial(_with_state, call, kept) for name, call in functions.items()}
+        for name, value in callers.items():
+            if hasattr(value, "__patsy_stateful_transform__"):
+                value = partial(_with_state, partial(_patsy_transform, value), states)
+            names[name] = value
+        return names
+
+    def _in_turn(self, states: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+        """A state for each call. One that an older result lacks must not look ready to learn."""
+        if not self.is_learning:
+            yield from chain(states, repeat({"levels": None}))
+        while True:
+            states.append({})
+            yield states[-1]
+
+    def _classified(self, result: Any) -> Values:
+        expression = self.expression
+        column = result.column if isinstance(result, Factor) else result
+        if np.ndim(column) not in (1, 2) or len(column) != len(self.table):
+            if not expression.variables and expression.name.isidentifier():
+                raise unknown_column(expression.name, self.user, self.table.names)
+            raise FormulaError(
+                f"{expression.name!r}, used by {self.user}, has shape {np.shape(column)} but the "
+                f"data have {len(self.table)} rows. Make it a column of the data."
+            )
+        if not isinstance(result, Factor):
+            if np.ndim(column) == 2:
+                return np.asarray(column, dtype=float)
+            column = column if expression.is_column else tidy(pd.Series(column))
+            if (column.dtype == float or time_kind(column)) and self.memory.levels is None:
+                return as_numbers(column)
+            if self.is_learning:
+                _refuse_as_levels(column, expression.name)
+            result = Factor(column)
+        codes, levels = result.coded()
+        if self.is_learning and result.reference is not None:
+            moved = with_first(levels, result.reference)
+            codes, levels = recode(codes, levels, moved), moved
+        return Levels(codes, levels, result.contrast)
+
+
+_INSTEAD = {
+    **dict.fromkeys(("s", "rcs", "pspline", "lo"), " For a smooth curve, write ns(x, df=4)."),
+    **dict.fromkeys(("cluster", "Error"), " For clusters, pass groups=."),
+}
+
+
+def _undefined(values: Values) -> Array:
+    if isinstance(values, Levels):
+        return values.codes < 0
+    return np.asarray(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+
+
+def _refuse_as_levels(column: pd.Series, name: str) -> None:
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "time":
+        raise DataError(f"{name!r} holds times of day. Convert it to hours, or wrap it in C().")
+    refuse_numbers_as_text(column, name)
+
+
+def _with_state(
+    transform: Callable[..., Any], states: Iterator[dict[str, Any]], *args: Any, **kwargs: Any
+) -> Any:
+    return transform(*args, _state=next(states), **kwargs)
+
+
+def _patsy_transform(function: Any, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:
+    """Run a transform written to patsy's protocol, such as patsy.te or the caller's own."""
+    if not _state:
+        _state["transform"] = function.__patsy_stateful_transform__()
+        _state["transform"].memorize_chunk(*args, **kwargs)
+        _state["transform"].memorize_finish()
+    return _state["transform"].transform(*args, **kwargs)

@@ -1,0 +1,134 @@
+"""What a call needs of each row, and what `missing=` does where a row lacks it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, get_args
+
+import numpy as np
+
+from mrformula.errors import DataError
+from mrformula.formula.expressions import Evaluator
+from mrformula.formula.parsing import Formula
+from mrformula.formula.syntax import Expression
+from mrformula.frames.table import Table
+from mrformula.numerics.arrays import Array
+from mrformula.problem.roles import Parsed
+from mrformula.problem.specification import Missing
+
+MAIN = "the main formula"
+MOST_USERS_SHOWN = 3
+Remedy = Literal["indicate", "model", "drop"]  # each covers the gaps that those before it do
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A variable's gaps, where they leave something that uses it undefined."""
+
+    rows: Array
+    users: list[str]
+    remedy: Remedy  # the least that would do
+
+    def __or__(self, other: Gap) -> Gap:
+        remedy = max(self.remedy, other.remedy, key=get_args(Remedy).index)
+        return Gap(self.rows | other.rows, list(dict.fromkeys(self.users + other.users)), remedy)
+
+
+@dataclass(frozen=True)
+class Needs:
+    """All that a call reads from the data. A task that states this gets every kind of `missing`."""
+
+    main: Formula
+    candidates: Sequence[Parsed] = ()
+    balance: Formula | None = None
+    exempt: Collection[str] = ()  # variables whose gaps the task itself deals with
+    columns: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by the argument's name
+    can_model: bool = False  # whether missing="model" would cover gaps in the main formula
+
+    def _uses(self) -> Iterator[tuple[str, Sequence[Expression], Remedy]]:
+        def plain(names: Sequence[str]) -> list[Expression]:
+            return [Expression.of_column(name) for name in names]
+
+        yield MAIN, plain(self.main.response.variables if self.main.response else ()), "drop"
+        yield MAIN, self.main.expressions, "model" if self.can_model else "drop"
+        for each in self.candidates:
+            if each.formula is None:
+                yield each.label, plain(each.variables), "drop"
+            else:
+                yield each.label, each.formula.expressions, "indicate"
+        yield "balance", self.balance.expressions if self.balance else (), "indicate"
+        for argument, names in self.columns.items():
+            yield argument, plain(names), "drop"
+
+    @property
+    def variables(self) -> list[str]:
+        """Every column that is read, the response's first."""
+        expressions = (each for _, own, _ in self._uses() for each in own)
+        return list(dict.fromkeys(name for each in expressions for name in each.variables))
+
+    def gaps(self, table: Table) -> dict[str, Gap]:
+        found: dict[str, Gap] = {}
+        for user, expressions, remedy in self._uses():
+            for expression in expressions:
+                if all(name in self.exempt for name in expression.variables):
+                    continue
+                for name, rows in Evaluator(table, user).gaps(expression).items():
+                    gap = Gap(rows, [user], remedy)
+                    if name not in self.exempt:
+                        found[name] = found[name] | gap if name in found else gap
+        return found
+
+
+def refuse_gaps(gaps: Mapping[str, Gap], table: Table, missing: Missing) -> None:
+    """One error for all the gaps, unless `missing` covers them, with the argument that would."""
+    for name, gap in gaps.items():
+        if gap.rows.all() and missing != "drop":
+            raise DataError(f"{_described(name, gap, table)} Leave it out: it has no values.")
+    remedies = {gap.remedy for gap in gaps.values()}
+    if missing == "drop" or not gaps or (remedies == {"indicate"} and missing != "raise"):
+        return
+    lines = [_described(name, gap, table) for name, gap in gaps.items()]
+    remedy = _remedy(gaps)
+    if len(lines) == 1:
+        raise DataError(f"{lines[0]} {remedy}")
+    raise DataError("\n  ".join([f"{len(lines)} variables have gaps:", *lines]) + f"\n{remedy}")
+
+
+def _described(name: str, gap: Gap, table: Table) -> str:
+    users = gap.users[:MOST_USERS_SHOWN]
+    if others := len(gap.users) - len(users):
+        users = [*users, f"{others} more"]
+    used = f" and is used by {', '.join(users)}" if users else ""
+    return f"{name!r} is missing in {table.where(gap.rows)}{used}."
+
+
+def _remedy(gaps: Mapping[str, Gap]) -> str:
+    def needing(remedy: Remedy) -> list[str]:
+        return [name for name, gap in gaps.items() if gap.remedy == remedy]
+
+    if names := needing("drop"):
+        lost = np.any([gap.rows for gap in gaps.values()], axis=0).sum()
+        return (
+            f"This call can neither model nor indicate gaps in {', '.join(map(repr, names))}. Fill "
+            f'them, or pass missing="drop" to leave out the {lost} rows with a gap.'
+        )
+    if names := needing("model"):
+        others = ", and indicates the other gaps" if len(names) < len(gaps) else ""
+        return (
+            f'Pass missing="model" to keep every row. It models {", ".join(map(repr, names))}, '
+            f"since an indicator would bias the main formula's coefficients{others}."
+        )
+    return (
+        'Pass missing="indicate" to keep every row. A number with gaps is then filled and gets an '
+        "indicator, and a factor gets a level."
+    )
+
+
+def note_on_indicators(counts: Mapping[str, int]) -> str:
+    listed = ", ".join(f"{name} ({count})" for name, count in counts.items())
+    return (
+        f"Gaps are indicated in the candidates for {listed}. This assumes that data are missing at "
+        "random given what was seen, gaps included: a value that was not seen must have no "
+        "further bearing on who is missing, or on who is treated."
+    )
