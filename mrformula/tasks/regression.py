@@ -2,20 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import ClassVar
 
 import numpy as np
 
 from mrformula.formula.parsing import parse
 from mrformula.methods.base import Method, Use
-from mrformula.numerics.arrays import ALL
-from mrformula.numerics.dual import times
+from mrformula.methods.registry import METHODS
+from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.families import GAUSSIAN, Family
 from mrformula.problem.builder import MAIN, Builder, Setting
-from mrformula.problem.compiled import Compiled, first_users
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
-from mrformula.problem.response import check_range, read_response, response_of, response_variables
+from mrformula.problem.response import check_range, response_variables
 from mrformula.problem.roles import Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import Missing, Specification
@@ -32,14 +35,15 @@ from mrformula.tasks.covariates.integration import CovariateProblem, expectation
 @dataclass(frozen=True)
 class Regression(Task):
     name, title, has_link = "glm", "Regression with Missing Data", True
-    missing: ClassVar[tuple[Missing, ...]] = ("raise", "drop", "model")
+    missing: ClassVar[tuple[Missing, ...]] = (*Task.missing, "model")
 
     @property
     def needs(self) -> tuple[Use, ...]:
         return ("regressions",)
 
     def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
-        return compile_regression(spec, inputs, spec.family if self.has_link else GAUSSIAN)
+        family = spec.family if self.has_link else GAUSSIAN
+        return compile_regression(spec, inputs, family, can_model="model" in self.missing)
 
     def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate:
         if not problem.step.has_gaps:
@@ -82,14 +86,24 @@ def solve(problem: Problem, equation: Equation, solver: Solver) -> Estimate:
     if equation.prediction is not None:
         y, rows, weights = equation.completed(y), problem.step.at_risk, None
     fit = solver.glm(problem.main, y, rows, weights, about=MAIN_MODEL)
-    if problem.shift is not None:
+
+    @cache
+    def completed() -> Rowwise:
+        within = problem.step.is_observed if equation.prediction is None else 1.0
+        return fit.mean + times((y - fit.mean) * within, weights)
+
+    def shifted(delta: Array) -> list[Output]:
         # Refitting on every row's fitted mean keeps the shift right when only an outcome model
         # is, and the weights therefore do not reproduce X'X.
-        within = problem.step.is_observed if equation.prediction is None else 1.0
-        shifted = fit.mean + times((y - fit.mean) * within, weights) + problem.shift
-        fit = solver.glm(problem.main, shifted, about=MAIN_MODEL)
+        response = completed() + delta * problem.step.is_missing
+        refit = solver.glm(problem.main, response, about=MAIN_MODEL)
+        return [Output(refit.stage, problem.to_original)]
+
+    outputs = [Output(fit.stage, problem.to_original)]
     to_report = equation.implied_weights if equation.weights is None else equation.weights
-    return Estimate([Output(fit.stage, problem.to_original)], [to_report])
+    return Estimate(
+        outputs if problem.shift is None else shifted(problem.shift), [to_report], shifted=shifted
+    )
 
 
 def compile_regression(
@@ -97,6 +111,8 @@ def compile_regression(
     inputs: Inputs,
     family: Family,
     also: Mapping[str, Sequence[str]] | None = None,
+    *,
+    can_model: bool = False,
 ) -> Compiled:
     """`also` names other columns that must be complete, by the argument that needs them."""
     table = inputs.table()
@@ -110,17 +126,10 @@ def compile_regression(
     balance = reader.read_balance(spec.balance)
 
     parsed = [*propensity, *outcome, *(link for chain in chains for link in chain)]
-    users = first_users(
-        [
-            (MAIN, [*response_of(main).variables, *main.variables]),
-            *((each.label, each.variables) for each in parsed),
-            ("balance", balance.variables if balance else []),
-            *(also or {}).items(),
-        ]
-    )
-    required = {name: user for name, user in users.items() if name not in (*responses, *modelled)}
-    rows = select_rows(table, inputs, required, spec.missing)
-    response = read_response(response_of(main), rows.table, spec.family)
+    can_model = can_model and "missing covariates" in METHODS[spec.method].uses
+    needs = Needs(main, parsed, balance, (*responses, *modelled), also or {}, can_model)
+    rows = select_rows(table, inputs, needs, spec.missing)
+    response = rows.response(main, spec.family)
     is_complete = ~np.any([rows.table.gaps(name) for name in modelled or responses], axis=0)
     order = np.argsort(~is_complete, kind="stable")
     length, complete = len(order), slice(0, int(is_complete.sum()))
@@ -153,7 +162,7 @@ def compile_regression(
         steps=[sample],
         balance=builder.balance_columns(balance),
     )
-    variables = [name for name in users if name not in responses]
+    variables = [name for name in needs.variables if name not in responses]
     about = response, responses, variables, variables, built.encoding, builder.factors
     compiled = Compiled(problem, rows, order, *about, modelled)
     return with_chains(compiled, builder, main, rotation, chains) if modelled else compiled

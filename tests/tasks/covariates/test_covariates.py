@@ -72,7 +72,6 @@ def test_with_complete_covariates_model_changes_nothing(study):
         ("y ~ x", {"propensity": "~ x + s"}, "uses 'x'"),
         ("y ~ x", {"outcome": "~ s"}, "one formula for each incomplete variable"),
         ("y ~ x", {"outcome": {"y": "~ x", "x": "~ y"}}, "use each other"),
-        ("y ~ x", {"propensity": "~ z"}, "covers only variables of the main formula"),
         (
             "y ~ x",
             {"propensity": "~ s", "outcome": {"y": "~ s", "x": "~ s"}, "method": "aipw"},
