@@ -17,6 +17,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Many tests compare with statsmodels on complete data. test_cautions.py holds this warning.
+    config.addinivalue_line("filterwarnings", "ignore:.* is missing in no row, so the candidates")
+
+
 @pytest.fixture(autouse=True)
 def _loopback_only(monkeypatch):
     look_up = socket.getaddrinfo

@@ -1,12 +1,16 @@
 """A small study with a response for every family, and checks that several test files use."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from mrformula.analysis.departures import _shifted
 from mrformula.analysis.run import recompile
+from mrformula.methods.registry import METHODS
+from mrformula.solving.fit import fit
 
 MODELS = {"propensity": ["~ s + z", "~ x + age"], "outcome": ["~ . + s", "~ s + age"]}
 SINGLE = {"propensity": "~ s + z", "outcome": "~ . + s"}
@@ -48,24 +52,32 @@ def assert_same(result, expected, rtol=1e-7):
     np.testing.assert_allclose(result.bse, expected.bse, rtol=max(rtol, 1e-4))
 
 
+def fitted(result, problem, shift=None, linearise=False):
+    task, method = result._record.task, METHODS[result.method]
+    if shift is None:
+        return task.fit(problem, linearise=linearise)
+    procedure = partial(_shifted, task, problem, method, [np.full(problem.length, shift)])
+    return fit(problem, procedure, linearise=linearise)
+
+
 def linearised(result, shift=None):
     """The fit behind a result, with its stack of estimating equations."""
     task, compiled = recompile(result._record)
-    gaps = sum(step.is_missing for step in compiled.problem.steps)
-    return task.fit(replace(compiled.problem, shift=shift and shift * gaps), linearise=True)
+    problem = compiled.problem if shift is None else task.for_shifts(compiled)
+    return fitted(result, problem, shift, linearise=True)
 
 
-def refitted(result, problem, multipliers):
+def refitted(result, problem, multipliers, shift=None):
     """The estimate from a cold start, which shares nothing with the warm batched refits."""
-    sampling = replace(problem.sampling, weights=problem.weights * multipliers)
-    return result._record.task.fit(replace(problem, sampling=sampling)).params
+    sampling = replace(problem.sampling, weights=problem.sampling.weights * multipliers)
+    return fitted(result, replace(problem, sampling=sampling), shift).params
 
 
 def assert_influence_is_the_derivative(result, shift=None):
     full = linearised(result, shift)
     influence, step = full.influence(), 1e-5
     scale = np.sqrt((influence**2).sum(axis=1))
-    for direction in np.random.default_rng(0).normal(size=(2, full.problem.length)):
-        up, down = (refitted(result, full.problem, 1 + h * direction) for h in (step, -step))
+    for direction in np.random.default_rng(0).normal(size=(2, influence.shape[1])):
+        up, down = (refitted(result, full.problem, 1 + h * direction, shift) for h in (step, -step))
         numerical = (up - down) / (2 * step)
         np.testing.assert_allclose(influence @ direction / scale, numerical / scale, atol=2e-4)

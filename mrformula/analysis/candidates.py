@@ -38,7 +38,8 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
             _kind(model, reports[model]),
             model.linear.basis.size if model.linear else np.nan,
             *_quality(reports[model]),
-            all(adds_nothing[model]) if adds_nothing[model] else not reports[model],
+            model in log.set_aside
+            or (all(adds_nothing[model]) if adds_nothing[model] else not reports[model]),
             log.mixing.get(model, np.nan),
         )
         for model in working_models(problem)

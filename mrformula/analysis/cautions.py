@@ -1,44 +1,47 @@
 """What a user must be told about a fit before trusting it."""
 
 from collections.abc import Iterator
-from itertools import compress
 
 import numpy as np
 from scipy.special import logit
 
+from mrformula.analysis.clusters import about_support
+from mrformula.analysis.remedies import for_heavy_weights
 from mrformula.errors import (
     ConvergenceWarning,
     DataWarning,
     InferenceWarning,
     WeightWarning,
-    listing,
 )
 from mrformula.frames.columns import doubts_about_levels
-from mrformula.inference.covariance import lone_rows
+from mrformula.inference.rounding import tied_share
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem
+from mrformula.problem.sampling import Replicated
 from mrformula.problem.step import Step
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import MAIN_MODEL, Log
-from mrformula.tasks.base import Caution
+from mrformula.tasks.base import Caution, Task
 
 LEAST_EFFECTIVE_SHARE = 0.1
 FEW_ROWS = 3
+LEAST_JACKKNIFE_SCALE = 0.49  # it is (n - 1) / n, and other kinds' fall with their number
 POOR_PROBABILITY = 0.01
 REVERSED_LOG_LIKELIHOOD = 7  # true probabilities lose by this much less than once in 1000 samples
 
 
-def about_fit(compiled: Compiled, fit: Fit, weights: Array) -> Iterator[Caution]:
+def about_fit(task: Task, compiled: Compiled, fit: Fit, weights: Array) -> Iterator[Caution]:
     yield from about_columns(compiled)
     yield from about_models(fit.log)
     for step in fit.problem.steps:
-        yield from _about_weights(fit.problem, step, weights[:, step.observed])
-    if (lone := lone_rows(fit)).size:
-        yield _about_lone_rows(compiled, fit, lone), DataWarning
-    if fit.problem.sampling.clusters is not None:
-        yield from _about_lone_clusters(compiled, fit.problem, lone)
+        yield from _about_weights(task, compiled, step, weights[:, step.observed])
+    yield from about_support(compiled, fit)
+    yield from about_gaps(compiled)
+    if task.quantiles:
+        yield from _about_ties(fit, weights)
+        yield from _about_replicates(fit.problem)
     yield from _about_known(fit.problem)
     spec = fit.problem.spec
     if spec.has_learner and spec.cov_type == "sandwich" and not spec.is_orthogonal:
@@ -55,6 +58,19 @@ def about_columns(compiled: Compiled) -> Iterator[Caution]:
             yield doubt, DataWarning
 
 
+def about_gaps(compiled: Compiled) -> Iterator[Caution]:
+    steps = compiled.problem.steps
+    has_models = any(step.propensity or step.outcome for step in compiled.problem.fitted_steps)
+    if has_models and not any(step.has_gaps for step in steps):
+        yield (
+            f"{compiled.response.name!r} is missing in no row, so the candidates for its gaps are "
+            "not used. If you expected gaps, check how the column was made: in pandas, "
+            "df.y >= 350 turns a gap into False. Write I(y >= 350) in the formula, which keeps it. "
+            'If nothing is missing, leave those candidates out; method="cc" needs none.',
+            DataWarning,
+        )
+
+
 def about_models(log: Log) -> Iterator[Caution]:
     for label in dict.fromkeys(each.label for each in log.unconverged):
         yield (
@@ -62,7 +78,14 @@ def about_models(log: Log) -> Iterator[Caution]:
             "it or change its link.",
             ConvergenceWarning,
         )
-    for about in dict.fromkeys(log.separated):
+    for model, reason in log.set_aside.items():
+        yield (
+            f"{model.label} is set aside, because {reason}. With so few gaps that happens by "
+            "chance, and says nothing of why they are missing. The estimate rests on the other "
+            "candidates, or on the respondents as they are; to keep this one, give it fewer terms.",
+            ConvergenceWarning,
+        )
+    for about in dict.fromkeys(each for each in log.separated if each not in log.set_aside):
         effect = (
             "Some coefficients are really infinite, and their standard errors mean nothing."
             if about == MAIN_MODEL
@@ -77,7 +100,8 @@ def about_models(log: Log) -> Iterator[Caution]:
         )
 
 
-def _about_weights(problem: Problem, step: Step, weights: Array) -> Iterator[Caution]:
+def _about_weights(task: Task, compiled: Compiled, step: Step, weights: Array) -> Iterator[Caution]:
+    problem = compiled.problem
     given = problem.weights[step.observed] / problem.weights[step.observed].sum()
     ess = 1 / np.einsum("ij,ij->i", weights, weights).max()
     heaviest = np.partition(weights, -min(FEW_ROWS, len(given)), axis=1)[:, -FEW_ROWS:]
@@ -89,60 +113,44 @@ def _about_weights(problem: Problem, step: Step, weights: Array) -> Iterator[Cau
         yield (
             f"A few rows carry the weights of {step.description}: {FEW_ROWS} hold {share:.0%}, "
             f"and the effective sample size is {ess:.1f} of {len(given)}. The weights come from "
-            f"{', '.join(labels) or 'balance='}. See drop_one() and plot_overlap(), and simplify.",
+            f"{', '.join(labels) or 'balance='}. {for_heavy_weights(task, compiled, step)}",
             WeightWarning,
         )
 
 
-def _about_lone_rows(compiled: Compiled, fit: Fit, lone: Array) -> str:
-    problem = fit.problem
-    names = _terms_moved_by(compiled, problem.main.basis.columns[:, lone])
-    rows = np.isin(np.arange(problem.length), compiled.order[lone])
-    return (
-        f"The estimate of {listing(names)} rests on a single observed row, in "
-        f"{compiled.rows.table.where(rows)}. Its standard error takes such a row to be as variable "
-        "as the others. Merge the level with another."
-    )
-
-
-def _about_lone_clusters(compiled: Compiled, problem: Problem, lone: Array) -> Iterator[Caution]:
-    """A cluster of leverage one fits its own residuals away, as a lone row does."""
-    complete = problem.main_rows
-    columns, clusters = (
-        problem.main.basis.on(complete).columns.copy(),
-        problem.sampling.units[complete],
-    )
-    columns /= np.sqrt(columns.shape[1])
-    columns[:, lone] = 0
-    directions = []
-    for cluster in np.flatnonzero(np.bincount(clusters, (columns**2).sum(axis=0)) > 1 - 1e-7):
-        own = columns[:, clusters == cluster]
-        leverages, vectors = np.linalg.eigh(own @ own.T)
-        directions += list(vectors[:, leverages > 1 - 1e-7].T)
-    if directions:
+def _about_ties(fit: Fit, weights: Array) -> Iterator[Caution]:
+    if share := tied_share(fit, weights):
         yield (
-            f"The estimate of {listing(_terms_moved_by(compiled, np.transpose(directions)))} rests "
-            "on a single cluster, so its standard error leaves out the variation between clusters "
-            "and is too small. Do not test it, or merge the level with another.",
+            f"{share:.0%} of the observed responses are tied at the quantile. It then moves in "
+            "jumps, so its standard error, p-value and Wald interval cannot be trusted. Use "
+            'conf_int(method="percentile"), which allows for ties, or analyse a mean or a '
+            "proportion such as I(y >= 3).",
             InferenceWarning,
         )
 
 
-def _terms_moved_by(compiled: Compiled, directions: Array) -> list[str]:
-    to_original = compiled.problem.to_original
-    least = 1e-6 * np.linalg.norm(to_original, axis=1)[:, None]
-    moved = (np.abs(to_original @ directions) > least).any(axis=1)
-    return list(compress(compiled.encoding.names, moved))
+def _about_replicates(problem: Problem) -> Iterator[Caution]:
+    sampling = problem.sampling
+    is_jackknife = (
+        isinstance(sampling, Replicated) and sampling.scales.mean() > LEAST_JACKKNIFE_SCALE
+    )
+    if is_jackknife and problem.spec.cov_type != "none":
+        yield (
+            "replicate_scale suggests that these are jackknife replicates, which do not give a "
+            "valid standard error for a quantile. Use the survey's strata and clusters, or "
+            "bootstrap or BRR replicates.",
+            InferenceWarning,
+        )
 
 
 def _about_known(problem: Problem) -> Iterator[Caution]:
     """Catch probabilities of the opposite event, which no fit would reveal."""
-    events = [(step, "being observed") for step in problem.steps]
-    if len(problem.first_steps) == 2:
+    events = [(step, "being observed") for step in problem.fitted_steps]
+    if len(problem.first_steps) == 2 and problem.first_steps != problem.steps:
         events.append((problem.first_steps[1], f"being in {problem.first_steps[1].description}"))
     for step, event in events:
-        sign = (2 * step.is_observed - 1) * problem.weights
-        rows = step.at_risk if step in problem.steps else slice(None)
+        sign = (2 * step.is_observed - 1) * problem.sampling.weights
+        rows = step.at_risk if step in problem.fitted_steps else slice(None)
         for model in step.propensity:
             if model.known is None:
                 continue

@@ -1,9 +1,10 @@
-"""Departures from missing at random: their grid, and the estimate at one of them."""
+"""Departures from missing at random: their grid, and the estimates over it."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from itertools import product
 from math import prod
 from typing import Any, TypeAlias
@@ -23,18 +24,25 @@ from mrformula.errors import (
     warn,
 )
 from mrformula.frames.columns import factorise, plain_level
-from mrformula.inference.covariance import NEED_DERIVATIVES
+from mrformula.inference.covariance import NEED_DERIVATIVES, covariance
 from mrformula.inference.parallel import Runner
-from mrformula.numerics.arrays import Array
+from mrformula.inference.refits import Covariance
+from mrformula.methods.base import Method
+from mrformula.methods.registry import METHODS
+from mrformula.numerics.arrays import Array, blocks
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem
-from mrformula.solving.fit import Fit
-from mrformula.solving.solver import MAIN_MODEL
+from mrformula.problem.specification import THEOREMS
+from mrformula.solving.equation import Estimate
+from mrformula.solving.fit import fit
+from mrformula.solving.solver import MAIN_MODEL, Solver
 from mrformula.tasks.base import Task
 
 MOST_POINTS = 2500
+PARAMETERS_AT_ONCE = 400
 
 Delta: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
+Point: TypeAlias = tuple[float, ...]  # a delta for each level
 
 
 def grid_of(compiled: Compiled, delta: Delta, by: str | None) -> dict[Any, list[float]]:
@@ -71,34 +79,97 @@ def _levels(compiled: Compiled, by: str) -> tuple[Array, list[Any]]:
     return factorise(table.column(by))
 
 
-def estimate_at(task: Task, compiled: Compiled, by: str | None, point: tuple[float, ...]) -> Record:
-    problem = compiled.problem
-    if any(point):
-        delta = (
-            point[0] if by is None else np.array(point)[_levels(compiled, by)[0][compiled.order]]
+class Departures:
+    """A fit's estimates at any departures. They share its weights, and one set of refits."""
+
+    def __init__(
+        self,
+        record: Record,
+        task: Task,
+        compiled: Compiled,
+        by: str | None,
+        grid: dict[Any, list[float]],
+        runner: Runner,
+    ) -> None:
+        self._record, self._task, self._runner = record, task, runner
+        self._problem = problem = task.for_shifts(compiled)
+        if problem.spec.cov_type in THEOREMS:  # they are for data missing at random
+            self._problem = replace(problem, spec=replace(problem.spec, cov_type="sandwich"))
+        self._codes = (
+            np.zeros(compiled.problem.length, dtype=np.intp)
+            if by is None
+            else _levels(compiled, by)[0][compiled.order]
         )
-        problem = replace(
-            problem, shift=delta * np.sum([each.is_missing for each in problem.steps], axis=0)
-        )
-    full = task.fit(problem, linearise=problem.spec.cov_type in NEED_DERIVATIVES)
-    if any(point) and _is_out_of_range(task, full, point):
-        raise ConvergenceError(
-            f"There is no estimate at delta = {listing(point)}, which takes the mean out of the "
-            "response's range. delta is on the scale of the response; use smaller values."
-        )
-    report = task.report(compiled, full)
-    return estimates_of(task, compiled, full, report, Runner(n_jobs=1, progress=False))
+        self._reach = np.array([np.abs(values).max() for values in grid.values()])
+
+    def at(self, points: Sequence[Point]) -> list[Record]:
+        """A record for each point, whose notes are the cautions about its standard errors."""
+        found, pending = {}, [point for point in points if any(point)]
+        is_linear, size = self._task.is_linear_in_shift(self._problem), len(self._record.params)
+        for part in blocks(
+            len(pending), len(points) if is_linear else max(PARAMETERS_AT_ONCE // size, 1)
+        ):
+            chunk = pending[part]
+            params, joint = self._along_axes if is_linear else self._joint(chunk)
+            for place, point in enumerate(chunk):
+                mixture = self._mixture(point) if is_linear else np.eye(len(chunk))[place]
+                loading = np.kron(mixture, np.eye(size))
+                found[point] = self._record_at(
+                    point, loading @ params, loading @ joint.matrix @ loading.T, joint
+                )
+        return [found.get(point) or replace(self._record, notes=[]) for point in points]
+
+    @cached_property
+    def _along_axes(self) -> tuple[Array, Covariance]:
+        """At zero and at each level's furthest departure, of which any point is a mixture."""
+        corners = np.vstack([0 * self._reach, np.diag(self._reach)[self._reach > 0]])
+        return self._joint(list(map(tuple, corners)))
+
+    def _mixture(self, point: Point) -> Array:
+        shares = np.array(point)[self._reach > 0] / self._reach[self._reach > 0]
+        return np.r_[1 - shares.sum(), shares]
+
+    def _joint(self, points: Sequence[Point]) -> tuple[Array, Covariance]:
+        problem, deltas = self._problem, [np.array(point)[self._codes] for point in points]
+        procedure = partial(_shifted, self._task, problem, METHODS[problem.spec.method], deltas)
+        full = fit(problem, procedure, linearise=problem.spec.cov_type in NEED_DERIVATIVES)
+        if MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
+            if len(points) == 1:
+                raise _out_of_range(points[0])
+            for point in points:  # to name the one at fault
+                self._joint([point])
+        return full.params, covariance(full, self._runner)
+
+    def _record_at(self, point: Point, params: Array, cov: Array, joint: Covariance) -> Record:
+        is_outside = not self._task.has_link and not 0 <= params.min() <= params.max() <= 1
+        if _is_binary(self._problem) and (is_outside or np.abs(point).max() >= 1):
+            raise _out_of_range(point)
+        return replace(self._record, params=params, cov=cov, replicates=None, notes=joint.cautions)
 
 
-def _is_out_of_range(task: Task, full: Fit, point: tuple[float, ...]) -> bool:
-    if MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
-        return True
-    problem = full.problem
-    if not _is_binary(problem):
-        return False
-    are_proportions = not task.has_link
-    is_outside = are_proportions and not 0 <= full.params.min() <= full.params.max() <= 1
-    return bool(is_outside or np.abs(point).max() >= 1)
+def _shifted(
+    task: Task, problem: Problem, method: Method, deltas: list[Array], solver: Solver
+) -> Estimate:
+    estimate = task.estimate(problem, method, solver)
+    assert estimate.shifted is not None, "check_shift lets through only a task that can be shifted"
+    by_point = [estimate.shifted(delta) if delta.any() else estimate.outputs for delta in deltas]
+    return replace(estimate, outputs=[output for outputs in by_point for output in outputs])
+
+
+def _out_of_range(point: Point) -> ConvergenceError:
+    return ConvergenceError(
+        f"There is no estimate at delta = {listing(map(float, point))}, which takes the mean out "
+        "of the response's range. delta is on the scale of the response; use smaller values."
+    )
+
+
+def estimate_at(task: Task, compiled: Compiled, by: str | None, point: Point) -> Record:
+    spec = compiled.problem.spec
+    full = task.fit(compiled.problem, linearise=spec.cov_type in NEED_DERIVATIVES)
+    runner = Runner(n_jobs=1, progress=False)
+    record = estimates_of(task, compiled, full, task.report(compiled, full), runner)
+    grid = {code: [delta] for code, delta in enumerate(point)}
+    return Departures(record, task, compiled, by, grid, runner).at([point])[0]
 
 
 def _is_binary(problem: Problem) -> bool:

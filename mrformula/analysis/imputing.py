@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.candidates import candidates_table
-from mrformula.analysis.cautions import about_columns, about_models
+from mrformula.analysis.cautions import about_columns, about_gaps, about_models
 from mrformula.analysis.record import Record, pooled_record
 from mrformula.errors import DataError, InferenceWarning, warn
 from mrformula.inference.parallel import Runner
@@ -44,7 +44,7 @@ def impute(
     means = [_pooled_mean(problem, [donors[k] for donors, _ in draws]) for k in range(len(sizes))]
     best = int(np.argmin([pooled.total[0, 0] for pooled in means]))
 
-    found = [*about_columns(compiled), *about_models(log)]
+    found = [*about_columns(compiled), *about_gaps(compiled), *about_models(log)]
     if redraws := sum(redraws for _, redraws in draws):
         message = f"{redraws} resamples were drawn again because a candidate failed in them."
         found.append((f"{message} Simplify the candidates.", InferenceWarning))

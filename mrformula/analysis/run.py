@@ -2,37 +2,63 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from mrformula.analysis import cautions
 from mrformula.analysis.candidates import candidates_table
+from mrformula.analysis.design import compile_in_design
 from mrformula.analysis.record import Predictor, Record, RowValues, with_quantiles
-from mrformula.errors import DataError, InferenceWarning, collected_warnings, warn
+from mrformula.analysis.remedies import explained
+from mrformula.errors import (
+    DataError,
+    FormulaError,
+    InferenceWarning,
+    MRFormulaError,
+    collected_warnings,
+    warn,
+)
 from mrformula.formula.encoding import depends_on_other_rows
 from mrformula.formula.syntax import free_names
 from mrformula.inference.covariance import NEED_DERIVATIVES, covariance
 from mrformula.inference.parallel import Runner
+from mrformula.inference.rounding import rounded, tied_share
+from mrformula.methods.registry import METHODS
 from mrformula.problem.builder import MAIN
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
+from mrformula.problem.problem import Problem
 from mrformula.problem.specification import Specification
+from mrformula.solving.constraints import Infeasible
 from mrformula.solving.fit import Fit
 from mrformula.tasks.base import Report, Task
 
 
 def analyse(
-    task: Task, spec: Specification, inputs: Inputs, runner: Runner, notes: list[str]
+    task: Task,
+    spec: Specification,
+    inputs: Inputs,
+    runner: Runner,
+    notes: list[str],
+    *,
+    may_choose_errors: bool,
 ) -> Record:
-    compiled = task.compile(spec, inputs)
-    full = task.fit(compiled.problem, linearise=spec.cov_type in NEED_DERIVATIVES)
+    compiled = compile_in_design(task, spec, inputs)
+    spec = _with_valid_errors(task, compiled.problem, may_choose_errors)
+    compiled = replace(compiled, problem=replace(compiled.problem, spec=spec))
+    try:
+        full = task.fit(compiled.problem, linearise=spec.cov_type in NEED_DERIVATIVES)
+    except Infeasible as error:
+        raise explained(error, task, compiled) from None
     weights = full.weights()
-    found = [*cautions.about_fit(compiled, full, weights), *task.cautions(full)]
+    found = [*cautions.about_fit(task, compiled, full, weights), *task.cautions(full)]
     for message, category in found:
         warn(message, category)
     report, response = task.report(compiled, full), compiled.response
     record = estimates_of(task, compiled, full, report, runner)
+    record = replace(record, notes=[*record.notes, *_second_opinion(task, full, record)])
     for message in record.notes:
         warn(message, InferenceWarning)
     squares = [(weights[:, each.observed] ** 2).sum(axis=1) for each in full.problem.steps]
@@ -65,18 +91,52 @@ def analyse(
     )
 
 
+def _with_valid_errors(task: Task, problem: Problem, may_choose: bool) -> Specification:
+    """The part of the choice of standard errors that depends on the sample."""
+    spec, sampling = problem.spec, problem.sampling
+    if may_choose and spec.cov_type == "sandwich" and task.is_too_small_for_sandwich(sampling):
+        return replace(spec, cov_type="jackknife")
+    if spec.cov_type == "jackknife" and spec.has_learner and sampling.noun == "rows":
+        raise FormulaError(
+            "cov_type='jackknife' is not valid for a learner, which is not smooth in any one row. "
+            'Use "sandwich" or "bootstrap"; with groups=, the jackknife of clusters is offered.'
+        )
+    return spec
+
+
+def _second_opinion(task: Task, full: Fit, record: Record) -> Iterator[str]:
+    problem = full.problem
+    opinion = METHODS[problem.spec.method].second_opinion(problem.spec)
+    if opinion is None or problem.spec.cov_type == "none":
+        return
+    try:
+        difference = task.fit(replace(problem, spec=opinion[0])).params - full.params
+    except MRFormulaError:
+        return  # there is nothing to compare with
+    contrasts = task.contrasts(problem)
+    contrasts = np.eye(len(difference)) if contrasts is None else contrasts
+    errors = np.sqrt(np.diag(contrasts @ record.cov @ contrasts.T))
+    if (
+        distance := np.max(np.abs(contrasts @ difference) / np.where(errors > 0, errors, np.inf))
+    ) > 0.5:
+        yield f"An estimate moves by {distance:.1f} standard errors {opinion[1]}"
+
+
 def estimates_of(
     task: Task, compiled: Compiled, full: Fit, report: Report, runner: Runner
 ) -> Record:
     """The part of a record that holds the estimates and their uncertainty."""
     problem, spec = full.problem, full.problem.spec
-    found = covariance(full, runner)
+    found, params = covariance(full, runner), full.params
+    if task.quantiles and tied_share(full, full.weights()):
+        replicates = None if found.replicates is None else rounded(full, found.replicates)
+        found, params = replace(found, replicates=replicates), rounded(full, params)
     return Record(
         title=task.title,
         method=spec.method,
         response=compiled.response.label,
         names=with_quantiles(report.names, task.quantiles),
-        params=full.params,
+        params=params,
         cov=found.matrix,
         cov_type=spec.cov_type,
         cov_description=found.description,
@@ -116,5 +176,13 @@ def recompile(record: Record) -> tuple[Task, Compiled]:
             "This needs a weighting fit with its data, and this result is pooled or had its data "
             "removed. Fit it again with mr_glm, mr_mean or mr_ate."
         )
+    encoding = record.predictor.encoding if record.predictor else None
+    inputs = record.inputs.with_bases(encoding.memories if encoding else {})
     with collected_warnings():
-        return record.task, record.task.compile(record.spec, record.inputs)
+        compiled = compile_in_design(record.task, record.spec, inputs)
+    if encoding and compiled.encoding.names != encoding.names:
+        raise DataError(
+            f"This result was saved by a release that read {record.spec.formula!r} with other "
+            "terms than R and this release do. Its estimates still open; for this, fit it again."
+        )
+    return record.task, compiled

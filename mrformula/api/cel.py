@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Literal
 
+from numpy.typing import ArrayLike
+
+from mrformula.api.design import Replicates
 from mrformula.api.options import Rng, names_of, run
 from mrformula.errors import FormulaError
 from mrformula.methods.registry import MethodName
@@ -27,6 +30,11 @@ def cel_glm(
     continuous: str | Sequence[str] = (),
     weights: PerRow = None,
     groups: PerRow = None,
+    strata: PerRow = None,
+    fpc: PerRow = None,
+    replicate_weights: Replicates = None,
+    replicate_scale: ArrayLike | None = None,
+    subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,

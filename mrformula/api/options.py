@@ -11,13 +11,21 @@ from numpy.typing import ArrayLike
 
 from mrformula.analysis.record import Record
 from mrformula.analysis.run import analyse
+from mrformula.api.design import design_of
 from mrformula.errors import FormulaError, check_count, check_option, listing
 from mrformula.formula.engines import ENGINES, default_engine
 from mrformula.frames.table import as_frame
 from mrformula.inference.parallel import Runner
 from mrformula.methods.base import Method
 from mrformula.methods.registry import METHODS, method_for, methods_for
-from mrformula.problem.candidates import ROLES, STAGES, Candidate, as_models, resolve_family
+from mrformula.problem.candidates import (
+    ROLES,
+    STAGES,
+    Candidate,
+    as_models,
+    check_pooled,
+    resolve_family,
+)
 from mrformula.problem.inputs import Data, Inputs
 from mrformula.problem.specification import THEOREMS, Calibration, CovType, Shares, Specification
 from mrformula.tasks.base import Task
@@ -28,17 +36,19 @@ Arguments: TypeAlias = Mapping[str, Any]
 
 LEAST = {"n_boot": 2, "n_folds": 2, "n_splits": 1}
 CHOICES = {"calibration": get_args(Calibration), "shares": get_args(Shares)}
-PER_ROW = ("weights", "groups", "offset")
 
 
 def run(task: Task, arguments: Arguments) -> Record:
-    spec, notes = specify(task, arguments)
-    per_row = {name: arguments.get(name) for name in PER_ROW}
+    design, per_row = design_of(arguments)
+    spec, notes = specify(task, arguments, **design)
     inputs = Inputs.capture(arguments["data"], spec.formulas, **per_row)
-    return analyse(task, spec, inputs, Runner(arguments["n_jobs"], arguments["progress"]), notes)
+    runner = Runner(arguments["n_jobs"], arguments["progress"])
+    return analyse(
+        task, spec, inputs, runner, notes, may_choose_errors=arguments["cov_type"] is None
+    )
 
 
-def specify(task: Task, arguments: Arguments) -> tuple[Specification, list[str]]:
+def specify(task: Task, arguments: Arguments, **design: Any) -> tuple[Specification, list[str]]:
     """The checked specification, and notes on any candidates that the method does not use."""
     engine: Any = default_engine() if arguments["engine"] is None else arguments["engine"]
     check_option("engine", engine, ENGINES)
@@ -59,9 +69,11 @@ def specify(task: Task, arguments: Arguments) -> tuple[Specification, list[str]]
         {role: as_models(arguments.get(role), role) for role in ROLES},
         arguments.get("balance"),
         **counts,
+        **design,
         **{name: arguments[name] for name in CHOICES if name in arguments},
     )
     _check_choices(spec, method, task)
+    check_pooled(spec.models, task.pools)
     # An entry point that fixes its method has no other to offer.
     others = methods_for(task.needs) if "cov_type" in arguments else []
     spec, notes = _with_candidates_used(spec, method, others)
@@ -156,16 +168,23 @@ def _with_candidates_used(
 
 def _cov_type(task: Task, method: Method, spec: Specification, given: CovType | None) -> CovType:
     valid, reason = method.cov_types, f"method={method.name!r}"
-    if task.cov_types:
+    if spec.replicate_scale:
+        valid, reason = ("replicates", "none"), "replicate weights"
+    elif given == "replicates":
+        raise FormulaError(
+            'cov_type="replicates" needs replicate_weights=. Pass them, or leave it out.'
+        )
+    elif task.cov_types:
         valid, reason = task.cov_types
     elif spec.has_learner:
         theorem = ("efficient",) if "efficient" in valid else ()
         valid, reason = (
-            ("sandwich", "bootstrap", *theorem, "none"),
+            ("sandwich", "jackknife", "bootstrap", *theorem, "none"),
             "a learner, which is not smooth in the data",
         )
     if given is None:
-        return "bootstrap" if spec.has_learner and not spec.is_orthogonal else valid[0]
+        needs_refits = spec.has_learner and not spec.is_orthogonal and "bootstrap" in valid
+        return "bootstrap" if needs_refits else valid[0]
     check_option("cov_type", given, get_args(CovType))
     if given not in valid:
         raise FormulaError(

@@ -2,6 +2,7 @@
 
 from numpy.typing import ArrayLike
 
+from mrformula.api.design import Replicates
 from mrformula.api.options import Rng, quantiles_of, run
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates
@@ -23,6 +24,11 @@ def mr_quantreg(
     balance: str | None = None,
     weights: PerRow = None,
     groups: PerRow = None,
+    strata: PerRow = None,
+    fpc: PerRow = None,
+    replicate_weights: Replicates = None,
+    replicate_scale: ArrayLike | None = None,
+    subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,

@@ -1,5 +1,8 @@
 """mr_glm and mr_mean."""
 
+from numpy.typing import ArrayLike
+
+from mrformula.api.design import Replicates
 from mrformula.api.options import Rng, formula_of_response, run
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
@@ -22,6 +25,11 @@ def mr_glm(
     balance: str | None = None,
     weights: PerRow = None,
     groups: PerRow = None,
+    strata: PerRow = None,
+    fpc: PerRow = None,
+    replicate_weights: Replicates = None,
+    replicate_scale: ArrayLike | None = None,
+    subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,
@@ -98,6 +106,11 @@ def mr_mean(
     balance: str | None = None,
     weights: PerRow = None,
     groups: PerRow = None,
+    strata: PerRow = None,
+    fpc: PerRow = None,
+    replicate_weights: Replicates = None,
+    replicate_scale: ArrayLike | None = None,
+    subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,

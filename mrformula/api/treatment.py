@@ -4,6 +4,7 @@ from typing import get_args
 
 from numpy.typing import ArrayLike
 
+from mrformula.api.design import Replicates
 from mrformula.api.options import Rng, quantiles_of, run
 from mrformula.errors import FormulaError, check_option
 from mrformula.methods.registry import MethodName
@@ -33,6 +34,11 @@ def mr_ate(
     balance: str | None = None,
     weights: PerRow = None,
     groups: PerRow = None,
+    strata: PerRow = None,
+    fpc: PerRow = None,
+    replicate_weights: Replicates = None,
+    replicate_scale: ArrayLike | None = None,
+    subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,

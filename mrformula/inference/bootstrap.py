@@ -8,7 +8,7 @@ from mrformula.errors import ConvergenceError
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, refit
 from mrformula.numerics.arrays import Array
-from mrformula.problem.sampling import Sampling
+from mrformula.problem.sampling import Sampling, Stratified
 from mrformula.solving.fit import Fit
 
 TOLERABLE_FAILURES = 0.025  # more could hold a whole tail of a 95% interval
@@ -16,7 +16,8 @@ TOLERABLE_FAILURES = 0.025  # more could hold a whole tail of a 95% interval
 
 def bootstrap(fit: Fit, runner: Runner) -> Covariance:
     problem, n_boot = fit.problem, fit.problem.spec.n_boot
-    resamples = partial(_resamples, problem.sampling, problem.spec.seed)
+    sampling = problem.sampling
+    resamples = partial(seeded_resamples, sampling, problem.spec.seed)
     params, ok = refit(fit.estimator, resamples, n_boot, runner, "bootstrap")
     n_failed = int((~ok).sum())
     if n_boot - n_failed < 2:
@@ -33,7 +34,7 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
         )
     return Covariance(
         np.atleast_2d(np.cov(params[ok], rowvar=False)),
-        f"bootstrap of {problem.sampling.n_units} {problem.sampling.noun}",
+        f"{'rescaled ' if isinstance(sampling, Stratified) else ''}bootstrap of {sampling}",
         n_boot,
         n_failed,
         params[ok],
@@ -41,7 +42,7 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
     )
 
 
-def _resamples(sampling: Sampling, seed: int, batch: slice) -> Array:
+def seeded_resamples(sampling: Sampling, seed: int, batch: slice) -> Array:
     """A batch has its own stream, whichever worker runs it."""
     rng = np.random.default_rng([seed, 3, batch.start])
     return sampling.resamples(rng, batch.stop - batch.start)

@@ -10,6 +10,8 @@ from mrformula.inference.bootstrap import bootstrap
 from mrformula.inference.jackknife import jackknife
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance
+from mrformula.inference.replicates import by_replicates
+from mrformula.inference.rounding import without_rounding_error
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import times_multiplier
 from mrformula.solving.fit import Fit
@@ -27,6 +29,8 @@ def covariance(fit: Fit, runner: Runner) -> Covariance:
         return Covariance(np.full((len(fit.params),) * 2, np.nan), "none")
     if kind == "jackknife":
         result = jackknife(fit, runner)
+    elif kind == "replicates":
+        result = by_replicates(fit, runner)
     elif kind == "bootstrap":
         result = bootstrap(fit, runner)
     elif kind == "sandwich" or not fit.log.reports:  # with nothing missing, the theorems are this
@@ -37,13 +41,15 @@ def covariance(fit: Fit, runner: Runner) -> Covariance:
         with np.errstate(all="ignore"):
             influence = theorem_influence(fit, efficient=kind == "efficient")
         result = _of_influence(fit, influence, f"{kind}: {THEOREMS[kind]}")
-    return replace(result, matrix=result.matrix + _variance_of_lone_rows(fit))
+    return without_rounding_error(
+        fit, replace(result, matrix=result.matrix + _variance_of_lone_rows(fit))
+    )
 
 
 def _of_influence(fit: Fit, influence: Array, description: str) -> Covariance:
     sampling = fit.problem.sampling
     if sampling.clusters is not None:
-        description += f", over {sampling.n_units} clusters"
+        description += f", over {sampling}"
     return Covariance(sampling.variance(influence), description)
 
 

@@ -12,18 +12,20 @@ from mrformula.solving.fit import Fit
 ENTRIES_IN_FIRST_ROUND = 2**17
 LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
 UNITS_PER_PARAMETER = 1000  # with more, only a unit with a large share could matter
+FEW_CLUSTERS = 50  # so few are all refitted
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
 
 
 def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covariance:
     """Start from each unit's influence value, and replace those that matter by exact refits."""
-    n_units, units = fit.problem.sampling.n_units, fit.problem.sampling.noun
-    changes = fit.problem.sampling.totals(fit.influence())
-    changes *= -1
-    sandwich, shares = dot_each(changes, changes), mahalanobis(changes)
+    sampling = fit.problem.sampling
+    # Where influence values are not the estimator's own derivative, no unit can be spared.
+    is_rough = fit.estimate.theorem is not None or fit.problem.spec.has_learner
+    exhaustive |= is_rough or (sampling.clusters is not None and sampling.n_units <= FEW_CLUSTERS)
+    changes = sampling.changes(fit.influence())
+    sandwich, shares = dot_each(changes * sampling.deletion_scales, changes), mahalanobis(changes)
     n_refits, failed = _refit_in_order(fit, runner, changes, _priority(fit, shares), exhaustive)
-    changes -= changes.mean(axis=1, keepdims=True)
-    matrix = (n_units - 1) / n_units * (changes @ changes.T)
+    matrix, units = sampling.jackknife_variance(changes), sampling.noun
 
     cautions = []
     if shares[failed].sum() > NEGLIGIBLE:
@@ -33,9 +35,11 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
             "Use fewer or simpler candidates."
         )
     is_refuted = (sandwich > linearity.FAR_FROM_LINEAR * np.diag(matrix)).any()
-    if is_refuted or (_is_vast(fit) and linearity.is_far_from_linear(fit, runner)):
+    if (is_refuted and not is_rough) or (
+        _is_vast(fit) and linearity.is_far_from_linear(fit, runner)
+    ):
         cautions.append(linearity.CAUTION)
-    description = f"jackknife over {n_units} {units}"
+    description = f"jackknife over {sampling}"
     return Covariance(matrix, description, n_refits, len(failed), cautions=cautions)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 from typing import Any, TypeVar
 
 from mrformula.errors import FormulaError
@@ -11,6 +12,7 @@ from mrformula.errors import FormulaError
 S = TypeVar("S")
 T = TypeVar("T")
 SECONDS_BEFORE_BAR = 2.0
+TASKS_PER_WORKER = 4
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,16 @@ class Runner:
     ) -> Generator[T, None, None]:
         import joblib
 
-        parallel = joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator")
-        yield from parallel(joblib.delayed(_in_worker)(function, task) for task in tasks)
+        calls = (joblib.delayed(_in_worker)(function, task) for task in tasks)
+        backend = joblib.parallel.get_active_backend(prefer=prefer)[0]
+        if backend.supports_return_generator:
+            yield from joblib.Parallel(self.n_jobs, prefer=prefer, return_as="generator")(calls)
+            return
+        with joblib.Parallel(self.n_jobs, prefer=prefer) as parallel:
+            # Such a backend gives all its results at once, so it is given a few tasks at a time.
+            size = TASKS_PER_WORKER * joblib.effective_n_jobs(self.n_jobs)
+            while chunk := list(islice(calls, size)):
+                yield from parallel(chunk)
 
 
 def _in_worker(function: Callable[[S], T], task: S) -> T:

@@ -40,6 +40,8 @@ def refit(
     count: int,
     runner: Runner,
     description: str,
+    *,
+    of_weights: bool = False,
 ) -> tuple[Array, Array]:
     """`count` estimates and successes, where `case_weights` gives those of a range of them."""
     batches = list(blocks(count, batch_size(estimator.problem)))
@@ -47,12 +49,14 @@ def refit(
     np.empty(HEAP_TO_KEEP, dtype=np.uint8)
     # NumPy releases the interpreter lock, so threads serve; many learners do not.
     prefer = "processes" if estimator.problem.spec.has_learner else "threads"
-    task = partial(_refit_batch, estimator, case_weights)
+    task = partial(_refit_batch, estimator.weights if of_weights else estimator, case_weights)
     results = runner.map(task, batches, description=description, sizes=sizes, prefer=prefer)
     return np.vstack([params for params, _ in results]), np.concatenate([ok for _, ok in results])
 
 
 def _refit_batch(
-    estimator: Estimator, case_weights: Callable[[slice], Array], batch: slice
+    estimator: Callable[[Array], tuple[Array, Array]],
+    case_weights: Callable[[slice], Array],
+    batch: slice,
 ) -> tuple[Array, Array]:
     return estimator(case_weights(batch))

@@ -10,7 +10,7 @@ from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.local.kernel import Kernel
 from mrformula.problem.problem import Problem
-from mrformula.problem.specification import CovType
+from mrformula.problem.specification import CovType, Specification
 from mrformula.problem.step import Step, WorkingModel
 from mrformula.solving.equation import Equation
 from mrformula.solving.solver import Solver
@@ -51,6 +51,7 @@ class Method(ABC):
     takes: ClassVar[tuple[Takes, Takes]]  # propensity and outcome candidates
     uses: ClassVar[tuple[Use, ...]]
     calibrates: ClassVar[bool] = False
+    is_weighting: ClassVar[bool] = True  # whether its weights alone give the estimate
     mixes: ClassVar[bool] = False  # whether shares= applies
     # The first is the default.
     cov_types: ClassVar[tuple[CovType, ...]] = ("jackknife", "sandwich", "bootstrap", "none")
@@ -71,10 +72,14 @@ class Method(ABC):
 
     def fit_step(self, problem: Problem, step: Step, solver: Solver) -> FittedStep:
         fit = partial(self.fit_models, problem, solver)
-        pi = fit(step.propensity, Target([step.is_observed], step.at_risk, step.at_risk))
+        pi = fit(step.propensity, Target.being_observed(step))
         a = fit(step.outcome, Target([problem.y], step.observed, step.at_risk))
         pi, a = ([only for (only,) in each] for each in (pi, a))
         return FittedStep(**vars(step), problem=problem, y=problem.y, pi=pi, a=a)
+
+    def second_opinion(self, spec: Specification) -> tuple[Specification, str] | None:
+        """Other settings whose estimate should be near this one's, and what to say if it is not."""
+        return None
 
     def local_correction(
         self, problem: Problem, equation: Equation, kernel: Kernel, mean: Array
@@ -120,3 +125,16 @@ class Method(ABC):
             return equation
         share = solver.mean([(step.is_observed, step.observed)], (None, step.at_risk))
         return Equation(step.is_observed / solver.scalar(share))
+
+
+class InHalves(Method):
+    """A method whose weights do not depend on the response, so one set serves many responses."""
+
+    def weights(self, step: FittedStep, solver: Solver) -> Rowwise:
+        return None
+
+    def prediction(self, step: FittedStep, solver: Solver) -> Rowwise:
+        return None
+
+    def equation(self, step: FittedStep, solver: Solver) -> Equation:
+        return Equation(self.weights(step, solver), self.prediction(step, solver))

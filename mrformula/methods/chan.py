@@ -27,7 +27,7 @@ class ByRegression(Method):
                     f"{n_clipped} rows, so that the regression does not extrapolate along it."
                 )
         fitted, system, gram = least_squares(
-            solver, regressors, step.y, step.observed, step.at_risk
+            solver, regressors, step.y, Side(step.observed), step.at_risk
         )
         return Equation(None, fitted, implied_weights(solver, system, gram, step.at_risk))
 

@@ -1,49 +1,50 @@
 """The estimators that Han (2014) compares with: equations 3 to 5, and Section 6."""
 
-from mrformula.methods.base import Method
+from mrformula.methods.base import InHalves, Method
+from mrformula.numerics.dual import Rowwise
 from mrformula.solving.equation import Equation
 from mrformula.solving.solver import Solver
 from mrformula.solving.steps import FittedStep
 
 
-class CompleteCases(Method):
+class CompleteCases(InHalves):
     name, takes = "cc", ("none", "none")
     uses = ("means", "regressions", "arms", "quantiles", "missing covariates", "visits")
 
-    def equation(self, step: FittedStep, solver: Solver) -> Equation:
-        return Equation()
 
-
-class IPW(Method):
+class IPW(InHalves):
     name, takes = "ipw", ("one", "none")
     uses = (*CompleteCases.uses, "kernels")
 
-    def equation(self, step: FittedStep, solver: Solver) -> Equation:
-        return Equation(step.inverse_weights)
+    def weights(self, step: FittedStep, solver: Solver) -> Rowwise:
+        return step.inverse_weights
 
 
-class OutcomeRegression(Method):
-    name, takes = "or", ("none", "one")
+class OutcomeRegression(InHalves):
+    name, takes, is_weighting = "or", ("none", "one"), False
     uses = ("means", "regressions", "arms", "visits")
 
-    def equation(self, step: FittedStep, solver: Solver) -> Equation:
-        return Equation(prediction=step.a[0])
+    def prediction(self, step: FittedStep, solver: Solver) -> Rowwise:
+        return step.a[0]
 
 
-class AIPW(Method):
-    name, takes = "aipw", ("one", "one")
+class AIPW(InHalves):
+    name, takes, is_weighting = "aipw", ("one", "one"), False
     uses = ("means", "regressions", "arms", "kernels")
     cov_types = (*Method.cov_types, "efficient")
 
-    def equation(self, step: FittedStep, solver: Solver) -> Equation:
-        return Equation(step.inverse_weights, step.a[0])
+    def weights(self, step: FittedStep, solver: Solver) -> Rowwise:
+        return step.inverse_weights
+
+    def prediction(self, step: FittedStep, solver: Solver) -> Rowwise:
+        return step.a[0]
 
 
 class BoundedAIPW(Method):
     """AIPW-B, whose weights are scaled to average one."""
 
     name, takes, cov_types = "aipw-b", AIPW.takes, AIPW.cov_types
-    uses = ("means", "regressions")
+    uses, is_weighting = ("means", "regressions"), False
 
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
         weights = step.inverse_weights

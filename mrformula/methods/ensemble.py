@@ -5,11 +5,10 @@ An outcome candidate then costs no constraint, so weights exist in small samples
 
 import numpy as np
 
-from mrformula.methods.base import Method
+from mrformula.methods.base import InHalves
 from mrformula.numerics import dual
 from mrformula.numerics.dual import Rowwise, value_of
-from mrformula.solving.constraints import Constraint, balance_constraints
-from mrformula.solving.equation import Equation
+from mrformula.solving.constraints import Constraint, Side, balance_constraints
 from mrformula.solving.projection import regress
 from mrformula.solving.solver import Solver, Subject
 from mrformula.solving.steps import FittedStep
@@ -17,12 +16,10 @@ from mrformula.solving.steps import FittedStep
 MARGIN = 1e-6  # how far inside its family's range a prediction is kept, for the link's sake
 
 
-class Ensemble(Method):
+class Ensemble(InHalves):
     name, takes, calibrates = "ensemble", ("any", "any"), True
     uses = ("means", "regressions", "arms", "visits")
-
-    def equation(self, step: FittedStep, solver: Solver) -> Equation:
-        return Equation(self.weights(step, solver), self.prediction(step, solver))
+    is_weighting = False
 
     def weights(self, step: FittedStep, solver: Solver) -> Rowwise:
         """Calibrated on the propensity candidates alone."""
@@ -44,4 +41,4 @@ class Ensemble(Method):
             for model, a in zip(step.outcome, predictions, strict=True)
         ]
         about = Subject(f"the ensemble of the outcome candidates of {step.description}")
-        return regress(solver, regressors, step.y, step.observed, family, about)
+        return regress(solver, regressors, step.y, Side(step.observed, step.mask), family, about)

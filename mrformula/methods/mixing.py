@@ -1,6 +1,7 @@
 """Model mixing: Li, Gu and Liu (2020), Algorithms 1 and 2."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from mrformula.methods.base import Method, Predict
 from mrformula.numerics.arrays import Array, dot_each
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.problem.problem import Problem
+from mrformula.problem.specification import Specification
 from mrformula.problem.step import WorkingModel
 from mrformula.solving.equation import Equation
 from mrformula.solving.solver import Solver
@@ -27,11 +29,19 @@ class Mixing(Method):
     """AIPW, with one mixture of the propensity candidates and one of the outcome candidates."""
 
     name, takes, uses = "mix", ("some", "some"), ("means", "regressions", "arms")
-    mixes = True
+    mixes, is_weighting = True, False
     cov_types = ("bootstrap", "jackknife", "sandwich", "none")
 
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
         return Equation(step.inverse_weights, step.a[0])
+
+    def second_opinion(self, spec: Specification) -> tuple[Specification, str] | None:
+        if spec.shares == "final" or max(map(len, spec.models.values())) < 2:
+            return None
+        return replace(spec, shares="final"), (
+            'with shares="final". The default shares are running averages, which leave a wrong '
+            'candidate some weight and can bias the estimate. Use shares="final".'
+        )
 
     def fit_models(
         self,

@@ -13,6 +13,7 @@ from mrformula.solving.steps import FittedStep
 
 class RescaledAIPW(Method):
     name, takes, uses = "aipw-n", ("one", "one"), ("kernels",)
+    is_weighting = False
 
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
         return Equation(step.inverse_weights, step.a[0])

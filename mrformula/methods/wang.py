@@ -59,7 +59,7 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
             # The first stage's functions are repeated, so the second cannot undo their balance.
             second = [*gaps.on_propensities(), *outcomes, *first]
             source = Side(response.observed, everyone)
-            final = calibrate(solver, second, source, whole, who, kind)
+            final = calibrate(solver, second, source, whole, who, kind, gaps.dispensable)
         terms = [(final * problem.y, response.observed)]
         fits.append(ArmFit(everyone, final, terms, (final, response.observed)))
     return fits

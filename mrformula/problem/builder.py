@@ -112,7 +112,7 @@ class Builder:
         built = self.build(parsed.formula, parsed.label)
         self.vet(built.encoding, parsed.label)
         if parsed.role not in PROPENSITIES:
-            self.check_offset(parsed, built)
+            self._check_offset(parsed, built)
         if setting.treatment in parsed.formula.variables:
             built = self._within_arm(built, setting, label)
         learner = getattr(parsed.source, "learner", None)
@@ -158,7 +158,7 @@ class Builder:
             return own
         return self.offset if own is None else own + self.offset
 
-    def check_offset(self, parsed: Parsed, built: Built) -> None:
+    def _check_offset(self, parsed: Parsed, built: Built) -> None:
         """An outcome model without the exposure is wrong whatever its covariates."""
         left_out = [each.name for each in parsed.offsets_left_out]
         if self.offset is not None and not parsed.inherits_offset:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.glm import Linear
 from mrformula.problem.candidates import Role
 from mrformula.problem.sampling import Sampling
@@ -36,8 +36,13 @@ class Problem:
         return len(self.y)
 
     @property
+    def owners(self) -> Array | slice:
+        """The row of `sampling` that each row belongs to, where a subject has several."""
+        return ALL
+
+    @property
     def weights(self) -> Array:
-        return self.sampling.weights
+        return self.sampling.weights[self.owners]
 
     @property
     def is_proportion(self) -> bool:
@@ -57,6 +62,11 @@ class Problem:
     @property
     def first_steps(self) -> list[Step]:
         """The steps that start from the population of interest."""
+        return self.steps
+
+    @property
+    def fitted_steps(self) -> list[Step]:
+        """The steps of being observed that the candidates are fitted to, on `sampling`'s rows."""
         return self.steps
 
     def chance(self, fitted: list[Array], number: int) -> Array:

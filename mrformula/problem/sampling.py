@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,25 +12,33 @@ from mrformula.numerics.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """A sampling unit is a cluster or, where there are none, a row."""
+    """Independent sampling units: clusters or, where there are none, rows."""
 
     weights: Array  # with mean one
     clusters: Array | None = None  # numbered from zero
+    n_clusters: int | None = None  # where some have no row in the analysis
+    cluster_noun: str = "clusters"
 
     def take(self, rows: Array) -> Sampling:
-        return Sampling(self.weights[rows], None if self.clusters is None else self.clusters[rows])
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return replace(self, weights=self.weights[rows], clusters=clusters)
 
     @property
     def units(self) -> Array:
         return np.arange(len(self.weights)) if self.clusters is None else self.clusters
 
-    @property
+    @cached_property
     def n_units(self) -> int:
-        return len(self.weights) if self.clusters is None else int(self.clusters.max()) + 1
+        if self.clusters is None:
+            return len(self.weights)
+        return self.n_clusters or int(self.clusters.max()) + 1
 
     @property
     def noun(self) -> str:
-        return "rows" if self.clusters is None else "clusters"
+        return "rows" if self.clusters is None else self.cluster_noun
+
+    def __str__(self) -> str:
+        return f"{self.n_units} {self.noun}"
 
     @property
     def df(self) -> int | None:
@@ -38,9 +47,8 @@ class Sampling:
 
     def case_weights(self, multipliers: Array) -> Array:
         """The rows' weights (B, n), when each unit counts `multipliers` (B, units) times."""
-        return (
-            multipliers if self.clusters is None else multipliers[:, self.clusters]
-        ) * self.weights
+        by_row = multipliers if self.clusters is None else multipliers[:, self.clusters]
+        return by_row * self.weights
 
     def deletions(self, units: Array) -> Array:
         """Case weights that leave out each of `units` in turn."""
@@ -51,16 +59,114 @@ class Sampling:
     def resamples(self, rng: np.random.Generator, size: int) -> Array:
         """The case weights of `size` bootstrap samples."""
         count = self.n_units
-        draws = rng.integers(count, size=(size, count)) + count * np.arange(size)[:, None]
-        counts = np.bincount(draws.ravel(), minlength=draws.size)
-        return self.case_weights(counts.reshape(draws.shape))
+        return self.case_weights(_counts(rng.integers(count, size=(size, count)), count))
 
     def totals(self, influence: Array) -> Array:
         """Influence values (p, n), summed within units."""
         if self.clusters is None:
             return influence
-        return np.array([np.bincount(self.clusters, weights=row) for row in influence])
+        return np.array([np.bincount(self.clusters, row, self.n_units) for row in influence])
+
+    def changes(self, influence: Array) -> Array:
+        """The first-order change in the estimate under each of the deletions: (p, units)."""
+        return -self.totals(influence)
+
+    @property
+    def deletion_scales(self) -> Array:
+        """What each deletion's squared change counts for in the jackknife."""
+        return np.broadcast_to((self.n_units - 1) / self.n_units, self.n_units)
+
+    def jackknife_variance(self, changes: Array) -> Array:
+        centred = changes - changes.mean(axis=1, keepdims=True)
+        return self.deletion_scales[0] * (centred @ centred.T)
 
     def variance(self, influence: Array) -> Array:
+        if self.clusters is None:
+            return influence @ influence.T
+        return self.n_units * np.atleast_2d(np.cov(self.totals(influence)))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Stratified(Sampling):
+    """Units drawn separately in each stratum, perhaps a large share of those that exist."""
+
+    strata: Array  # of each unit, numbered from zero
+    fractions: Array  # for each stratum, the share of its units that was sampled
+    is_clustered: bool  # if not, each of `clusters` is one row
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.bincount(self.strata)
+
+    @cached_property
+    def _growth(self) -> Array:
+        """For each unit, n / (n - 1) in its stratum: what the others gain when it is deleted."""
+        return (self.sizes / np.maximum(self.sizes - 1, 1))[self.strata]
+
+    @property
+    def noun(self) -> str:
+        return self.cluster_noun if self.is_clustered else "rows"
+
+    def __str__(self) -> str:
+        strata = f" in {len(self.sizes)} strata" if len(self.sizes) > 1 else ""
+        return super().__str__() + strata
+
+    @property
+    def df(self) -> int:
+        return self.n_units - len(self.sizes)
+
+    def deletions(self, units: Array) -> Array:
+        is_beside = self.strata == self.strata[units, None]
+        multipliers = np.where(is_beside, self._growth, 1.0)
+        is_alone = self.sizes[self.strata[units]] == 1  # taken with certainty, so never left out
+        multipliers[np.arange(len(units)), units] = is_alone
+        return self.case_weights(multipliers)
+
+    def resamples(self, rng: np.random.Generator, size: int) -> Array:
+        """Rao and Wu's rescaled bootstrap, which draws one unit fewer than each stratum has."""
+        stratum = np.repeat(np.arange(len(self.sizes)), self.sizes - 1)
+        first = (np.cumsum(self.sizes) - self.sizes)[stratum]
+        places = first + rng.integers(self.sizes[stratum], size=(size, len(stratum)))
+        counts = _counts(np.argsort(self.strata, kind="stable")[places], self.n_units)
+        spread = np.sqrt(1 - self.fractions)[self.strata]
+        return self.case_weights(1 - spread + spread * self._growth * counts)
+
+    def changes(self, influence: Array) -> Array:
         totals = self.totals(influence)
-        return totals @ totals.T
+        means = np.array([np.bincount(self.strata, row) for row in totals]) / self.sizes
+        return (means[:, self.strata] - totals) * self._growth
+
+    @property
+    def deletion_scales(self) -> Array:
+        return (1 - self.fractions)[self.strata] / self._growth
+
+    def jackknife_variance(self, changes: Array) -> Array:
+        return (changes * self.deletion_scales) @ changes.T
+
+    def variance(self, influence: Array) -> Array:
+        return self.jackknife_variance(self.changes(influence))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Replicated(Sampling):
+    """A design that is known only by the replicate weights published with it."""
+
+    replicates: Array  # (R, n), on the scale of `weights`
+    scales: Array  # (R,)
+    rank: int  # of the replicates, over all of the survey's rows
+
+    def take(self, rows: Array) -> Sampling:
+        return replace(self, weights=self.weights[rows], replicates=self.replicates[:, rows])
+
+    def __str__(self) -> str:
+        return f"{len(self.scales)} replicate weights"
+
+    @property
+    def df(self) -> int:
+        return max(self.rank - 1, 1)
+
+
+def _counts(draws: Array, n_units: int) -> Array:
+    """How often each row of `draws` holds each unit."""
+    shifted = draws + n_units * np.arange(len(draws))[:, None]
+    return np.bincount(shifted.ravel(), minlength=len(draws) * n_units).reshape(-1, n_units)

@@ -8,9 +8,9 @@ from mrformula.numerics.families import Family
 from mrformula.problem.candidates import STAGES, Candidate, Model, Role
 
 Engine: TypeAlias = Literal["patsy", "formulaic"]
-Missing: TypeAlias = Literal["raise", "drop", "model"]
+Missing: TypeAlias = Literal["raise", "drop", "indicate", "model"]
 CovType: TypeAlias = Literal[
-    "jackknife", "sandwich", "bootstrap", "propensity", "efficient", "none"
+    "jackknife", "sandwich", "bootstrap", "propensity", "efficient", "replicates", "none"
 ]
 Calibration: TypeAlias = Literal["el", "entropy"]
 Shares: TypeAlias = Literal["running", "final"]
@@ -35,6 +35,8 @@ class Specification:
     n_splits: int = 10
     calibration: Calibration = "el"
     shares: Shares = "running"
+    subset: str | None = None
+    replicate_scale: tuple[float, ...] = ()  # one for each replicate weight
 
     def of(self, role: Role) -> tuple[Model, ...]:
         return self.models.get(role, ())
@@ -58,5 +60,10 @@ class Specification:
 
     @property
     def formulas(self) -> list[str]:
-        texts = [self.formula, self.balance, *(each.formula for each in self.candidates())]
+        texts = [
+            self.formula,
+            self.balance,
+            self.subset and f"I({self.subset})",
+            *(each.formula for each in self.candidates()),
+        ]
         return [text for text in texts if isinstance(text, str)]

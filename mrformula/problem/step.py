@@ -7,9 +7,12 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from mrformula.numerics.arrays import Array, indicator
+from mrformula.numerics.dual import times
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
 from mrformula.problem.candidates import Learner, Role
+
+HANDFUL = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,22 +43,37 @@ class Step:
     outcome: list[WorkingModel]
     description: str = "the sample"
     arm: object = None
+    mask: Array | None = None  # zero for rows that lie within `observed` and yet are not
 
     @property
     def is_observed(self) -> Array:
-        return indicator(self.observed, self.length)
+        return times(indicator(self.observed, self.length), self.mask)
 
     @property
     def is_missing(self) -> Array:
-        return indicator(slice(self.observed.stop, self.at_risk.stop), self.length)
+        return indicator(self.at_risk, self.length) - self.is_observed
 
     @property
     def n_observed(self) -> int:
-        return self.observed.stop - self.observed.start
+        return (
+            self.observed.stop - self.observed.start
+            if self.mask is None
+            else int(self.is_observed.sum())
+        )
+
+    @property
+    def n_missing(self) -> int:
+        return self.at_risk.stop - self.at_risk.start - self.n_observed
 
     @property
     def has_gaps(self) -> bool:
-        return bool(self.observed != self.at_risk)
+        return self.observed != self.at_risk or self.n_missing > 0
+
+    @property
+    def has_few_gaps(self) -> bool:
+        """Whether a model may separate the gaps from the other rows by chance alone."""
+        is_within = self.at_risk.start <= self.observed.start < self.at_risk.stop
+        return is_within and 0 < self.n_missing <= min(HANDFUL, self.n_observed / 4)
 
     def without(self, role: Role, number: int) -> Step:
         def others(models: list[WorkingModel]) -> list[WorkingModel]:

@@ -64,6 +64,14 @@ def balance_constraints(problem: Problem) -> list[Constraint]:
     return [Constraint(f"balance on {name!r}", column) for name, column in problem.balance.items()]
 
 
+class Infeasible(CalibrationError):
+    """No weights exist. The analysis, which knows the data and the options, adds the remedy."""
+
+    def __init__(self, message: str, models: Sequence[WorkingModel] = ()) -> None:
+        super().__init__(message)
+        self.models = models
+
+
 class System:
     """Constraints with the constant put first, centred and whitened as in the full fit."""
 
@@ -119,11 +127,41 @@ def calibrate(
     target: Side,
     who: str,
     kind: Calibration,
+    dispensable: Sequence[WorkingModel] = (),
 ) -> Rowwise:
     """The most even weights that give `source` the totals of `target`.
 
     They include the source's own weights but not the case weights, and are zero off its rows.
+    If there are none, a `dispensable` model that is at fault is set aside.
     """
+    if not dispensable:
+        return _calibrate(solver, constraints, source, target, who, kind)
+    memo = solver.memo()
+    aside: list[WorkingModel] = memo.setdefault("aside", [])
+    while True:
+        kept = [each for each in constraints if not set(each.models) & set(aside)]
+        if solver.skips("is_infeasible"):
+            continue
+        try:
+            return _calibrate(solver, kept, source, target, who, kind)
+        except Infeasible as error:
+            culprits = [model for model in error.models if model in dispensable]
+            if not culprits:
+                raise
+            solver.latest_memo["is_infeasible"] = True
+            solver.log.calibrations.pop()
+            aside.append(culprits[-1])
+            solver.log.set_aside[aside[-1]] = "no respondent resembles the few gaps under it"
+
+
+def _calibrate(
+    solver: Solver,
+    constraints: Sequence[Constraint],
+    source: Side,
+    target: Side,
+    who: str,
+    kind: Calibration,
+) -> Rowwise:
     nested = target.rows.start <= source.rows.start and source.rows.stop <= target.rows.stop
     scope = [target.rows] if nested else [source.rows, target.rows]
     system = System(solver, constraints, scope)
@@ -184,16 +222,16 @@ def _at_fault(
 
 def _infeasible(
     at_fault: Sequence[Constraint], system: System, n_rows: int, who: str
-) -> CalibrationError:
+) -> Infeasible:
     n_constraints = system.whitening.shape[1]
     cause = (
         "there are fewer complete rows than constraints"
         if n_rows < n_constraints
-        else "the totals lie outside what those rows can reach, so the overlap is too poor"
+        else "the totals lie outside what those rows can reach"
     )
     names = " together with ".join(dict.fromkeys(each.label for each in at_fault))
-    return CalibrationError(
+    return Infeasible(
         f"No positive weights on the {n_rows} complete rows of {who} satisfy the {n_constraints} "
-        f"constraints: {cause}. At fault: {names}. Remove or simplify one of those, use fewer "
-        'terms in the main formula, or use method="aipw" or "mix", which need no calibration.'
+        f"constraints: {cause}. At fault: {names}.",
+        [model for each in at_fault for model in each.models],
     )

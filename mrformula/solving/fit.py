@@ -7,7 +7,7 @@ import numpy as np
 
 from mrformula.errors import ConvergenceError
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.dual import value_of
+from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.stack import Stack
 from mrformula.problem.problem import Problem
 from mrformula.problem.step import WorkingModel
@@ -31,6 +31,25 @@ class Estimator:
         with np.errstate(all="ignore"):  # a failed replicate is marked, not warned about
             params = self.procedure(solver).params
         return params, solver.ok & np.isfinite(params).all(axis=1)
+
+    def weights(self, case_weights: Array) -> tuple[Array, Array]:
+        """The same for the respondents' weights (B, n), for the mean or the first quantile."""
+        solver = Solver(case_weights, memos=self.memos)
+        solver.reports_weights = True
+        with np.errstate(all="ignore"):
+            found = _normalised(self.problem, case_weights, self.procedure(solver).weights[0])
+        return found, solver.ok & np.isfinite(found).all(axis=1)
+
+
+def _normalised(problem: Problem, case_weights: Array, weights: Rowwise) -> Array:
+    result = np.zeros((len(case_weights), problem.length))
+    by_row = case_weights[:, problem.owners]
+    for rows in (step.observed for step in problem.steps):
+        result[:, rows] = by_row[:, rows] * (
+            1.0 if weights is None else value_of(weights)[..., rows]
+        )
+        result[:, rows] /= result[:, rows].sum(axis=1, keepdims=True)
+    return result
 
 
 @dataclass(frozen=True)
@@ -70,19 +89,12 @@ class Fit:
 
     def weights(self) -> Array:
         """The respondents' weights, summing to one in each arm: (quantiles or 1, n)."""
-        problem = self.problem
-        result = np.zeros((len(self.estimate.weights), problem.length))
-        for row, weights in zip(result, self.estimate.weights, strict=True):
-            for step in problem.steps:
-                rows = step.observed
-                own = 1.0 if weights is None else value_of(weights)[..., rows]
-                row[rows] = problem.weights[rows] * own
-                row[rows] /= row[rows].sum()
-        return result
+        at = self.problem.sampling.weights[None]
+        return np.vstack([_normalised(self.problem, at, each) for each in self.estimate.weights])
 
 
 def fit(problem: Problem, procedure: Procedure, *, linearise: bool = False) -> Fit:
-    solver = Solver(problem.weights[None], linearise=linearise)
+    solver = Solver(problem.sampling.weights[None], linearise=linearise)
     with np.errstate(all="ignore"):  # each step checks what it produced
         estimate = procedure(solver)
     if not np.isfinite(estimate.params).all():

@@ -10,16 +10,16 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import centre_of, typical_dispersion
 from mrformula.numerics.newton import maximise
-from mrformula.solving.constraints import Constraint, System
+from mrformula.solving.constraints import Constraint, Side, System
 from mrformula.solving.solver import About, Solver
 
 
 def least_squares(
-    solver: Solver, regressors: Sequence[Constraint], y: Rowwise, rows: slice, scope: slice
+    solver: Solver, regressors: Sequence[Constraint], y: Rowwise, fitted: Side, scope: slice
 ) -> tuple[Rowwise, System, Array]:
     """The fit of y on a constant and `regressors`, less any that are redundant over `scope`."""
-    system = System(solver, regressors, [scope])
-    functions, weights = system.functions.on(rows), solver.weights_on(rows)
+    system, rows = System(solver, regressors, [scope]), fitted.rows
+    functions, weights = system.functions.on(rows), solver.weights_on(rows, fitted.weights)
     gram = system.whitening.T @ functions.gram(weights) @ system.whitening
     coef = np.zeros((len(weights), functions.size))
     for _ in range(2):  # the second pass takes out what the ridge left
@@ -28,7 +28,7 @@ def least_squares(
     stage = solver.stack.add(coef, system.whitening)
     prediction = system.combination(stage)
     if stage.is_recorded:
-        system.record(stage, y - prediction, rows)
+        system.record(stage, dual.times(y - prediction, fitted.weights), rows)
     return prediction, system, gram
 
 
@@ -42,14 +42,15 @@ def regress(
     solver: Solver,
     regressors: Sequence[Constraint],
     y: Rowwise,
-    rows: slice,
+    fitted: Side,
     family: Family,
     about: About,
 ) -> Rowwise:
-    """Every row's mean, by the GLM of y on a constant and `regressors` over `rows`."""
+    """Every row's mean, by the GLM of y on a constant and `regressors` over `fitted`."""
+    rows = fitted.rows
     if family.is_linear:
-        return least_squares(solver, regressors, y, rows, rows)[0]
-    system, weights = System(solver, regressors, [rows]), solver.weights_on(rows)
+        return least_squares(solver, regressors, y, fitted, rows)[0]
+    system, weights = System(solver, regressors, [rows]), solver.weights_on(rows, fitted.weights)
     functions, whitening, memo = system.functions.on(rows), system.whitening, system.memo
     response, size = value_of(y)[..., rows], len(weights)
     if not solver.is_refit:
@@ -76,5 +77,5 @@ def regress(
     stage = solver.stack.add(solution.coef @ whitening.T, whitening)
     eta = system.combination(stage)
     if stage.is_recorded:
-        system.record(stage, dual.score_at(family, eta, y), rows)
+        system.record(stage, dual.times(dual.score_at(family, eta, y), fitted.weights), rows)
     return dual.mean_at(family, eta)

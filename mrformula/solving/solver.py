@@ -102,6 +102,7 @@ class Log:
     reports: list[Report] = field(default_factory=list)
     calibrations: list[Calibrated] = field(default_factory=list)
     mixing: dict[WorkingModel, float] = field(default_factory=dict)
+    set_aside: dict[WorkingModel, str] = field(default_factory=dict)  # with the reason
     notes: list[str] = field(default_factory=list)
     unconverged: list[Subject | WorkingModel] = field(default_factory=list)
     separated: list[Subject | WorkingModel] = field(default_factory=list)
@@ -120,6 +121,7 @@ class Solver:
     ) -> None:
         self.case_weights = case_weights
         self.is_refit = memos is not None
+        self.reports_weights = not self.is_refit  # most refits are only for their estimates
         self.memos: list[Memo] = [] if memos is None else memos
         self.ok = np.ones(len(case_weights), dtype=bool)
         self.stack = Stack(case_weights[0] if linearise else None)
@@ -132,6 +134,16 @@ class Solver:
             self.memos.append({})
         self._step += 1
         return self.memos[self._step - 1]
+
+    @property
+    def latest_memo(self) -> Memo:
+        return self.memos[self._step - 1]
+
+    def skips(self, flag: str) -> bool:
+        """In a refit, pass over the next step if the full fit marked it with `flag`."""
+        is_marked = self.is_refit and self.memos[self._step].get(flag, False)
+        self._step += is_marked
+        return is_marked
 
     def weights_on(self, rows: slice, weights: Rowwise = None) -> Array:
         """The case weights on `rows`, times `weights`."""

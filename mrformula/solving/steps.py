@@ -10,7 +10,7 @@ import numpy as np
 from mrformula.numerics.dual import Rowwise, times_multiplier, value_of
 from mrformula.numerics.glm import Linear
 from mrformula.problem.problem import Problem
-from mrformula.problem.step import Step
+from mrformula.problem.step import Step, WorkingModel
 from mrformula.solving.constraints import Constraint, Side, calibrate, on_propensities, size_of
 from mrformula.solving.solver import Regression, Solver, Subject
 
@@ -61,8 +61,16 @@ class FittedStep(Step):
     def calibrated(self, solver: Solver, constraints: Sequence[Constraint] = ()) -> Rowwise:
         """Han's equations 9 to 11, with the propensities' constraints added to those given."""
         every = [*self.on_propensities(), *constraints]
-        sides = Side(self.observed), Side(self.at_risk)
-        return calibrate(solver, every, *sides, self.description, self.problem.spec.calibration)
+        sides, kind = (
+            (Side(self.observed, self.mask), Side(self.at_risk)),
+            self.problem.spec.calibration,
+        )
+        return calibrate(solver, every, *sides, self.description, kind, self.dispensable)
+
+    @property
+    def dispensable(self) -> list[WorkingModel]:
+        """Candidates that may be set aside if no weights satisfy them."""
+        return self.propensity if self.has_few_gaps else []
 
 
 def _size_before_cancelling(fit: Regression, a: Rowwise, rows: slice) -> float:

@@ -13,9 +13,11 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import is_drifting
 from mrformula.numerics.multinomial import fit_multinomial
 from mrformula.problem.problem import Problem
-from mrformula.problem.step import WorkingModel
+from mrformula.problem.step import Step, WorkingModel
 from mrformula.solving.learners import assign_folds, cross_fit
 from mrformula.solving.solver import About, Regression, Report, Solver
+
+CERTAIN = 1e-3  # a probability this near 0 or 1
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,11 @@ class Target:
     columns: list[Rowwise]
     fitted: slice
     predicted: slice
+    has_few_zeros: bool = False  # a model that separates them is then set aside
+
+    @classmethod
+    def being_observed(cls, step: Step) -> Target:
+        return cls([step.is_observed], step.at_risk, step.at_risk, step.has_few_gaps)
 
 
 def predict(
@@ -48,8 +55,24 @@ def predict(
         return reported(solver, model, target, columns, None)
     if len(target.columns) > 1:
         return reported(solver, model, target, *_multinomial(solver, model, target, weights, about))
-    fit = solver.glm(model.linear, target.columns[0], target.fitted, weights, about=about)
-    return reported(solver, model, target, [fit.mean], fit)
+    (y,) = target.columns
+    if not solver.skips("is_aside"):
+        fit = solver.glm(model.linear, y, target.fitted, weights, about=about)
+        if solver.is_refit or not (
+            target.has_few_zeros and _separates(solver, fit, target, weights)
+        ):
+            return reported(solver, model, target, [fit.mean], fit)
+        solver.latest_memo["is_aside"] = True
+        reported(solver, model, target, [fit.mean], fit)
+        if about:
+            solver.log.set_aside[model] = "it tells the few gaps from the other rows perfectly"
+    share = solver.mean([(dual.times(y, weights), target.fitted)], (weights, target.fitted))
+    return [solver.scalar(share)]
+
+
+def _separates(solver: Solver, fit: Regression, target: Target, weights: Rowwise) -> bool:
+    errors = np.abs(target.columns[0] - value_of(fit.mean))[:, target.fitted]
+    return bool((errors[solver.weights_on(target.fitted, weights) > 0] < CERTAIN).all())
 
 
 def reported(

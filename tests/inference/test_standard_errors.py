@@ -72,7 +72,8 @@ def test_cluster_sandwich_matches_statsmodels(study):
     fit = mr_glm("full ~ x", study, method="cc", groups="clinic", cov_type="sandwich")
     options = {"groups": study["clinic"], "use_correction": False}
     expected = smf.ols("full ~ x", study).fit(cov_type="cluster", cov_kwds=options, use_t=True)
-    np.testing.assert_allclose(fit.conf_int(), expected.conf_int())
+    margins = (expected.conf_int().T - expected.params).T * np.sqrt(30 / 29)
+    np.testing.assert_allclose(fit.conf_int(), margins.add(expected.params, axis=0))
 
 
 @pytest.mark.parametrize(

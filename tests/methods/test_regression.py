@@ -186,7 +186,7 @@ def test_offset_argument_and_term_are_the_same(study):
 
 def test_infeasible_constraints_are_named(study):
     data = study.assign(late=np.where(study["r"] == 1, study["x"], 50.0))
-    with pytest.raises(CalibrationError, match=r"At fault: balance on 'late'\. Remove"):
+    with pytest.raises(CalibrationError, match=r"At fault: balance on 'late'\. The cause is"):
         mr_glm("y ~ x", data, **SINGLE, balance="~ age + late")
 
 

@@ -12,7 +12,13 @@ RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "released.json")
 # Refits stop at a tolerance, and so does the search of conditional empirical likelihood.
 TOLERANCE = {"std_error": 1e-3}
 # Released numbers that were wrong, with the most that the correction moves them here.
-CORRECTED = {"mean mr-reg": 0.02}  # it extrapolated along the inverse propensity
+CORRECTED = {
+    "mean mr-reg": 0.02,  # it extrapolated along the inverse propensity
+    "clusters sandwich": 0.02,  # it lacked the factor G / (G - 1)
+    # The share of missing outcomes was not adjusted by the outcome model's variables.
+    "sensitivity ate mr": 0.05,
+    "sensitivity ate aipw": 0.05,
+}
 
 
 @pytest.mark.parametrize("name", RELEASED)

@@ -18,6 +18,7 @@ from mrformula.numerics.local.profile import Profile, Residual
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
+from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import CovType, Specification
 from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
@@ -29,6 +30,7 @@ from mrformula.tasks.regression import Regression
 # In standard deviations, for one continuous covariate. Equation 2.6 leans toward wide kernels,
 # under which the slopes lose identification and their standard errors fall short.
 BANDWIDTHS = np.geomspace(0.25, 0.65, 6)
+FEW_ROWS = 400  # with fewer, the paper's variance is too small for a slope
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,10 @@ class LocalRegression(Regression):
 
     @property
     def cov_types(self) -> tuple[tuple[CovType, ...], str]:
-        return ("sandwich", "bootstrap", "none"), "conditional empirical likelihood"
+        return ("sandwich", "jackknife", "bootstrap", "none"), "conditional empirical likelihood"
+
+    def is_too_small_for_sandwich(self, sampling: Sampling) -> bool:
+        return super().is_too_small_for_sandwich(sampling) or len(sampling.weights) < FEW_ROWS
 
     def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
         return with_kernel(super().compile(spec, inputs), self.discrete, self.continuous)

@@ -21,9 +21,10 @@ from mrformula.numerics.families import GAUSSIAN
 from mrformula.numerics.glm import Linear
 from mrformula.problem.builder import MAIN, Builder, Setting
 from mrformula.problem.candidates import ROLES, STAGES
-from mrformula.problem.compiled import Compiled, first_users
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
-from mrformula.problem.response import read_response, response_of, response_variables
+from mrformula.problem.response import response_variables
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import THEOREMS, Specification
@@ -58,20 +59,13 @@ def compile_treatment(options: Options, spec: Specification, inputs: Inputs) -> 
         for role in ROLES
     }
     balance = baseline.read_balance(spec.balance)
-    users = first_users(
-        [
-            (MAIN, [*response_of(main).variables, *main.variables]),
-            *((each.label, each.variables) for role in ROLES for each in parsed[role]),
-            ("balance", balance.variables if balance else []),
-        ]
-    )
-    required = dict(users)
+    needs = Needs(main, [each for role in ROLES for each in parsed[role]], balance)
     if any(map(spec.of, STAGES[1])) or METHODS[spec.method].takes == ("none", "none"):
-        required = {name: user for name, user in users.items() if name not in responses}
+        needs = replace(needs, exempt=responses)
     elif spec.missing != "drop":
-        _refuse_missing_outcome(table, responses)
-    rows = select_rows(table, inputs, required, spec.missing)
-    response = read_response(response_of(main), rows.table, spec.family)
+        _refuse_missing_outcome(spec.formula, table, responses)
+    rows = select_rows(table, inputs, needs, spec.missing)
+    response = rows.response(main, spec.family)
     codes, levels = _arms(treatment, rows.table, options.estimand)
     is_complete = ~np.isnan(response.values)
     order = np.argsort(2 * codes + ~is_complete, kind="stable")
@@ -113,6 +107,14 @@ def compile_treatment(options: Options, spec: Specification, inputs: Inputs) -> 
     is_number = treatment.is_column and rows.table.column(treatment.variables[0]).dtype == float
     counts = np.bincount(codes).tolist(), [step.n_observed for step in steps]
     is_indicator = bool(is_number and levels == [0, 1])
+    # A variable that only the missingness models use may follow treatment, and so differ by arm.
+    read = {name for each in (*parsed["propensity"], *parsed["outcome"]) for name in each.variables}
+    read |= set(balance.variables if balance else ())
+    later = {
+        each.number: set(each.variables) - read - set(main.variables)
+        for each in parsed["missing_propensity"]
+        if each.formula
+    }
     problem = TreatmentProblem(
         spec=spec,
         y=np.nan_to_num(response.values)[order],
@@ -127,12 +129,11 @@ def compile_treatment(options: Options, spec: Specification, inputs: Inputs) -> 
         ],
         arms=Arms(treatment.name, levels, reference, *counts, is_indicator, options.scale),
         treated=treated,
+        on_baseline=[number for number, names in later.items() if not names],
+        unsure=sorted(set().union(*later.values())),
     )
-    variables = [name for name in users if name not in responses]
+    variables = [name for name in needs.variables if name not in responses]
     encoding = _indicators(treatment, levels, spec.engine)
-    # A variable that only the missingness models use may follow treatment, and so differ by arm.
-    read = {name for each in (*parsed["propensity"], *parsed["outcome"]) for name in each.variables}
-    read |= set(balance.variables if balance else ())
     to_balance = [name for name in variables if name in read - set(main.variables)]
     about = response, responses, variables, to_balance, encoding
     return Compiled(problem, rows, order, *about, builder.factors)
@@ -157,13 +158,19 @@ def _treatment_of(main: Formula, table: Table) -> Expression:
     return main.factors[0]
 
 
-def _refuse_missing_outcome(table: Table, responses: list[str]) -> None:
+def _refuse_missing_outcome(formula: str, table: Table, responses: list[str]) -> None:
     for name in responses:
         if (gaps := table.gaps(name)).any():
             raise DataError(
-                f"The outcome {name!r} is missing in {table.where(gaps)}. Give models for that in "
-                'missing_propensity= or missing_outcome=, or pass missing="drop" to analyse '
-                "complete cases."
+                f"The outcome {name!r} is missing in {table.where(gaps)}. In mr_ate, unlike "
+                "mr_glm, propensity= models the treatment, and it and outcome= take only variables "
+                "measured before treatment: a later one there would remove part of the effect. "
+                "Models for the gaps go in missing_propensity= and missing_outcome=, which may use "
+                "later variables. For a randomised trial, write\n"
+                f'    mr_ate("{formula}", data, outcome="~ <baseline variables>",\n'
+                '           missing_propensity="~ <any variables>",\n'
+                '           missing_outcome="~ <any variables>")\n'
+                'Or pass missing="drop" to analyse complete cases.'
             )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Rowwise
 from mrformula.problem.candidates import Role
 from mrformula.problem.problem import Problem
@@ -28,6 +29,10 @@ class TreatmentProblem(Problem):
     selections: list[Step]  # from the population into each arm; they share their propensities
     arms: Arms
     treated: int | None  # the arm that is the population, for the effect on the treated
+    # For a sensitivity analysis, which needs the chance of being missing in the other arms too:
+    on_baseline: list[int]  # the missing_propensity models that use baseline variables alone
+    unsure: list[str]  # the others' variables, which may follow treatment
+    baseline: Basis | None = None
 
     @property
     def main_rows(self) -> slice:

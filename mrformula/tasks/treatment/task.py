@@ -8,7 +8,7 @@ import numpy as np
 from mrformula.errors import FormulaError, WeightWarning
 from mrformula.methods.base import Arm, ArmFit, Method, Use
 from mrformula.methods.registry import METHODS
-from mrformula.numerics.arrays import indicator
+from mrformula.numerics.arrays import Array, indicator
 from mrformula.numerics.dual import value_of
 from mrformula.problem.candidates import Known
 from mrformula.problem.compiled import Compiled
@@ -24,6 +24,7 @@ from mrformula.solving.working import Target
 from mrformula.tasks.base import Caution, Report, Task
 from mrformula.tasks.treatment.compiling import Options, compile_treatment
 from mrformula.tasks.treatment.problem import TreatmentProblem
+from mrformula.tasks.treatment.shifts import shift_terms, with_baseline
 
 POOR_PROBABILITY = 0.01
 POOR_SHARE = 0.02
@@ -59,25 +60,43 @@ class Treatment(Options, Task):
             pairs = zip(fits, each_of(self.q), strict=True)
             by_arm.append([(_output(problem, step, fit, q, solver), fit) for fit, q in pairs])
 
+        def shifted(delta: Array) -> list[Output]:
+            return [
+                solver.mean(
+                    [*fit.terms, *shift_terms(problem, number, fit.everyone, delta, solver)],
+                    fit.over,
+                )
+                for number, [(_, fit)] in enumerate(by_arm)
+            ]
+
         outputs, weights = [], []
         for of_quantile in zip(*by_arm, strict=True):
             outputs += [output for output, _ in of_quantile]
-            if not solver.is_refit:
-                weights.append(np.zeros(problem.length))
+            if solver.reports_weights:
+                weights.append(np.zeros_like(solver.case_weights))
                 for step, (_, fit) in zip(problem.steps, of_quantile, strict=True):
-                    weights[-1][step.observed] = value_of(fit.respondents)[..., step.observed]
-        return Estimate(outputs, weights)
+                    weights[-1][:, step.observed] = value_of(fit.respondents)[..., step.observed]
+        return Estimate(outputs, weights, shifted=shifted)
 
     def report(self, compiled: Compiled, fit: Fit) -> Report:
         problem = fit.problem
         assert isinstance(problem, TreatmentProblem)
         levels, models = problem.arms.levels, problem.selections[0].propensity
-        who = (
-            "everyone"
+        effect = (
+            "Average treatment effect (ATE)"
             if problem.treated is None
-            else f"the treated (arm {levels[problem.treated]!r})"
+            else "Average effect on the treated (ATT)"
         )
-        notes = [f"Effects on {who}, against the reference arm {levels[problem.arms.reference]!r}."]
+        if self.q:
+            effect = "Effect on quantiles" + (
+                "" if problem.treated is None else " among the treated"
+            )
+        treated = "" if problem.treated is None else f" in arm {levels[problem.treated]!r}"
+        notes = [
+            f"{effect}{treated}, against the reference arm {levels[problem.arms.reference]!r}."
+        ]
+        if compiled.to_balance:
+            notes.append(f"Taken as measured before treatment: {', '.join(compiled.to_balance)}.")
         notes += [
             f"{model.label} is read as the probability of arm {levels[1]!r}."
             for model, given in zip(models, problem.spec.of("propensity"), strict=True)
@@ -88,6 +107,11 @@ class Treatment(Options, Task):
         members = np.array([indicator(step.at_risk, problem.length) for step in problem.steps])
         fitted = fit.params.reshape(-1, len(members)) @ members
         return Report(compiled.encoding.names, fitted, notes, findings=problem.arms)
+
+    def contrasts(self, problem: Problem) -> Array:
+        assert isinstance(problem, TreatmentProblem)
+        each, reference = np.eye(len(problem.steps)), problem.arms.reference
+        return np.kron(np.eye(max(len(self.q), 1)), np.delete(each, reference, 0) - each[reference])
 
     def cautions(self, fit: Fit) -> Iterator[Caution]:
         problem = fit.problem
@@ -106,6 +130,10 @@ class Treatment(Options, Task):
                         WeightWarning,
                     )
 
+    def for_shifts(self, compiled: Compiled) -> Problem:
+        assert isinstance(compiled.problem, TreatmentProblem)
+        return with_baseline(compiled, compiled.problem)
+
     def check_shift(self, compiled: Compiled) -> None:
         if self.q:
             super().check_shift(compiled)
@@ -118,5 +146,4 @@ class Treatment(Options, Task):
 def _output(problem: Problem, step: Step, fit: ArmFit, q: float | None, solver: Solver) -> Output:
     if q is not None:
         return weighted_quantile(problem, solver, step.observed, fit.respondents, q)
-    shift = [] if problem.shift is None else [(fit.everyone * problem.shift, step.at_risk)]
-    return solver.mean([*fit.terms, *shift], fit.over)
+    return solver.mean(fit.terms, fit.over)

@@ -1,0 +1,88 @@
+"""The adjusted weights and their replicates, for other survey software."""
+
+import numpy as np
+import pandas as pd
+
+from mrformula.analysis.record import Record
+from mrformula.analysis.run import recompile
+from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
+from mrformula.frames.columns import tidy
+from mrformula.inference.bootstrap import seeded_resamples
+from mrformula.inference.parallel import Runner
+from mrformula.inference.refits import batch_size, refit
+from mrformula.methods.registry import METHODS, methods_for
+from mrformula.numerics.arrays import Array, blocks
+from mrformula.problem.problem import Problem
+from mrformula.problem.sampling import Replicated
+
+MOST_ENTRIES = 10**8
+
+
+def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.DataFrame:
+    task, compiled = recompile(record)
+    problem, weighting = (
+        compiled.problem,
+        [m for m in methods_for(task.needs) if METHODS[m].is_weighting],
+    )
+    full = task.fit(problem)
+    if (
+        full.estimate.theorem
+        or len(task.quantiles) > 1
+        or len(problem.sampling.weights) != problem.length
+    ):
+        raise FormulaError(
+            "This fit has no single set of weights that gives its estimates. Use mr_glm, mr_mean "
+            "or mr_ate, or mr_quantreg with one quantile."
+        )
+    if record.method not in weighting:
+        raise FormulaError(
+            f"method={record.method!r} adds predictions to its weights, so the weights alone do "
+            f"not give its estimate. Fit with one of {listing(weighting)}."
+        )
+    assert record.inputs is not None
+    given = record.inputs.per_row.get("weights")
+    unit = 1.0 if given is None else tidy(given).to_numpy()[compiled.positions].mean()
+    population = problem.first_steps[0].at_risk
+    columns = {"weight": full.weights()[0] * problem.weights[population].sum()}
+    scales = np.empty(0)
+    if with_replicates:
+        case_weights, scales = _replicates(problem)
+        found, ok = refit(
+            full.estimator,
+            case_weights.__getitem__,
+            len(scales),
+            runner,
+            "replicates",
+            of_weights=True,
+        )
+        found *= case_weights[:, population].sum(axis=1, keepdims=True)
+        if not ok.all():
+            warn(
+                f"No weights exist under {(~ok).sum()} of the {len(ok)} replicates, which are left "
+                "out; the others' scale makes up for them. Use fewer or simpler candidates.",
+                InferenceWarning,
+            )
+        scales = scales[ok] * scales.sum() / scales[ok].sum()
+        columns |= {f"replicate_{r + 1}": found[r] for r in np.flatnonzero(ok)}
+    values = compiled.in_callers_order(unit * np.array(list(columns.values())), 0.0)
+    frame = pd.DataFrame(values.T, record.inputs.frame.index, list(columns))
+    frame.attrs["replicate_scale"] = scales.tolist()
+    return frame
+
+
+def _replicates(problem: Problem) -> tuple[Array, Array]:
+    sampling, spec = problem.sampling, problem.spec
+    if isinstance(sampling, Replicated):
+        return sampling.replicates, sampling.scales
+    is_bootstrap = spec.cov_type == "bootstrap"
+    count = spec.n_boot if is_bootstrap else sampling.n_units
+    if count * problem.length > MOST_ENTRIES:
+        raise DataError(
+            f"{count} replicates of {problem.length} rows are too many to hold. Fit with "
+            'cov_type="bootstrap" and a smaller n_boot, or pass replicates=False.'
+        )
+    if is_bootstrap:
+        batches = blocks(count, batch_size(problem))
+        draws = np.vstack([seeded_resamples(sampling, spec.seed, batch) for batch in batches])
+        return draws, np.full(count, 1 / (count - 1))
+    return sampling.deletions(np.arange(count)), np.array(sampling.deletion_scales)

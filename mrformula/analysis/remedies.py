@@ -1,0 +1,98 @@
+"""Why weights are heavy or do not exist, and what would help."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mrformula.errors import CalibrationError
+from mrformula.frames.columns import factorise
+from mrformula.methods.ensemble import Ensemble
+from mrformula.methods.registry import METHODS, methods_for
+from mrformula.numerics.arrays import Array
+from mrformula.problem.candidates import PROPENSITIES
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.step import Step
+from mrformula.solving.constraints import Infeasible
+from mrformula.tasks.base import Task
+
+BY_CHANCE = 1e-5  # that so many rows are all missing, were they missing completely at random
+LEAST_SHARE = 0.02  # of the rows; the far tail of any predictor of missingness has no respondent
+
+
+def explained(error: Infeasible, task: Task, compiled: Compiled) -> CalibrationError:
+    problem = compiled.problem
+    steps = dict.fromkeys((*problem.first_steps, *problem.steps))
+    if cause := _unreached(compiled, list(steps)):
+        return CalibrationError(f"{error} {cause}")
+    able = methods_for((*task.needs, "missing covariates") if compiled.modelled else task.needs)
+    remedy = "Remove or simplify one of those"
+    if all(model.role in PROPENSITIES for model in error.models):
+        for name in [name for name in able if METHODS[name].takes == ("one", "one")][:1]:
+            remedy += f', or use method="{name}", which needs no calibration'
+    elif Ensemble.name in able:
+        remedy += (
+            f', or use method="{Ensemble.name}", in which outcome candidates cost no constraint'
+        )
+    else:
+        remedy += ", or use fewer terms in the main formula"
+    return CalibrationError(f"{error} {remedy}.")
+
+
+def for_heavy_weights(task: Task, compiled: Compiled, step: Step) -> str:
+    problem, spec = compiled.problem, compiled.problem.spec
+    steps = [each for each in (*problem.first_steps, step) if each.arm == step.arm]
+    if cause := _unreached(compiled, steps):
+        return cause
+    if not METHODS[spec.method].calibrates:
+        able = [name for name in methods_for(task.needs) if METHODS[name].calibrates]
+        other = f' Try method="{able[0]}", which never inverts a probability.' if able else ""
+        return f"See plot_overlap(), and simplify the propensity model.{other}"
+    if spec.calibration == "el":
+        return (
+            'Use calibration="entropy", which spreads the weights more evenly, and see drop_one().'
+        )
+    return "See drop_one() and plot_overlap(), and simplify the candidates."
+
+
+def _unreached(compiled: Compiled, steps: list[Step]) -> str:
+    """The largest kind of row that has no respondent, if there is one beyond chance."""
+    found = [each for step in steps if step.has_gaps for each in _gaps_in_support(compiled, step)]
+    if not found:
+        return ""
+    count, rows, who = max(found)
+    return (
+        f"The cause is that {count} rows have {rows}, and no {who} does. No weighting can stand "
+        f"for them. Restrict the analysis to the other rows with subset=, or use an outcome model "
+        "alone to extrapolate."
+    )
+
+
+def _gaps_in_support(compiled: Compiled, step: Step) -> Iterator[tuple[int, str, str]]:
+    is_selection = step not in compiled.problem.steps
+    who = f"row of {step.description}" if is_selection else "respondent"
+    who += "" if is_selection or step.arm is None else f" in {step.description}"
+    is_observed, at_risk = step.is_observed > 0, step.at_risk
+    size = at_risk.stop - at_risk.start
+    unseen = (
+        size / (size + step.n_observed) if not is_observed[at_risk].any() else step.n_missing / size
+    )
+    for name in compiled.to_balance if is_selection else compiled.variables:
+        for rows, beyond in _beyond(compiled, name, is_observed):
+            count = int(beyond[at_risk].sum())
+            if count > LEAST_SHARE * size and unseen**count < BY_CHANCE:
+                yield count, rows, who
+
+
+def _beyond(compiled: Compiled, name: str, is_observed: Array) -> Iterator[tuple[str, Array]]:
+    column = compiled.rows.table.column(name).iloc[compiled.order]
+    if name in compiled.modelled or column.iloc[is_observed].isna().all():
+        return
+    if column.dtype == float and name not in compiled.factors:
+        values = column.to_numpy()
+        low, high = np.nanmin(values[is_observed]), np.nanmax(values[is_observed])
+        yield f"{name!r} above {high:.4g} (up to {np.nanmax(values):.4g})", values > high
+        yield f"{name!r} below {low:.4g} (down to {np.nanmin(values):.4g})", values < low
+        return
+    codes, levels = factorise(column)
+    for code in np.setdiff1d(codes[codes >= 0], codes[is_observed]):
+        yield f"{name!r} equal to {levels[code]!r}", codes == code

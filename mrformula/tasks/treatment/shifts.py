@@ -1,0 +1,85 @@
+"""An arm's mean when its missing outcomes are not missing at random.
+
+It moves by the mean of delta times being missing, had everyone been in the arm. That is a mean of
+its own, and it is confounded too. So it gets the arm's weights and a regression on baseline
+variables, and is right if either is.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from mrformula.errors import InferenceWarning, listing, warn
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.basis import Basis, find_rotation
+from mrformula.numerics.dual import Rowwise
+from mrformula.problem.compiled import Compiled
+from mrformula.solving.constraints import Constraint, Side
+from mrformula.solving.projection import least_squares
+from mrformula.solving.solver import Solver
+from mrformula.solving.working import Target, predict
+from mrformula.tasks.treatment.problem import TreatmentProblem
+
+ROWS_PER_COLUMN = 10
+RANDOMISED = 1e-3  # a p-value, below which the arms differ at baseline
+
+
+def with_baseline(compiled: Compiled, problem: TreatmentProblem) -> TreatmentProblem:
+    """Without an outcome candidate, the weights alone deal with confounding, as they did."""
+    first = problem.selections[0]
+    if not first.outcome:
+        return problem
+    columns = [np.ones((1, problem.length))]
+    columns += [m.linear.basis.columns for m in (*first.outcome, *first.propensity) if m.linear]
+    columns += [m.features.to_numpy().T for m in first.outcome if m.features is not None]
+    bends = [bend for name in compiled.to_balance for bend in _bends(compiled, name)]
+    plain = np.vstack(columns)
+    is_roomy = ROWS_PER_COLUMN * (len(plain) + len(bends)) <= min(problem.arms.sizes)
+    design = np.vstack([plain, *bends]) if is_roomy else plain
+    baseline = find_rotation(design).apply(design)
+    if not first.propensity and problem.unsure and _is_confounded(problem, baseline):
+        warn(
+            "The arms differ at baseline, and only outcome models adjust for that. Each arm's "
+            "share of missing outcomes is adjusted for their variables, but not for "
+            f"{listing(problem.unsure)}, which may follow treatment. If those come before it and "
+            "affect it, the shifts are biased: add a model of the treatment in propensity=.",
+            InferenceWarning,
+        )
+    return replace(problem, baseline=baseline)
+
+
+def _bends(compiled: Compiled, name: str) -> list[Array]:
+    """Hinges at a continuous variable's quartiles: missingness need not be linear in it."""
+    column = compiled.rows.table.column(name)
+    if column.dtype != float or column.nunique() <= 10:
+        return []
+    values = column.fillna(column.min()).to_numpy()[compiled.order]
+    return [np.maximum(values - knot, 0) for knot in np.quantile(values, [0.25, 0.5, 0.75])]
+
+
+def _is_confounded(problem: TreatmentProblem, baseline: Basis) -> bool:
+    """By the score test that the arms have one mean of the orthonormal baseline columns."""
+    means = np.array([baseline.columns[1:, step.at_risk].mean(axis=1) for step in problem.steps])
+    statistic = problem.arms.sizes @ (means**2).sum(axis=1)
+    return bool(stats.chi2.sf(statistic, means[1:].size) < RANDOMISED)
+
+
+def shift_terms(
+    problem: TreatmentProblem, number: int, weights: Rowwise, delta: Array, solver: Solver
+) -> list[tuple[Rowwise, slice]]:
+    """What to add to the total of an arm, whose rows stand for the population under `weights`."""
+    step, selection = problem.steps[number], problem.selections[number]
+    shift = delta * step.is_missing
+    if problem.baseline is None or not selection.has_gaps or not shift.any():
+        return [(weights * shift, step.at_risk)]
+    regressors = [Constraint("baseline", basis=problem.baseline)]
+    # Where delta varies within the arm, it may do so with a factor of the outcome model.
+    linear = selection.outcome[0].linear
+    basis = linear.basis if linear and np.ptp(delta[step.at_risk]) > 0 else None
+    for model in step.propensity:
+        if model.number in problem.on_baseline:  # so it holds for the other arms' rows too
+            (pi,) = predict(problem, solver, model, Target.being_observed(step), is_partial=True)
+            regressors.append(Constraint(model.label, 1 - pi, basis))
+    expected = least_squares(solver, regressors, shift, Side(step.at_risk), step.at_risk)[0]
+    return [(expected, selection.at_risk), (weights * (shift - expected), step.at_risk)]
