@@ -12,7 +12,7 @@ from mrformula.problem.compiled import Compiled
 from mrformula.solving.fit import Fit
 from mrformula.tasks.base import Caution
 
-FEWEST_CLUSTERS = 4  # effective ones, behind a coefficient
+FEWEST_CLUSTERS = 5  # effective ones, behind a coefficient
 
 
 def about_support(compiled: Compiled, fit: Fit) -> Iterator[Caution]:
@@ -81,7 +81,9 @@ def _about_few_clusters(compiled: Compiled, lone: Array) -> Iterator[Caution]:
         for name, pull in zip(names, pulls, strict=True):
             shares = np.bincount(clusters, (pull / np.abs(pull).max()) ** 2)
             counts[name] = shares.sum() ** 2 / (shares @ shares)
-    few = {name: count for name, count in counts.items() if count < FEWEST_CLUSTERS}
+    # Where the design itself has few clusters, the t distribution already allows for that.
+    least = min(FEWEST_CLUSTERS, problem.sampling.n_units / (3 if has_arms else 2))
+    few = {name: count for name, count in counts.items() if count < least}
     if few and not lone.size and problem.spec.cov_type != "none":
         yield (
             f"The estimate of {', '.join(list(few)[:5])} rests on very few {problem.sampling.noun} "

@@ -69,6 +69,7 @@ class Record:
     columns: list[str] = field(default_factory=list)  # of the data, that the analysis read
     findings: Findings | None = None
     pooled: Pooled | None = None
+    progress: bool | None = None  # as the call gave it, for the work that the result does later
     proportions: bool = False  # if so, the parameters' intervals are formed on the logit scale
     predictor: Predictor | None = None
     rows: RowValues | None = None

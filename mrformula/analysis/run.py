@@ -88,6 +88,7 @@ def analyse(
             compiled.in_callers_order(weights, 0.0),
         ),
         inputs=inputs,
+        progress=runner.progress,
     )
 
 

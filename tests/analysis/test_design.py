@@ -99,10 +99,7 @@ def test_complete_cases_match_survey_on_nhanes(nhanes, cov_type, mean, in_subset
 
 
 def test_clusters_numbered_within_strata_are_noticed(nhanes):
-    with (
-        pytest.warns(InferenceWarning),
-        pytest.warns(DataWarning, match="only 3 clusters.*pass strata="),
-    ):
+    with pytest.warns(DataWarning, match="only 3 clusters.*pass strata="):
         mr_mean("HI_CHOL", nhanes, weights="WTMEC2YR", groups="SDMVPSU", method="cc")
 
 

@@ -40,6 +40,19 @@ def test_one_seed_gives_one_result_on_any_workers():
     pd.testing.assert_frame_equal(study(n_jobs=2), study(), check_exact=True)
 
 
+@pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
+def test_every_backend_gives_the_same_result(backend):
+    expected = bootstrap(), bootstrap(cov_type="jackknife", groups="clinic"), study()
+    with joblib.parallel_config(backend=backend):
+        found = (
+            bootstrap(n_jobs=2),
+            bootstrap(cov_type="jackknife", groups="clinic"),
+            study(n_jobs=2),
+        )
+    for ours, theirs in zip(found, expected, strict=True):
+        pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+
+
 def test_dask_gives_identical_results():
     from dask.distributed import Client, LocalCluster, get_task_stream
 

@@ -30,6 +30,8 @@ FIXTURES = {"format_1": make_format_1, "format_1_more": make_format_1_more}
 @pytest.mark.parametrize("fixture", FIXTURES)
 def test_every_released_format_opens_whole(fixture):
     path = Path(__file__).parents[1] / "fixtures" / f"{fixture}.pickle"
+    if fixture == "format_1_more":  # scikit-learn cannot refit what a later version of it saved
+        pytest.importorskip("sklearn", minversion="1.9")
     saved = pickle.loads(path.read_bytes())
     for objects in (saved["objects"], pickle.loads(pickle.dumps(saved["objects"]))):
         found = FIXTURES[fixture].readings(objects)

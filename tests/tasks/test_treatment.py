@@ -185,7 +185,9 @@ def test_a_level_that_an_arm_lacks_is_reported(study):
 
 
 def test_a_missing_outcome_needs_models_or_consent(study):
-    with pytest.raises(DataError, match=r'missing_propensity=.*missing_outcome=.*missing="drop"'):
+    with pytest.raises(
+        DataError, match=r'(?s)missing_propensity=.*missing_outcome=.*missing="drop"'
+    ):
         mr_ate("y ~ t", study, **BASELINE)
     with pytest.warns(DataWarning, match=f"Dropped {study['y'].isna().sum()} of 300"):
         dropped = mr_ate("y ~ t", study, **BASELINE, missing="drop")
