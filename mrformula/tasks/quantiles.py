@@ -15,7 +15,8 @@ from mrformula.solving.constraints import Side
 from mrformula.solving.equation import Estimate
 from mrformula.solving.quantiles import distributions, quantile_constraints, weighted_quantile
 from mrformula.solving.solver import Solver
-from mrformula.tasks.covariates.integration import CovariateProblem, expectations
+from mrformula.tasks.covariates.estimating import with_expectations
+from mrformula.tasks.covariates.joint import CovariateProblem
 from mrformula.tasks.regression import Regression
 
 
@@ -51,11 +52,10 @@ class QuantileRegression(Regression):
             return [None] * len(self.q)
         step = method.fit_step(problem, problem.step, solver)
         if isinstance(problem, CovariateProblem):
-            expected = expectations(problem, solver, self.q)
+            steps = with_expectations(problem, step, solver, self.q)
         elif laws := distributions(solver, step):
-            expected = [
-                partial(quantile_constraints, step, laws, Side(step.at_risk), q) for q in self.q
-            ]
+            of = partial(quantile_constraints, step, laws, Side(step.at_risk))
+            steps = [replace(step, expected=partial(of, q)) for q in self.q]
         else:
             return [method.equation(step, solver).weights] * len(self.q)
-        return [method.equation(replace(step, expected=each), solver).weights for each in expected]
+        return [method.equation(each, solver).weights for each in steps]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import ClassVar
 
 import numpy as np
@@ -27,9 +27,15 @@ from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
 from mrformula.tasks.base import Report, Task
-from mrformula.tasks.covariates.chains import main_on_complete_rows, read_joint
-from mrformula.tasks.covariates.compiling import incomplete_variables, with_chains
-from mrformula.tasks.covariates.integration import CovariateProblem, expectations
+from mrformula.tasks.covariates import shifts
+from mrformula.tasks.covariates.chains import read_chains
+from mrformula.tasks.covariates.compiling import (
+    incomplete_variables,
+    main_on_complete_rows,
+    with_chains,
+)
+from mrformula.tasks.covariates.estimating import with_expectations
+from mrformula.tasks.covariates.joint import CovariateProblem
 
 
 @dataclass(frozen=True)
@@ -49,10 +55,11 @@ class Regression(Task):
         if not problem.step.has_gaps:
             return solve(problem, Equation(), solver)
         step = method.fit_step(problem, problem.step, solver)
-        if isinstance(problem, CovariateProblem):
-            (expected,) = expectations(problem, solver, ())
-            step = replace(step, expected=expected)
-        return solve(problem, method.equation(step, solver), solver)
+        if not isinstance(problem, CovariateProblem):
+            return solve(problem, method.equation(step, solver), solver)
+        (step,) = with_expectations(problem, step, solver)
+        estimate = solve(problem, method.equation(step, solver), solver)
+        return replace(estimate, shifted=partial(shifts.shifted, problem, method, step, solver))
 
     def report(self, compiled: Compiled, fit: Fit) -> Report:
         main = fit.problem.main
@@ -64,8 +71,14 @@ class Regression(Task):
         return Report(compiled.encoding.names, fitted, notes)
 
     def check_shift(self, compiled: Compiled) -> None:
+        if compiled.modelled:
+            shifts.check(compiled)
         if compiled.modelled or self.quantiles:
             super().check_shift(compiled)
+
+    def is_linear_in_shift(self, problem: Problem) -> bool:
+        moves_weights = isinstance(problem, CovariateProblem) and bool(problem.joint)
+        return super().is_linear_in_shift(problem) and not moves_weights
 
 
 @dataclass(frozen=True)
@@ -122,7 +135,7 @@ def compile_regression(
     reader = Reader(table, spec.engine, main.without(modelled), spec.family, modelled or responses)
     propensity = reader.read_all(spec, "propensity")
     outcome = [] if modelled else reader.read_all(spec, "outcome")
-    chains = read_joint(replace(reader, main=main), spec, modelled) if modelled else []
+    chains = read_chains(reader, main, spec, modelled) if modelled else []
     balance = reader.read_balance(spec.balance)
 
     parsed = [*propensity, *outcome, *(link for chain in chains for link in chain)]
@@ -165,4 +178,4 @@ def compile_regression(
     variables = [name for name in needs.variables if name not in responses]
     about = response, responses, variables, variables, built.encoding, builder.factors
     compiled = Compiled(problem, rows, order, *about, modelled)
-    return with_chains(compiled, builder, main, rotation, chains) if modelled else compiled
+    return with_chains(compiled, builder, main, chains) if modelled else compiled

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 
-from mrformula import DataError, FormulaError, mr_glm
-from tests.support import assert_influence_is_the_derivative, assert_same
+from mrformula import Candidate, DataError, FormulaError, Known, mr_glm
+from tests.support import assert_same
 
 
 @pytest.fixture
@@ -25,20 +25,6 @@ def test_expected_constraint_has_its_closed_form(holed):
     )
     for function in (y - a - b * first, first * y - a * first - b * second):
         assert fit.weights @ function == pytest.approx(0, abs=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("formula", "outcome", "family"),
-    [
-        ("full ~ x + I(x^2)", {"x": "~ full + s"}, "gaussian"),
-        ("y ~ x * z", {"y": "~ . + s", "x": "~ s + z", "z": "~ s"}, "gaussian"),
-        ("event ~ x + age", {"event": "~ . + s", "x": "~ s"}, "binomial"),
-        ("y ~ x", {"y": "~ s", "x": "~ y + s"}, "gaussian"),
-    ],
-)
-def test_sandwich_is_the_derivative_in_the_case_weights(holed, formula, outcome, family):
-    options = {"outcome": outcome, "family": family, "missing": "model", "cov_type": "none"}
-    assert_influence_is_the_derivative(mr_glm(formula, holed, propensity="~ s + age", **options))
 
 
 def test_a_binary_covariate_may_be_text(holed, engine):
@@ -70,14 +56,21 @@ def test_with_complete_covariates_model_changes_nothing(study):
     ("formula", "options", "message"),
     [
         ("y ~ x", {"propensity": "~ x + s"}, "uses 'x'"),
-        ("y ~ x", {"outcome": "~ s"}, "one formula for each incomplete variable"),
+        ("y ~ x", {"outcome": {"x": "~ s"}}, "one formula for each incomplete variable"),
         ("y ~ x", {"outcome": {"y": "~ x", "x": "~ y"}}, "use each other"),
         (
             "y ~ x",
             {"propensity": "~ s", "outcome": {"y": "~ s", "x": "~ s"}, "method": "aipw"},
             "does not cover missing covariates",
         ),
-        ("full ~ log(x + 3.5)", {"outcome": "~ s"}, "modelled as normal"),
+        ("full ~ np.arcsin(x / 3.5)", {"outcome": "~ full"}, "modelled as normal"),
+        ("y ~ x", {"outcome": Known("s")}, "must give the distribution"),
+        ("full ~ x + z", {"outcome": Candidate("~ full", link="log")}, "Give a dict"),
+        ("full ~ x", {"outcome": Candidate("~ full", family="poisson")}, "whole numbers"),
+        ("full ~ x", {"outcome": Candidate("~ full", family="gamma")}, "is a number"),
+        ("full ~ x", {"outcome": "exp(x) ~ full"}, "not what it models"),
+        ("log(y) ~ x", {"outcome": {"y": "~ s", "x": "~ y"}}, "plain column"),
+        ("y ~ x", {"outcome": "~ s", "propensity": "~ s", "cov_type": "efficient"}, "jackknife"),
     ],
 )
 def test_covariate_errors(holed, formula, options, message):

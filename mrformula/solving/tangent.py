@@ -1,0 +1,54 @@
+"""Per-row values as linear functions of the case weights, for when refitting them is too slow.
+
+The full fit finds each row's influence on every coefficient, and the values' slopes in those. A
+refit then costs a few products, however long the values took, and their inputs are not kept.
+The sandwich is unchanged, and a refit's error is of second order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from mrformula.numerics.basis import Basis
+from mrformula.numerics.dual import Dual, Rowwise, value_of
+from mrformula.numerics.stack import Stage
+from mrformula.solving.solver import Solver
+
+
+class Tangent:
+    def __init__(self, linearised: Solver, values: Sequence[Rowwise]) -> None:
+        slopes: list[dict[Any, Any]] = [
+            each.slopes if isinstance(each, Dual) else {} for each in values
+        ]
+        keys = list(dict.fromkeys(key for each in slopes for key in each))
+        stages: list[Stage] = list(dict.fromkeys(key.stage for key in keys))
+        *edges, size = [0, *accumulate(stage.size for stage in stages)]
+        starts = dict(zip(stages, edges, strict=True))
+        loadings = [(each, np.eye(size, each.size, -start)) for each, start in starts.items()]
+        self._weights = linearised.case_weights
+        self._influence = Basis(linearised.stack.influence(loadings) / self._weights)
+        self._predictors = []
+        for key in keys:
+            start = starts[key.stage] + key.span.indices(key.stage.size)[0]
+            self._predictors.append((key.basis, slice(start, start + key.basis.size)))
+        places = {key: place for place, key in enumerate(keys)}
+        self._values = [value_of(each) for each in values]
+        self._slopes = [{places[key]: slope for key, slope in each.items()} for each in slopes]
+
+    def at(self, solver: Solver) -> list[Rowwise]:
+        """The values under the solver's case weights."""
+        weights = solver.case_weights
+        weights = weights * (self._weights.sum() / weights.sum(axis=1, keepdims=True))
+        stage = solver.stack.add(self._influence.project(weights - self._weights))
+        if stage.is_recorded:
+            stage.solves(self._influence, np.ones(()))
+            stage.own_jacobian -= np.eye(stage.size)
+        changes = [stage.predictor(basis, span) for basis, span in self._predictors]
+        return [
+            sum((changes[place] * slope for place, slope in slopes.items()), start=value)
+            for value, slopes in zip(self._values, self._slopes, strict=True)
+        ]

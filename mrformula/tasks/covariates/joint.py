@@ -1,0 +1,143 @@
+"""A chain compiled into a joint model of the incomplete variables, and the problem it is in."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mrformula.errors import DataError, FormulaError, listing
+from mrformula.formula.encoding import encode
+from mrformula.formula.parsing import Formula
+from mrformula.numerics.arrays import Array, indicator
+from mrformula.numerics.basis import Basis
+from mrformula.problem.builder import Builder, Built
+from mrformula.problem.candidates import Role
+from mrformula.problem.problem import Problem
+from mrformula.problem.response import check_range, response_of
+from mrformula.problem.roles import Parsed
+from mrformula.problem.step import WorkingModel
+from mrformula.tasks.covariates.chains import Chain, variable_in
+from mrformula.tasks.covariates.designs import Design
+from mrformula.tasks.covariates.scales import Scale
+from mrformula.tasks.covariates.variables import Variable, describe
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The model of one incomplete variable, given the variables before it in the chain."""
+
+    variable: Variable
+    model: WorkingModel
+    design: Design
+    values: Array  # as the model sees them; zero where the row is incomplete
+
+
+@dataclass(frozen=True, eq=False)
+class JointModel:
+    """An outcome candidate. The response is observed, or is one of `links`, or is `last`."""
+
+    label: str
+    main: Design
+    links: list[Link]  # of the variables to integrate over
+    last: Link | None  # of a response that no other model reads, so that its mean will do
+    response: Array | str  # its values, or its name among the links
+
+    @property
+    def models(self) -> list[WorkingModel]:
+        return [link.model for link in (*self.links, self.last) if link]
+
+    @property
+    def designs(self) -> list[Design]:
+        """In the chain's order, and then the main formula's."""
+        return [*(link.design for link in (*self.links, self.last) if link), self.main]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CovariateProblem(Problem):
+    joint: list[JointModel]
+    fixed: Basis  # the main formula's columns that every row has
+    lacks_response: Array  # a row can be incomplete and have its response
+
+    @property
+    def models(self) -> list[WorkingModel]:
+        return [*super().models, *(model for joint in self.joint for model in joint.models)]
+
+    @property
+    def refit_entries(self) -> int | None:
+        entries = super().refit_entries
+        return entries and entries + 9 * self.length
+
+    def without(self, role: Role, number: int) -> Problem:
+        kept = [j for j in self.joint if (role, number) != ("outcome", j.models[0].number)]
+        return replace(self, steps=super().without(role, number).steps, joint=kept)
+
+
+def build_joint(builder: Builder, chain: Chain, formula: Formula, main: Design) -> JointModel:
+    sample, response = main.sample, response_of(formula)
+    is_complete = indicator(sample.complete, len(sample)) > 0
+    complete_rows, in_callers_order = sample.complete_rows, is_complete[np.argsort(builder.order)]
+    formulas = [formula, *(parsed.formula for parsed in chain if parsed.formula)]
+    y = np.nan_to_num(builder.response.values)[builder.order]
+    links, last, given = [], None, None
+    for parsed, own in zip(chain, formulas[1:], strict=True):
+        name = str(parsed.variable)
+        observed = own.without(sample.incomplete)
+        builder.refuse_levels_without_respondents(observed, parsed.label, in_callers_order)
+        is_response = name in response.variables
+        indicated = builder.rows.indicate(own, parsed.label)
+        encoding, matrix = encode(indicated, complete_rows, builder.engine, parsed.label)
+        offset = builder.offset if parsed.inherits_offset and is_response else None
+        design = Design.of(sample, encoding, parsed.family, offset, parsed.label)
+        if unidentified := design.unidentified:
+            builder.rows.caution(
+                f"{listing(unidentified)} is left out of {parsed.label}, since the complete rows "
+                "cannot estimate it. Rows that need it are predicted without it, and nothing in "
+                "the data can check that."
+            )
+        about = parsed.role, parsed.number, parsed.name, parsed.text, parsed.label, parsed.family
+        model = WorkingModel(*about, linear=design.observed)
+        if is_response:
+            check_range(builder.response, parsed.family, builder.table, parsed.label)
+            builder._check_offset(parsed, Built(encoding, matrix))
+            if not any(name in each.variables for each in chain):
+                last = Link(Variable(name), model, design, y * is_complete)
+                continue
+            if not response.is_column:
+                raise FormulaError(
+                    f"{parsed.label} is integrated over, since another model reads {name!r}, so "
+                    "the response must be a plain column. Transform the column beforehand."
+                )
+            variable, given = describe(name, [], complete_rows), name
+        else:
+            variable = variable_in(name, formulas, complete_rows)
+        if parsed.family.name == "poisson":
+            variable = replace(variable, scale=Scale())
+        if parsed.family.name == "poisson" and complete_rows.column(name).dtype == float:
+            variable = replace(variable, levels=None)
+        values = np.zeros(len(sample))
+        values[sample.complete] = variable.numbers(complete_rows.column(name))
+        _check_family(parsed, variable, values)
+        links.append(Link(variable, model, design, values))
+    return JointModel(f"outcome model {chain[0].number}", main, links, last, given or y)
+
+
+def _check_family(parsed: Parsed, variable: Variable, values: Array) -> None:
+    family = parsed.family
+    if variable.n_levels > 2:
+        kind, suits = "a multinomial logit", family.name == "binomial" and family.is_canonical
+    elif variable.n_levels:
+        kind, suits = "binomial", family.name == "binomial"
+    else:
+        kind, suits = "gaussian, or poisson for a count", family.name in ("gaussian", "poisson")
+    if not suits:
+        levels = f"has {variable.n_levels} levels" if variable.n_levels else "is a number"
+        raise FormulaError(
+            f"{parsed.label} is integrated over, and {variable.name!r} {levels}, so it must be "
+            f"{kind}. Change its family and link, or transform the column beforehand."
+        )
+    if family.name == "poisson" and ((values < 0) | (values % 1 != 0)).any():
+        raise DataError(
+            f"{parsed.label} is poisson, so {variable.name!r} must hold whole numbers from zero "
+            "up, but it does not. Remove its family."
+        )

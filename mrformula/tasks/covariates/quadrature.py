@@ -1,0 +1,139 @@
+"""A joint model's expected scores as sums over nodes, and the choice of those nodes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mrformula.numerics import dual
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.basis import Basis
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.glm import Linear
+from mrformula.problem.problem import Problem
+from mrformula.solving.solver import Solver
+from mrformula.tasks.covariates.designs import Design
+from mrformula.tasks.covariates.expectations import Expectation, FittedChain
+from mrformula.tasks.covariates.joint import JointModel
+from mrformula.tasks.covariates.laws import Normal
+from mrformula.tasks.covariates.nodes import Block, Grid, QuasiRandom, Rule, place
+from mrformula.tasks.covariates.predictors import Coefficients, total
+
+FINENESS = {1: 9, 2: 5}  # nodes for each continuous variable, by how many there are; else 3
+MOST_ON_A_GRID = 250
+MOST_ENTRIES = 2**20  # nodes times rows, beyond which a grid is no larger than SAMPLED
+SAMPLED = 64
+ROWS_TO_CHECK = 256
+GRID_ERROR = 0.1  # the most that a grid may move the estimate, in standard errors
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    main: Design
+    rule: Rule
+    blocks: list[Block]
+
+    @cached_property
+    def stacked(self) -> Linear:
+        """The main design at every node, end to end."""
+        fixed, placed = self.main.fixed, [block.main for block in self.blocks]
+        columns = np.empty((self.main.size, self.rule.size, fixed.length))
+        columns[: fixed.size] = fixed.columns[:, None]
+        np.concatenate([each.moving for each in placed], axis=1, out=columns[fixed.size :])
+        offsets = [
+            np.broadcast_to(each.offset, each.moving.shape[1:]).ravel()
+            for each in placed
+            if each.offset is not None
+        ]
+        basis, family = Basis(columns.reshape(self.main.size, -1)), self.main.observed.family
+        return Linear(basis, family, np.concatenate(offsets) if offsets else None)
+
+
+def choose_nodes(problem: Problem, joint: JointModel, quantiles: Sequence[float]) -> Nodes:
+    """A grid, if there is a small one that is accurate enough, and else quasi-random points."""
+    chain = FittedChain(problem, Solver(problem.weights[None]), joint, quantiles)
+    laws, sample = chain.laws, joint.main.sample
+    most = np.clip(MOST_ENTRIES // len(sample), SAMPLED, MOST_ON_A_GRID)
+    first = FINENESS.get(sum(isinstance(law, Normal) for law in laws), 3)
+    accurate = (
+        grid
+        for fineness in (first, 2 * first + 1)
+        if (grid := Grid.of(laws, fineness)).size <= most and _is_accurate(chain, fineness)
+    )
+    rule: Rule = next(accurate, None) or QuasiRandom(SAMPLED, len(laws), sample.ranks)
+    return Nodes(joint.main, rule, list(place(joint, laws, rule)))
+
+
+def _is_accurate(chain: FittedChain, fineness: int) -> bool:
+    """Whether one more node in each direction changes little, near the complete rows' fit.
+
+    A step or a kink, as in I(x > 0) or in a quantile's score, shows up here whatever its source.
+    """
+    problem, laws = chain.problem, chain.laws
+    if all(law.is_finite for law in laws):
+        return True
+    main, complete = chain.joint.main, problem.step.observed
+    rows = np.argsort(main.sample.ranks)[:: -(-problem.length // ROWS_TO_CHECK)]
+    fit = chain.solver.glm(main.observed, problem.y, complete)
+    coefficients, y = Coefficients(fit.stage, main), problem.y[complete]
+    errors = []
+    coarse, fine = (
+        list(place(chain.joint, laws, Grid.of(laws, each), rows))
+        for each in (fineness, fineness + 1)
+    )
+    for score in chain.scores:
+        intercept = score.intercept(y - fit.mean[0, complete])
+        sums = []
+        for blocks in (coarse, fine):
+            etas = (coefficients.at(each.main) + intercept for each in blocks)
+            scores = map(score.at, etas, map(chain.mean, blocks))
+            values = map(np.multiply, scores, map(chain.weights, blocks))
+            sums.append(np.vstack(_by_column(blocks, values)))
+        errors += list((sums[0] - sums[1]) / score.size(fit.eta[0, complete], y))
+    errors += list(np.sum([total(chain.weights(b)) for b in coarse], axis=0) - 1)  # a count's tail
+    return bool(np.mean(np.square(errors), axis=1).max() * problem.length <= GRID_ERROR**2)
+
+
+def _by_column(blocks: Sequence[Block], values: Iterable[Rowwise]) -> list[Rowwise]:
+    """The sums over all nodes of `values`, and of their products with each moving column."""
+    sums: list[Rowwise] = [0.0] * (1 + len(blocks[0].main.moving))
+    for block, own in zip(blocks, values, strict=True):
+        sums[0] = sums[0] + total(own)
+        for position, column in enumerate(block.main.moving, start=1):
+            sums[position] = sums[position] + total(own * column)
+    return sums
+
+
+def integrate(chain: FittedChain, nodes: Nodes) -> list[Expectation]:
+    """An expectation for each of the chain's scores."""
+    solver, shift, main, blocks = chain.solver, chain.shift, nodes.main, nodes.blocks
+    weights = [chain.weights(block) for block in blocks]
+    means = [chain.mean(block) for block in blocks]
+    share = 1 / sum(map(total, weights))
+
+    def end_to_end(by_block: Iterable[Array]) -> Array:
+        pairs = zip(by_block, weights, strict=True)
+        values = np.hstack([np.broadcast_to(v, value_of(w).shape) for v, w in pairs])
+        return values.reshape(len(values), -1)
+
+    def expected(values: Iterable[Rowwise]) -> list[Rowwise]:
+        sums = _by_column(blocks, (w * v for w, v in zip(weights, values, strict=True)))
+        return [sums.pop(0) * share for _ in range(len(sums))]  # frees each as it goes
+
+    row_weights = (solver.case_weights * value_of(share))[:, None]
+    node_weights = end_to_end(value_of(each) * row_weights for each in weights)
+    responses = end_to_end(value_of(each) + (0.0 if shift is None else shift) for each in means)
+    result = []
+    for score in chain.scores:
+        coef = score.solve(solver, nodes.stacked, responses, node_weights, chain.joint.label)
+        beta = Coefficients(solver.stack.add(coef), main)
+        etas = [beta.at(block.main) for block in blocks]
+        scores, gradients = expected(map(score.at, etas, means)), []
+        if shift is not None:
+            family = main.observed.family
+            gradients = expected(dual.times_multiplier(family, eta, 1.0) for eta in etas)
+        result.append(chain.settle(beta.stage, score, scores, gradients))
+    return result

@@ -1,0 +1,63 @@
+"""A departure from missing at random, where the rows it moves may lack covariates too.
+
+The shift adds sum_i shift_i x_i D_i to the estimating equation, and x_i is not known in those
+rows. So it is carried over to the complete rows, as the function of what every row has that gives
+the same totals. That is right if a joint model is, since its E(x D) is among the functions. It is
+also right if the weights are, and the response's share of the gaps is linear in their covariates.
+"""
+
+from mrformula.errors import FormulaError, listing
+from mrformula.methods.base import Method
+from mrformula.numerics.arrays import ALL, Array, solve_each
+from mrformula.numerics.dual import Rowwise
+from mrformula.problem.compiled import Compiled
+from mrformula.solving.constraints import Constraint, System
+from mrformula.solving.solver import MAIN_MODEL, Output, Solver
+from mrformula.solving.steps import FittedStep
+from mrformula.tasks.covariates.estimating import Expected, with_expectations
+from mrformula.tasks.covariates.joint import CovariateProblem
+
+
+def check(compiled: Compiled) -> None:
+    if not set(compiled.response_variables) & set(compiled.modelled):
+        raise FormulaError(
+            f"sensitivity() shifts the mean of a missing response, and {compiled.response.name!r} "
+            f"has no gaps. It does not cover missing covariates ({listing(compiled.modelled)}); "
+            "for those, compare fits with other candidates, as drop_one() does."
+        )
+
+
+def shifted(
+    problem: CovariateProblem, method: Method, step: FittedStep, solver: Solver, delta: Array
+) -> list[Output]:
+    """The estimate if each missing response's mean differed by its row's `delta`."""
+    shift = delta * problem.lacks_response
+    # The constraints must hold at the shifted coefficients, so the weights are found again.
+    (step,) = with_expectations(problem, step, solver, shift=shift)
+    assert isinstance(step.expected, Expected)
+    weights = method.scaled_equation(step, solver).weights
+    unit = delta[None] / (abs(delta).max() or 1.0)
+    functions = [Constraint("", unit), *step.expected.gradients]
+    if problem.fixed.size:
+        functions.append(Constraint("", basis=problem.fixed))
+    for model, pi in zip(step.propensity, step.pi, strict=True):
+        basis = model.linear.basis if model.linear else None
+        functions.append(Constraint("", (1 - pi) * unit, basis))
+    response = problem.y + _carried_over(solver, shift, functions, weights, step.observed)
+    fit = solver.glm(problem.main, response, step.observed, weights, about=MAIN_MODEL)
+    return [Output(fit.stage, problem.to_original)]
+
+
+def _carried_over(
+    solver: Solver, shift: Array, functions: list[Constraint], weights: Rowwise, complete: slice
+) -> Rowwise:
+    """The combination s of the functions F for which sum(weights s F) is sum(shift F)."""
+    system = System(solver, functions, [complete])
+    whitening = system.whitening
+    gram = whitening.T @ system.functions.gram(solver.weights_on(ALL, weights)) @ whitening
+    totals = system.functions.project(solver.weights_on(ALL, shift)) @ whitening
+    stage = solver.stack.add(solve_each(gram, totals) @ whitening.T, whitening)
+    carried = system.combination(stage)
+    if stage.is_recorded:
+        system.record(stage, shift - weights * carried, ALL)
+    return carried
