@@ -94,12 +94,7 @@ def _products(terms: Sequence[Sequence[str]], values: Mapping[str, Any], length:
 def _code_with_patsy(
     terms: Sequence[Sequence[str]], values: Mapping[str, Array | Levels], length: int
 ) -> Coded:
-    data = {
-        name: patsy.builtins.C(each.as_categorical(), each.contrast)
-        if isinstance(each, Levels)
-        else each
-        for name, each in values.items()
-    }
+    data = {name: _for_patsy(each) for name, each in values.items()}
     termlist = [patsy.Term([patsy.LookupFactor(name) for name in term]) for term in terms]
     matrix = patsy.dmatrix(
         patsy.ModelDesc([], termlist), data, NA_action=patsy.NAAction("raise", NA_types=[])
@@ -109,6 +104,15 @@ def _code_with_patsy(
         np.ascontiguousarray(np.asarray(matrix).T),
         list(matrix.design_info.column_names),
         [span.stop - span.start for span in spans],
+    )
+
+
+def _for_patsy(values: Array | Levels) -> Any:
+    if not isinstance(values, Levels):
+        return values
+    categorical = values.as_categorical()  # C() would box it, and patsy then loops over its values
+    return (
+        categorical if values.contrast is None else patsy.builtins.C(categorical, values.contrast)
     )
 
 

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.formula.functions import bases, dates, factors, logic, numeric, text, vectors
+from mrformula.formula.functions import (
+    bases,
+    dates,
+    factors,
+    intervals,
+    logic,
+    numeric,
+    text,
+    vectors,
+)
 from mrformula.frames.columns import counted
 
 
@@ -35,7 +44,7 @@ REMEMBERING = _abbreviable(
         "factor": factors.factor,
         "ordered": factors.ordered,
         "as_ordered": factors.ordered,
-        "cut": factors.cut,
+        "cut": intervals.cut,
         "quantile": numeric.quantile,
         "as_numeric": factors.as_numeric,
         "as_double": factors.as_numeric,

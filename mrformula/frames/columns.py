@@ -145,14 +145,18 @@ def recode(codes: Array, found: Sequence[Any], levels: Sequence[Any]) -> Array:
 
 def spelt_as(named: Iterable[Any], levels: Sequence[Any]) -> list[Any]:
     """The levels that `named` means. R's levels are all text, so there "2" names the level 2."""
-    by_text, present = {str(level): level for level in levels}, set(levels)
+    by_text, present = {_printed(level): level for level in levels}, set(levels)
 
     def meant(level: Any) -> Any:
         # Results saved by the first release spell a level that was held as bytes "b'yes'".
-        spellings = str(level), repr(str(level).encode())
+        spellings = _printed(level), repr(str(level).encode())
         return next((by_text[each] for each in spellings if each in by_text), level)
 
     return [each if each in present else meant(each) for each in map(plain_level, named)]
+
+
+def _printed(level: Any) -> str:
+    return f"{level:.15g}" if isinstance(level, float) else str(level)
 
 
 def text_levels(column: pd.Series) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,18 @@ from mrformula.formula.filling import filled_rows
 from mrformula.formula.functions.factors import GAP_LEVEL
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression, Filled
-from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.basis import Basis, Rotation, find_rotation
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.gaps import MAIN
+from mrformula.problem.identification import (
+    collinearity_error,
+    only_gaps_need_more,
+    strains_weights,
+    unseen_indicators,
+)
 from mrformula.problem.response import Response, check_range
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows, finite_numbers
@@ -52,7 +58,7 @@ class Builder:
 
     def __init__(self, rows: Rows, order: Array, response: Response, engine: str) -> None:
         self.table, self.order, self.response, self.engine = rows.table, order, response, engine
-        self.rows = rows
+        self.rows, self.responds = rows, ~np.isnan(response.values)[order]
         self.offset = None if rows.offset is None else rows.offset[order]
         self._built: dict[Hashable, Built] = {}
         self._bases: dict[Hashable, tuple[Rotation, Basis]] = {}
@@ -100,7 +106,7 @@ class Builder:
                 raise DataError(f"{term!r} in {MAIN} has a single level. Remove the term.")
         rotation = find_rotation(columns, complete)
         if rotation.aliased:
-            raise _collinearity_error(names, columns, rotation, complete)
+            raise collinearity_error(names, columns, rotation, complete)
         self.vet(built.encoding, MAIN)
         return Linear(rotation.apply(columns), family, self._offset(built, True)), rotation
 
@@ -112,12 +118,13 @@ class Builder:
         built = self.build(parsed.formula, parsed.label)
         self.vet(built.encoding, parsed.label)
         if parsed.role not in PROPENSITIES:
-            self._check_offset(parsed, built)
+            self.check_offset(parsed, built)
         if setting.treatment in parsed.formula.variables:
             built = self._within_arm(built, setting, label)
+        built = self._without_unseen(built, parsed, setting, label)
         learner = getattr(parsed.source, "learner", None)
         if learner is not None:
-            features = self._features(built, parsed, setting, label)
+            features = self._features(built, parsed)
             return WorkingModel(*about, setting.arm, learner=learner, features=features)
         if parsed.role not in PROPENSITIES:
             check_range(self.response, parsed.family, self.table, parsed.label)
@@ -158,7 +165,7 @@ class Builder:
             return own
         return self.offset if own is None else own + self.offset
 
-    def _check_offset(self, parsed: Parsed, built: Built) -> None:
+    def check_offset(self, parsed: Parsed, built: Built) -> None:
         """An outcome model without the exposure is wrong whatever its covariates."""
         left_out = [each.name for each in parsed.offsets_left_out]
         if self.offset is not None and not parsed.inherits_offset:
@@ -191,7 +198,7 @@ class Builder:
     def _identified_basis(self, built: Built, setting: Setting, label: str) -> Basis:
         """Collinear columns are harmless in a candidate, unless its predictions rest on them."""
         names, columns = built.encoding.names, built.matrix.columns
-        key = columns.shape, id(built), setting.fitted.indices(len(self.order))
+        key = tuple(names), tuple(built.encoding.memories), setting.fitted.indices(len(self.order))
         if setting.treatment is not None or key not in self._bases:
             rotation = find_rotation(columns, setting.fitted)
             self._bases[key] = rotation, rotation.apply(columns)
@@ -200,7 +207,10 @@ class Builder:
             raise DataError(f"Every column of {label} is zero. Give it an intercept.")
         harmless = find_rotation(columns, setting.predicted).aliased if rotation.aliased else []
         if unidentified := [names[j] for j in rotation.aliased if j not in harmless]:
-            if self._only_gaps_need_more(built, setting, len(rotation.kept), label):
+            filled = self._filled(built, label)
+            if filled.any() and only_gaps_need_more(
+                columns, filled, setting.fitted, setting.predicted
+            ):
                 self._leave_out(unidentified, label)
                 return basis
             message = (
@@ -213,19 +223,30 @@ class Builder:
             warn(f"{message} It is left out there; the arms overlap poorly on it.", DataWarning)
         return basis
 
-    def _only_gaps_need_more(self, built: Built, setting: Setting, rank: int, label: str) -> bool:
-        """Whether the fitted rows identify the prediction for every row that was not filled."""
-        is_whole = ~filled_rows(built.encoding.memories, self.table, label)[self.order]
-        rows = np.zeros(len(self.order), dtype=bool)
-        rows[setting.predicted] = is_whole[setting.predicted]
-        rows[setting.fitted] = True
-        return len(find_rotation(built.matrix.columns[:, rows]).kept) <= rank
+    def _filled(self, built: Built, label: str) -> Array:
+        return filled_rows(built.encoding.memories, self.table, label)[self.order]
+
+    def _without_unseen(self, built: Built, parsed: Parsed, setting: Setting, label: str) -> Built:
+        """The design less the indicators that no respondent has, where they would do harm."""
+        columns, filled = built.matrix.columns, self._filled(built, label)
+        if not filled.any() or parsed.models_treatment:
+            return built
+        is_propensity = parsed.role in PROPENSITIES
+        responds = self.responds if is_propensity else indicator(setting.fitted, len(filled)) > 0
+        own = columns[:, setting.predicted], filled[setting.predicted], responds[setting.predicted]
+        unseen = unseen_indicators(*own)
+        if not unseen.any() or (is_propensity and not strains_weights(own[0], unseen, own[2])):
+            return built
+        names = np.array(built.encoding.names)
+        self._leave_out(names[unseen].tolist(), label)
+        encoding = replace(built.encoding, names=names[~unseen].tolist())
+        return Built(encoding, replace(built.matrix, columns=columns[~unseen]))
 
     def _leave_out(self, indicators: list[str], label: str) -> None:
         self.rows.caution(
-            f"{listing(indicators)} is left out of {label}, since no respondent, or too few, has "
-            "those gaps. Rows that have them are predicted as if their values were the mean, or "
-            "the first level, and nothing in the data can check that."
+            f"{label} leaves out {listing(indicators)}, since no respondent, or too few, has those "
+            "gaps. Rows that have them are treated as if their values were the mean, or the first "
+            "level, and nothing in the data can check that."
         )
 
     def _known(self, parsed: Parsed) -> Array:
@@ -242,15 +263,8 @@ class Builder:
             columns.append(values[self.order])
         return np.array(columns)
 
-    def _features(self, built: Built, parsed: Parsed, setting: Setting, label: str) -> pd.DataFrame:
+    def _features(self, built: Built, parsed: Parsed) -> pd.DataFrame:
         frame = pd.DataFrame(built.matrix.columns.T, columns=built.encoding.names)
-        if (filled := filled_rows(built.encoding.memories, self.table, label)[self.order]).any():
-            is_seen = ~filled
-            is_seen[setting.fitted] = True
-            unused = frame.columns[~frame[is_seen].any() & frame[setting.predicted].any()]
-            if len(unused):
-                self._leave_out(list(unused), label)
-                frame = frame.drop(columns=unused)
         frame = frame.drop(columns="Intercept", errors="ignore")
         if (offset := self._offset(built, parsed.inherits_offset)) is not None:
             frame["offset"] = offset  # a learner has no linear predictor to add it to
@@ -264,27 +278,3 @@ def _orders_alike(column: pd.Series, offset: Array) -> bool:
     if column.dtype != float or column.hasnans:
         return False
     return bool((np.diff(offset[np.argsort(column.to_numpy())]) >= 0).all())
-
-
-def _collinearity_error(
-    names: list[str], columns: Array, rotation: Rotation, complete: slice
-) -> DataError:
-    culprit = rotation.aliased[0]
-    name, column = names[culprit], columns[culprit, complete]
-    anywhere = np.isfinite(columns).all() and culprit in find_rotation(columns).aliased
-    rows = f"all {len(columns[0])} rows" if anywhere else f"the {len(column)} complete rows"
-    if not column.any():
-        return DataError(
-            f"{name!r} in {MAIN} is zero in {rows}: an empty cell or level. Merge levels, or "
-            "remove the term."
-        )
-    earlier = [j for j in rotation.kept if j < culprit]
-    scaled = columns[earlier][:, complete] - rotation.centre[earlier, None]
-    scaled /= np.linalg.norm(scaled, axis=1, keepdims=True)
-    loading = np.abs(np.linalg.lstsq(scaled.T, column - rotation.centre[culprit], rcond=None)[0])
-    partners = [names[j] for j, x in zip(earlier, loading, strict=True) if x > 1e-6 * loading.max()]
-    return DataError(
-        f"{name!r} in {MAIN} is collinear with {listing(partners or ['Intercept'])} in {rows}, so "
-        "their coefficients cannot be told apart. Remove one of the terms; in an interaction, look "
-        "for an empty cell."
-    )

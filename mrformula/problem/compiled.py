@@ -47,12 +47,3 @@ class Compiled:
         result = np.full((*values.shape[:-1], len(self.rows.kept)), fill)
         result[..., self.positions] = values
         return result
-
-
-def first_users(formulas: Iterable[tuple[str, Iterable[str]]]) -> dict[str, str]:
-    """Each variable, with the first of the (label, variables) pairs that needs it."""
-    users: dict[str, str] = {}
-    for label, variables in formulas:
-        for name in variables:
-            users.setdefault(name, label)
-    return users

@@ -29,6 +29,7 @@ class Parsed:
     inherits_offset: bool = False
     variable: str | None = None  # what it imputes, under missing="model"
     offsets_left_out: tuple[Expression, ...] = ()  # of the main formula
+    models_treatment: bool = False  # and not who responds
 
     @property
     def name(self) -> str:
@@ -109,7 +110,8 @@ class Reader:
             for each in self.main.offsets
             if is_outcome and each.variables and not set(each.variables) & set(formula.variables)
         )
-        parsed = Parsed(role, number, source, formula, family, inherits, offsets_left_out=left_out)
+        parsed = Parsed(role, number, source, formula, family, inherits)
+        parsed = replace(parsed, offsets_left_out=left_out, models_treatment=bool(self.treatment))
         if not is_outcome and family.name != "binomial":
             raise FormulaError(f"{parsed.label} models a probability. Remove its family=.")
         if formula.has_dot and not formula.factors and not formula.offsets:

@@ -1,6 +1,5 @@
 """Which rows enter an analysis, with what sampling weights and clusters."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,17 +56,8 @@ class Rows:
             warn(message, DataWarning)
 
 
-def select_rows(
-    table: Table, inputs: Inputs, needs: Needs | Mapping[str, str], missing: Missing
-) -> Rows:
+def select_rows(table: Table, inputs: Inputs, needs: Needs, missing: Missing) -> Rows:
     """Apply `missing` to all that the call needs."""
-    if not isinstance(needs, Needs):
-        columns = {user: [n for n in needs if needs[n] == user] for user in needs.values()}
-        needs = Needs(Formula("", None, (), ()), columns=columns)
-        if missing == "model" and (found := needs.gaps(table)):
-            raise DataError(
-                f'{list(found)}: missing="model" covers only variables of the main formula.'
-            )
     per_row = {name: tidy(column) for name, column in inputs.per_row.items()}
     gaps = needs.gaps(table)
     for name, column in per_row.items():

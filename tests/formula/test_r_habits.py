@@ -210,3 +210,25 @@ def test_a_term_that_needs_the_other_rows_does_not_predict(study, term):
     np.testing.assert_allclose(result.get_prediction().predicted_mean, result.fittedvalues)
     with pytest.raises(FormulaError, match="depends on the other rows"):
         result.predict(study.head())
+
+
+def test_a_natural_spline_with_a_knot_on_its_largest_value(study):
+    data = study.assign(score=study["age"].clip(upper=50))
+    with pytest.warns(DataWarning, match="1 of its 2 knots on the largest value, 50"):
+        result = fit("y ~ ns(score, 3)", data)
+    knot = data["score"].quantile(1 / 3)
+    assert_same(result, fit(f"y ~ ns(score, knots={knot})", data))
+
+
+@pytest.mark.parametrize(
+    ("term", "names"),
+    [
+        ("cut(age, c(0, 40, Inf))", ["(40,Inf]"]),
+        ("cut(age, c(0, 40, 69), right=FALSE, include.lowest=TRUE)", ["[40,69]"]),
+        ("factor(arm, labels=c('low', 'mid', 'high'))", ["mid", "high"]),
+        ("interaction(z, x > 0)", ["1.FALSE", "0.TRUE", "1.TRUE"]),
+    ],
+)
+def test_levels_are_named_as_in_r(study, term, names):
+    found = [name.partition("[T.")[2][:-1] for name in fit(f"y ~ {term}", study).params.index]
+    assert found[1:] == names

@@ -5,7 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from itertools import product
 from math import prod
 from typing import Any, NoReturn
 
@@ -38,6 +38,11 @@ class Factor:
     def coded(self) -> tuple[Array, list[Any]]:
         """Codes, and the levels that occur."""
         codes, found = factorise(self.column)
+        if self.column.dtype == float:  # R keeps 15 digits, so 0.1 + 0.2 is the level 0.3
+            first = {as_text(level): level for level in reversed(found)}
+            merged = [first[as_text(level)] for level in found]
+            found = list(dict.fromkeys(merged))
+            codes = recode(codes, merged, found)
         if self.levels is None:
             return codes, found
         listed, present = dict.fromkeys(spelt_as(self.levels, found)), set(found)
@@ -106,7 +111,7 @@ def unwrapped(x: Any) -> Any:
     return x.column.array if isinstance(x, Factor) else x
 
 
-def _labelled(codes: Array, labels: Sequence[Any], ordered: bool = False) -> Factor:
+def labelled(codes: Array, labels: Sequence[Any], ordered: bool = False) -> Factor:
     """Codes that share a label become one level."""
     labels = [plain_level(label) for label in labels]
     levels = list(dict.fromkeys(labels))
@@ -134,7 +139,7 @@ def _drop_levels(x: Any) -> Factor:
 
 def _add_gap_level(x: Any, ifany: bool = False) -> Factor:
     codes, levels = as_factor(x).coded()
-    return _labelled(np.where(codes < 0, len(levels), codes), [*levels, GAP_LEVEL])
+    return labelled(np.where(codes < 0, len(levels), codes), [*levels, GAP_LEVEL])
 
 
 def factor(
@@ -158,7 +163,7 @@ def factor(
         labels = known if labels is None else np.atleast_1d(labels)
         if len(labels) != len(known):
             raise ValueError(f"it has {len(labels)} labels for the levels {listing(known)}")
-        made = _labelled(made.codes_in(known), list(labels), ordered)
+        made = labelled(made.codes_in(known), list(labels), ordered)
     return _add_gap_level(made) if exclude is None else made
 
 
@@ -183,65 +188,6 @@ def as_integer(x: Any, *, _state: State) -> Array:
     return np.trunc(as_numeric(x, _state=_state))
 
 
-def cut(
-    x: Any,
-    breaks: Any,
-    labels: Any = None,
-    include_lowest: bool = False,
-    right: bool = True,
-    dig_lab: int = 3,
-    ordered_result: bool = False,
-    *,
-    _state: State,
-) -> Factor | Array:
-    values = as_numbers(x)
-    if not _state:
-        _state["breaks"] = _breaks(values, as_numbers(breaks))
-    edges = _state["breaks"]
-    codes = np.searchsorted(edges, values, "left" if right else "right") - 1
-    if include_lowest:
-        codes[values == edges[0 if right else -1]] = 0 if right else len(edges) - 2
-    outside = ((codes < 0) | (codes > len(edges) - 2)) & ~np.isnan(values)
-    if outside.any():
-        raise ValueError(
-            f"{outside.sum()} values, such as {values[outside][0]:g}, lie outside the breaks from "
-            f"{edges[0]:g} to {edges[-1]:g}; add include.lowest=TRUE, or end them with -Inf and Inf"
-        )
-    codes[np.isnan(values)] = -1
-    if labels is False:
-        return np.where(codes < 0, np.nan, codes + 1)
-    labels = _intervals(edges, right, include_lowest, dig_lab) if labels is None else list(labels)
-    if len(labels) != len(edges) - 1:
-        raise ValueError(f"it has {len(labels)} labels for {len(edges) - 1} intervals")
-    return _labelled(codes, labels, ordered_result)
-
-
-def _breaks(values: Array, breaks: Array) -> Array:
-    if breaks.size > 1:
-        if len(np.unique(breaks)) < breaks.size:
-            raise ValueError("its breaks are not distinct; put unique() around them")
-        return np.sort(breaks)
-    if breaks.item() < 2:
-        raise ValueError("it needs at least 2 intervals; for one cut point write c(-Inf, 0, Inf)")
-    low, high = np.nanmin(values), np.nanmax(values)
-    edges = np.linspace(low, high, int(breaks.item()) + 1)
-    edges[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000
-    return edges
-
-
-def _intervals(edges: Array, right: bool, is_closed: bool, digits: int) -> list[str]:
-    """Labels such as (0,5], with as many digits as tell the breaks apart."""
-    spellings = ([f"{edge + 0:.{each}g}" for edge in edges] for each in range(int(digits), 18))
-    ends = next(each for each in spellings if len(set(each)) == len(each))
-    infinite = {"inf": " Inf" if "-inf" in ends else "Inf", "-inf": "-Inf"}  # R pads to one width
-    ends = [infinite.get(end, end) for end in ends]
-    labels = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(ends)]
-    if is_closed:
-        place = 0 if right else -1
-        labels[place] = f"[{labels[place][1:-1]}]"
-    return labels
-
-
 def as_text(level: Any) -> str:
     """A value as R prints it."""
     level = plain_level(level)
@@ -259,7 +205,7 @@ def _interaction(*parts: Any, drop: bool = False, sep: str = ".") -> Factor:
     codes = np.array([each.codes_in(own) for each, own in zip(factors, levels, strict=True)])
     labels = [sep.join(map(as_text, reversed(cell))) for cell in product(*levels)]
     joint = np.ravel_multi_index(tuple(codes), list(map(len, levels)), mode="clip")
-    made = _labelled(np.where((codes < 0).any(axis=0), -1, joint), labels)
+    made = labelled(np.where((codes < 0).any(axis=0), -1, joint), labels)
     return _drop_levels(made) if drop else made
 
 

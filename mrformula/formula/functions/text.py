@@ -20,7 +20,6 @@ def _each(x: Any, function: Callable[[str], Any] = str, gap: Any = np.nan) -> Ar
 
 
 def _holds(x: Any, test: Callable[[str], Any]) -> Any:
-    """Unlike R's grepl, which finds nothing in a gap, this leaves a gap."""
     found = _each(x, lambda text: bool(test(text)))
     return with_gaps(found.astype(bool), pd.isna(found))
 
@@ -29,7 +28,8 @@ def _grepl(pattern: str, x: Any, ignore_case: bool = False, *, fixed: bool = Fal
     if "[:" in pattern and not fixed:
         raise ValueError("classes such as [:digit:] are not available; write [0-9]")
     flags = re.IGNORECASE if ignore_case and not fixed else 0
-    return _holds(x, re.compile(re.escape(pattern) if fixed else pattern, flags).search)
+    search = re.compile(re.escape(pattern) if fixed else pattern, flags).search
+    return _each(x, search, gap=None).astype(bool)  # as in R, nothing is found in a gap
 
 
 def _paste(*parts: Any, sep: str = " ") -> Array:
