@@ -97,6 +97,10 @@ def _callers_values(names: set[str]) -> dict[str, Any]:
 _NESTED_SCOPES = ("<listcomp>", "<dictcomp>", "<setcomp>", "<genexpr>", "<lambda>")
 
 
+# These differ from R's, so a caller who imported one from NumPy means NumPy's.
+_NUMPYS_OWN = ("var", "round", "quantile", "unique", "sort", "diff", "min", "max", "sum")
+
+
 def _would_hide_builtin(name: str, value: object) -> bool:
     """A logger named log, math.sqrt or scikit-learn's scale is not what a formula means."""
     if name not in BUILT_IN and name not in CONTRASTS:
@@ -105,6 +109,3 @@ def _would_hide_builtin(name: str, value: object) -> bool:
     if origin == "numpy" and name in _NUMPYS_OWN:
         return False
     return origin in ("logging", "math", "numpy", "patsy", "formulaic", "sklearn")
-
-
-_NUMPYS_OWN = ("var", "round", "quantile", "unique", "sort", "diff", "min", "max", "sum")

@@ -27,6 +27,8 @@ def fit(formula, data, engine="patsy", **options):
         ("{age * x}", lambda d: d.age * d.x),
         ("log(age)", lambda d: np.log(d.age)),
         ("log(age, 2)", lambda d: np.log2(d.age)),
+        ("sum([x, s])", lambda d: d.x + d.s),
+        ("I(x * max(1, 2))", lambda d: 2 * d.x),
         ("sqrt(age)", lambda d: d.age**0.5),
         ("exp(x)", lambda d: np.exp(d.x)),
         ("np.log1p(age)", lambda d: np.log1p(d.age)),

@@ -1,6 +1,7 @@
 """Functions of numbers: row by row, and summaries of a column."""
 
-from collections.abc import Callable
+import builtins
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mrformula.frames.columns import as_numbers
+from mrformula.frames.columns import as_numbers, counted
 from mrformula.numerics.arrays import Array
 
 NORMAL_MAD = 1.4826
@@ -59,11 +60,12 @@ def _pooled(values: tuple[Any, ...], na_rm: bool) -> Array:
     return pooled[~np.isnan(pooled)] if na_rm else pooled
 
 
-def _of_all(summary: Callable[[Array], Any], *values: Any, na_rm: bool = False) -> Any:
+def _of_all(name: str, *values: Any, na_rm: bool = False) -> Any:
+    """Of Python's own values it is Python's function: sum([a, b]) adds two columns row by row."""
+    if all(isinstance(each, int | list | tuple | range | Iterator) for each in values):
+        return getattr(builtins, name)(values[0] if len(values) == 1 else values)
     pooled = _pooled(values, na_rm)
-    result = summary(pooled) if len(pooled) else np.nan
-    is_whole = all(isinstance(each, int) for each in values)  # as in df=min(3, 4)
-    return int(result) if is_whole else result
+    return getattr(np, name)(pooled) if len(pooled) else np.nan
 
 
 def _of_one(summary: Callable[[Array], Any], x: Any, *, na_rm: bool = False) -> Any:
@@ -141,7 +143,7 @@ def _dnorm(x: Any, mean: Any = 0, sd: Any = 1) -> Array:
     return np.exp(-(((as_numbers(x) - mean) / sd) ** 2) / 2) / (sd * np.sqrt(2 * np.pi))
 
 
-_SAME_IN_NUMPY = "exp expm1 sqrt log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign abs"
+_SAME_IN_NUMPY = "exp expm1 sqrt log2 log10 log1p sin cos tan sinh cosh tanh floor trunc sign"
 _ROW_BY_ROW = {
     **{name: getattr(np, name) for name in _SAME_IN_NUMPY.split()},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan")},
@@ -157,6 +159,7 @@ _ROW_BY_ROW = {
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: partial(_row_by_row, function) for name, function in _ROW_BY_ROW.items()},
+    "abs": lambda x: abs(counted(x)),  # which leaves a duration one
     "log": _log,
     "logb": _log,
     "round": _round,
@@ -173,9 +176,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "rowSums": partial(_across, "sum"),
     "rowMeans": partial(_across, "mean"),
     "rank": _rank,
-    "min": partial(_of_all, np.min),
-    "max": partial(_of_all, np.max),
-    "sum": partial(_of_all, np.sum),
+    **{name: partial(_of_all, name) for name in ("min", "max", "sum")},
     "range": _range,
     "mean": _mean,
     "median": partial(_of_one, np.median),
