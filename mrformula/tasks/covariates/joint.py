@@ -99,7 +99,7 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: Design) 
         model = WorkingModel(*about, linear=design.observed)
         if is_response:
             check_range(builder.response, parsed.family, builder.table, parsed.label)
-            builder._check_offset(parsed, Built(encoding, matrix))
+            builder.check_offset(parsed, Built(encoding, matrix))
             if not any(name in each.variables for each in chain):
                 last = Link(Variable(name), model, design, y * is_complete)
                 continue
