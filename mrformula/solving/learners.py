@@ -9,6 +9,7 @@ from mrformula.numerics.arrays import Array, indicator
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.problem import Problem
 from mrformula.problem.step import WorkingModel
+from mrformula.solving.training import Features, train
 
 LEAST_PROBABILITY = 0.01  # a tree's leaf can say zero, and its inverse is then a weight
 
@@ -36,14 +37,14 @@ def cross_fit(
     weight[rows] = weights
     result = np.empty_like(y)
     for fold in np.unique(folds):
-        train, held_out = (folds != fold) & (weight > 0), folds == fold
+        training, held_out = (folds != fold) & (weight > 0), folds == fold
         try:
-            result[:, held_out] = _predict(model, y, weight, train, held_out, seed)
+            result[:, held_out] = _predict(model, y, weight, training, held_out, seed)
         except FormulaError:
             raise
         except Exception as error:
             raise DataError(
-                f"The learner of {model.label} failed on {train.sum()} training rows "
+                f"The learner of {model.label} failed on {training.sum()} training rows "
                 f"({type(error).__name__}: {error}). Change its settings, or raise n_folds."
             ) from error
     if model.role in PROPENSITIES:
@@ -52,15 +53,22 @@ def cross_fit(
 
 
 def _predict(
-    model: WorkingModel, y: Array, weight: Array, train: Array, held_out: Array, seed: int
+    model: WorkingModel, y: Array, weight: Array, training: Array, held_out: Array, seed: int
 ) -> Array:
     from sklearn.base import is_classifier
 
-    assert model.features is not None
-    features, rows = model.features[held_out], np.flatnonzero(train)
+    rows = np.flatnonzero(training)
     y, weight = y[:, rows], weight[rows]
+
+    def fitted(rows: Array, response: Array, weight: Array) -> tuple[Any, Features]:
+        """A trained clone, and the held-out rows under the names that it was trained with."""
+        assert model.features is not None
+        learner, names = train(model.learner, model.features.iloc[rows], response, weight, seed)
+        return learner, model.features[held_out].set_axis(names, axis=1)
+
     if not is_classifier(model.learner):
-        return np.array([_fit(model, rows, each, weight, seed).predict(features) for each in y])
+        pairs = (fitted(rows, each, weight) for each in y)
+        return np.array([learner.predict(features) for learner, features in pairs])
     if np.isin(y, (0, 1)).all():
         labels = (y[0] if len(y) == 1 else y.argmax(axis=0)).astype(int)
     elif model.family.name == "binomial" and 0 <= y.min() <= y.max() <= 1:
@@ -71,7 +79,7 @@ def _predict(
         raise FormulaError(
             f"{model.label} is a classifier of a response that is not 0/1. Use a regressor."
         )
-    learner = _fit(model, rows, labels, weight, seed)
+    learner, features = fitted(rows, labels, weight)
     if not hasattr(learner, "predict_proba"):
         raise FormulaError(
             f"The learner of {model.label} gives no probabilities. Wrap it in scikit-learn's "
@@ -80,32 +88,3 @@ def _predict(
     probabilities = np.zeros((max(len(y), 2), len(features)))
     probabilities[learner.classes_] = learner.predict_proba(features).T
     return probabilities[-len(y) :]
-
-
-def _fit(model: WorkingModel, rows: Array, y: Array, weight: Array, seed: int) -> Any:
-    from sklearn.base import clone
-
-    assert model.features is not None
-    learner = clone(model.learner)
-    settings = learner.get_params().items()
-    unseeded = [name for name, value in settings if name.endswith("random_state") and value is None]
-    learner.set_params(**dict.fromkeys(unseeded, seed % 2**32))
-    arguments = {}
-    if np.ptp(weight) > 0:
-        if name := _weight_argument(learner):
-            arguments[name] = weight
-        else:  # systematic sampling, which repeats rows exactly when the weights are counts
-            counts = np.diff(np.floor(np.cumsum(weight) + 0.5), prepend=0).astype(int)
-            rows, y = np.repeat(rows, counts), np.repeat(y, counts)
-    return learner.fit(model.features.iloc[rows], y, **arguments)
-
-
-def _weight_argument(learner: Any) -> str | None:
-    from sklearn.pipeline import Pipeline
-    from sklearn.utils.validation import has_fit_parameter
-
-    if isinstance(learner, Pipeline):
-        step, last = learner.steps[-1]
-        inner = _weight_argument(last)
-        return f"{step}__{inner}" if inner else None
-    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
