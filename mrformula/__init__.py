@@ -2,7 +2,9 @@
 
 from mrformula import datasets
 from mrformula.api.cel import cel_glm
+from mrformula.api.comparison import compare
 from mrformula.api.imputation import mr_impute
+from mrformula.api.missingness import missingness
 from mrformula.api.quantile import mr_quantreg
 from mrformula.api.regression import mr_glm, mr_mean
 from mrformula.api.simulation import simulate
@@ -20,7 +22,6 @@ from mrformula.errors import (
     WeightWarning,
 )
 from mrformula.problem.candidates import Candidate, Known
-from mrformula.results.comparison import compare
 from mrformula.results.fitted import MRResults
 from mrformula.results.pooling import pool
 
@@ -43,6 +44,7 @@ __all__ = [
     "cel_glm",
     "compare",
     "datasets",
+    "missingness",
     "mr_ate",
     "mr_glm",
     "mr_impute",

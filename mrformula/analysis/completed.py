@@ -1,5 +1,7 @@
-"""One regression, fitted to each completed data set and pooled."""
+"""One regression, fitted to each completed data set and pooled, and when not to trust it."""
 
+import json
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from itertools import chain
@@ -10,14 +12,15 @@ import pandas as pd
 from mrformula.analysis.cautions import about_columns, about_models
 from mrformula.analysis.record import Record, pooled_record
 from mrformula.analysis.run import predictor_of
-from mrformula.errors import ConvergenceError, DataError, warn
+from mrformula.errors import ConvergenceError, DataError, listing, warn
 from mrformula.formula.parsing import parse
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import find_rotation
-from mrformula.numerics.families import FAMILIES
+from mrformula.numerics.families import FAMILIES, Family
 from mrformula.numerics.glm import Linear
-from mrformula.problem.builder import MAIN
+from mrformula.problem.candidates import STAGES
+from mrformula.problem.gaps import MAIN
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.response import read_response, response_of
 from mrformula.problem.specification import Specification
@@ -40,8 +43,12 @@ def fit_each(
     response = response_of(parse(spec.formula, rows.table.names, spec.engine))
 
     estimates, covariances, solver = [], [], Solver(np.ones((1, len(rows.table))))
+    predictor, completions = predictor_of(compiled, inputs), []
+    covariates = {name for each in encoding.memories for name in each.variables}
     for frame in chain([first], remaining):
         table = rows.table.assign({imputed: frame[imputed].array[rows.kept]})
+        if imputed in covariates:
+            completions.append(table.only(sorted(covariates)).frame)
         matrix = encoding.apply(table, MAIN)
         rotation = find_rotation(matrix.columns)
         if rotation.aliased:
@@ -57,13 +64,16 @@ def fit_each(
     for message, category in cautions:
         warn(message, category)
     nobs = len(rows.table)
+    # Marginal means average over these rows; an imputed covariate has a value in each data set.
+    population = pd.concat(completions, ignore_index=True) if completions else rows.table.frame
     pooled = Pooled.of(np.array(estimates), np.array(covariances), nobs - len(encoding.names))
     record = replace(
         pooled_record(pooled, compiled.response.label, encoding.names, nobs),
         task=Regression(),
         spec=spec,
         notes=[*rows.notes, *(message for message, _ in cautions)],
-        predictor=predictor_of(compiled, inputs),
+        predictor=predictor,
+        inputs=Inputs(population, inputs.namespace),
     )
     return record, rows.kept
 
@@ -71,9 +81,53 @@ def fit_each(
 def _ordinary_glm(model: Linear, y: Array, start: Array) -> tuple[Array, Array]:
     """The coefficients and their model-based covariance."""
     from statsmodels.genmod.generalized_linear_model import GLM
+    from statsmodels.tools.sm_exceptions import DomainWarning
 
     family = FAMILIES[model.family.name](model.family.link, check_link=False)
-    result = GLM(y, model.basis.columns.T, family, offset=model.offset).fit(start)
+    with warnings.catch_warnings():  # about a link, such as gamma's own, that could leave its range
+        warnings.simplefilter("ignore", DomainWarning)
+        glm = GLM(y, model.basis.columns.T, family, offset=model.offset)
+    result = glm.fit(start)
     if not result.converged:
         raise ConvergenceError("The model did not converge in a completed data set. Simplify it.")
     return result.params, result.cov_params()
+
+
+def caution_about_matching(
+    imputing: Specification,
+    spec: Specification,
+    columns: list[str],
+    imputed: str,
+    by: Iterable[str],
+) -> str | None:
+    """Donors keep the imputed column's relation with the variables in `by`, and with no others."""
+    main = parse(spec.formula, columns, spec.engine)
+    response, is_covariate = response_of(main).variables, imputed in main.variables
+    related = [x for x in (*(response if is_covariate else ()), *main.variables) if x != imputed]
+    unmatched = [name for name in dict.fromkeys(related) if name not in by]
+    if not unmatched or not (is_covariate or imputed in response):
+        return None
+
+    # A candidate is right only if it is right given the regression's other variables too.
+    quoted = (name if name.isidentifier() else f"`{name}`" for name in dict.fromkeys(related))
+    given = " + ".join(quoted) if is_covariate else "."
+    arguments = [_code(spec.formula), "data"]
+    if spec.family.name != "gaussian" or not spec.family.is_canonical:
+        is_usual = spec.family.link_name == Family.named(spec.family.name).link_name
+        arguments.append(f"family={_code(spec.family.name) if is_usual else 'family'}")
+    arguments += ['missing="model"'] if is_covariate else []
+    for role in STAGES[0]:
+        formulas = (getattr(each, "formula", None) for each in imputing.of(role))
+        texts = [f"~ {given} + {each.partition('~')[2].strip()}" for each in formulas if each]
+        models = [{imputed: text} if is_covariate and role == "outcome" else text for text in texts]
+        arguments += [f"{role}={_code(models if len(models) > 1 else models[0])}"] if models else []
+    return (
+        f"Donors were not matched on {listing(unmatched)}, so this regression is biased, in either "
+        "direction: it can shrink a real effect or show one where there is none. Use "
+        f"mr_glm({', '.join(arguments)}) on the incomplete data. For variables with a few levels, "
+        "you can instead impute again with them in by=."
+    )
+
+
+def _code(value: object) -> str:
+    return json.dumps(value, ensure_ascii=False)

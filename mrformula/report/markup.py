@@ -1,32 +1,17 @@
-"""Tables as text, HTML and LaTeX, in which every cell stays text."""
+"""Tables as text, HTML, LaTeX and Markdown, in which every cell stays text."""
 
 import html
-from collections.abc import Sequence
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+
+from mrformula.report.latex import latex_text
 
 WIDTH = 78
 
 Cells = Sequence[Sequence[str]]
 
-_LATEX = str.maketrans(
-    {
-        **{character: f"\\{character}" for character in "&%$#_{}"},
-        # After a row's \\, a bracket or a star would be read as its argument.
-        **{character: f"{{{character}}}" for character in "[*"},
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "`": r"\textasciigrave{}",
-        '"': "''",
-    }
-)
 _HTML_ALIGNMENT = {"l": "left", "p": "left", "r": "right"}
-
-
-def latex_text(text: str) -> str:
-    return text.translate(_LATEX)
 
 
 def text_table(cells: Cells, alignment: str, *, has_header: bool, title: str | None = None) -> str:
@@ -36,16 +21,18 @@ def text_table(cells: Cells, alignment: str, *, has_header: bool, title: str | N
     padded = [column for column, side in enumerate(alignment) if side == "r"]
     for place, column in enumerate(padded):
         widths[column] += (spare + place) // len(padded)
-    lines = [
-        "  ".join(
-            cell.rjust(width) if side == "r" else cell.ljust(width)
-            for cell, width, side in zip(row, widths, alignment, strict=True)
-        ).rstrip()
-        for row in cells
-    ]
+    lines = ["  ".join(_padded(row, widths, alignment)).rstrip() for row in cells]
     if has_header:
         lines.insert(1, "-" * WIDTH)
     return "\n".join([*([title.center(WIDTH).rstrip()] if title else []), "=" * WIDTH, *lines])
+
+
+def text_notes(notes: Iterable[str]) -> list[str]:
+    return [textwrap.fill(note, WIDTH, break_on_hyphens=False) for note in notes]
+
+
+def html_notes(notes: Iterable[str]) -> list[str]:
+    return [f"<p>{html.escape(note)}</p>" for note in notes]
 
 
 def html_block(content: str) -> str:
@@ -80,3 +67,28 @@ def latex_table(cells: Cells, alignment: str, *, has_header: bool, title: str | 
         if has_header and number == 0:
             lines.append(r"\midrule")
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+
+
+def markdown_text(text: str) -> str:
+    escaped = re.sub(r"[\\`*_|]", r"\\\g<0>", html.escape(" ".join(text.split()), quote=False))
+    # Some dialects read \[ and \( as mathematics, so brackets stay and what makes a link does not.
+    return re.sub(r"[$~^@]|(?<=\])[(\[{]", lambda found: f"&#{ord(found[0])};", escaped)
+
+
+def markdown_table(cells: Cells, alignment: str) -> str:
+    """A pipe table, whose first row is its header."""
+    rows = [[markdown_text(cell) for cell in row] for row in cells]
+    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    layout = list(zip(widths, alignment, strict=True))
+    rule = [
+        ":".rjust(width, "-") if side == "r" else ":".ljust(width, "-") for width, side in layout
+    ]
+    rows.insert(1, rule)
+    return "\n".join(f"| {' | '.join(_padded(row, widths, alignment))} |" for row in rows)
+
+
+def _padded(row: Sequence[str], widths: Sequence[int], alignment: str) -> list[str]:
+    return [
+        cell.rjust(width) if side == "r" else cell.ljust(width)
+        for cell, width, side in zip(row, widths, alignment, strict=True)
+    ]

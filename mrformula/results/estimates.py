@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 from statsmodels.base.model import LikelihoodModelResults, Model
+from statsmodels.stats.contrast import ContrastResults
 
-from mrformula.errors import FormulaError, MRFormulaError
+from mrformula.errors import FormulaError
 from mrformula.formula.engines import linear_constraints
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
+
+ROUNDING = 2e-15  # of a contrast's variance, relative to its size before its terms cancel
+EDGE = 1e-12  # a proportion this near 0 or 1 has no logit to speak of
 
 
 class _Term(str):
@@ -49,15 +53,30 @@ class MRModel(Model):
 
 
 class Estimates(LikelihoodModelResults):
-    """`df` gives t and F distributions; without it they are normal and chi-squared."""
+    """`df` gives t and F distributions; without it they are normal and chi-squared.
+
+    What has a standard error of zero cannot be tested, so its statistic and p-value are NaN.
+    """
 
     def __init__(
-        self, model: MRModel, params: Array, cov: Array, df_resid: float, df: Any = None
+        self,
+        model: MRModel,
+        params: Array,
+        cov: Array,
+        df_resid: float,
+        df: Any = None,
+        *,
+        proportions: bool = False,
     ) -> None:
         super().__init__(model, params, cov, use_t=df is not None)
         self.df_resid, self.df_model = df_resid, len(params) - ("Intercept" in model.exog_names)
         self.df_resid_inference = df_resid if df is None else df
+        self._proportions = proportions
         self._cache: dict[str, Any] = {}
+
+    @property
+    def tvalues(self) -> Array:
+        return self.params / np.where(self.bse > 0, self.bse, np.nan)
 
     @property
     def llf(self) -> float:
@@ -69,7 +88,19 @@ class Estimates(LikelihoodModelResults):
         raise AttributeError("This result holds no rows of data. Fit it again for residuals.")
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        return super().t_test(self._hypothesis(r_matrix, cov_p), cov_p, use_t)
+        matrix, values = self._hypothesis(r_matrix, cov_p)
+        with np.errstate(invalid="ignore"):
+            result = super().t_test((matrix, values), cov_p, use_t)
+        is_fixed = self._errors(matrix, cov_p) == 0
+        for name, fill in (
+            ("sd", 0),
+            ("statistic", np.nan),
+            ("tvalue", np.nan),
+            ("pvalue", np.nan),
+        ):
+            found = getattr(result, name)
+            setattr(result, name, np.where(is_fixed.reshape(np.shape(found)), fill, found))
+        return result
 
     def wald_test(
         self,
@@ -82,7 +113,9 @@ class Estimates(LikelihoodModelResults):
     ) -> Any:
         matrix, values = self._hypothesis(r_matrix, cov_p if invcov is None else invcov)
         if invcov is None:  # in standard errors, or a covariate's units could cost the test a rank
-            scale = np.sqrt(np.diag(self.cov_params(r_matrix=matrix, cov_p=cov_p)))
+            scale = self._errors(matrix, cov_p)
+            if (scale[matrix.any(axis=1)] == 0).any() or not matrix.any():
+                return self._no_test(len(matrix), self.use_t if use_f is None else use_f)
             scale[~(scale > 0)] = 1
             matrix, values = matrix / scale[:, None], values / scale
         return super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
@@ -90,8 +123,17 @@ class Estimates(LikelihoodModelResults):
     def wald_test_terms(self, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
         return super().wald_test_terms(*args, scalar=scalar, **kwargs)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        raise MRFormulaError('Write the pairs out for t_test, as in "C(x)[T.2] - C(x)[T.1] = 0".')
+    def _errors(self, matrix: Array, cov_p: Any = None) -> Array:
+        """The standard error of each row's contrast, which is zero if it is rounding alone."""
+        cov = np.asarray(self.cov_params() if cov_p is None else cov_p)
+        variance = np.einsum("ij,ij->i", matrix @ cov, matrix)
+        size = (np.abs(matrix) @ np.sqrt(np.abs(np.diag(cov)))) ** 2
+        return np.sqrt(np.where(variance <= ROUNDING * size, 0, variance))
+
+    def _no_test(self, size: int, use_f: bool) -> ContrastResults:
+        if use_f:
+            return ContrastResults(F=np.nan, df_num=size, df_denom=np.min(self.df_resid_inference))
+        return ContrastResults(statistic=np.nan, distribution="chi2", df_denom=size)
 
     def _hypothesis(self, r_matrix: Any, other_covariance: Any = None) -> tuple[Array, Array]:
         if other_covariance is None and np.isnan(self.normalized_cov_params).all():
@@ -100,7 +142,21 @@ class Estimates(LikelihoodModelResults):
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         margin = critical_value(alpha, self.df_resid_inference if self.use_t else None) * self.bse
+        if self._proportions:
+            return logit_interval(self.params, margin)
         return np.column_stack([self.params - margin, self.params + margin])
+
+
+def has_logit(proportions: Array) -> Array:
+    return (proportions > EDGE) & (proportions < 1 - EDGE)
+
+
+def logit_interval(proportions: Array, margin: Array) -> Array:
+    """The delta method's interval on the logit scale; without a logit, the plain one."""
+    is_inside = has_logit(proportions)[:, None]
+    inner, margins = np.where(is_inside, proportions[:, None], 0.5), np.outer(margin, [-1, 1])
+    limits = special.expit(special.logit(inner) + margins / (inner * (1 - inner)))
+    return np.where(is_inside, limits, proportions[:, None] + margins)
 
 
 def check_alpha(alpha: float) -> None:
@@ -169,11 +225,17 @@ class RatioEstimates(Estimates):
         return np.sign(matrix), np.array(logs)
 
 
+def where_tested(estimates: Estimates) -> Estimates:
+    """The estimates on the scale of their tests: for ratios, their logarithms."""
+    return estimates.log if isinstance(estimates, RatioEstimates) else estimates
+
+
 class PooledEstimates(Estimates):
     """Rubin's rules, under which every contrast has its own degrees of freedom."""
 
-    def __init__(self, model: MRModel, pooled: Pooled) -> None:
-        super().__init__(model, pooled.params, pooled.total, pooled.df_complete, pooled.df)
+    def __init__(self, model: MRModel, pooled: Pooled, *, proportions: bool = False) -> None:
+        estimates = pooled.params, pooled.total, pooled.df_complete, pooled.df
+        super().__init__(model, *estimates, proportions=proportions)
         self.pooled = pooled
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
@@ -185,6 +247,8 @@ class PooledEstimates(Estimates):
 
     def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
         matrix, values = self._hypothesis(r_matrix)
+        if (self._errors(matrix) == 0).all():
+            return super().wald_test((matrix, values), cov_p, *args, **kwargs)
         inflation, df = self.pooled.combined(matrix).joint_test()
         cov = inflation * self.pooled.within
         single = Estimates(self.model, self.params, cov, self.df_resid, df)

@@ -2,32 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis import diagnostics
+from mrformula.analysis import diagnostics, export
+from mrformula.analysis.balance import Stage, Variables, balance_of
 from mrformula.analysis.departures import Delta
-from mrformula.analysis.run import recompile
-from mrformula.errors import FormulaError, check_count, listing
+from mrformula.errors import check_count
 from mrformula.inference.parallel import Runner
-from mrformula.report import plots
 from mrformula.results.base import Results
+from mrformula.results.margins.methods import ModelResults
+from mrformula.results.parts.plotting import Plotting
 from mrformula.results.presentation import contrast_jacobian, reported_values, scale_of
 from mrformula.results.sensitivity import Sensitivity, sensitivity
 from mrformula.tasks.cel.task import Bandwidths
 from mrformula.tasks.treatment.problem import Arms
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
+class MRResults(ModelResults, Plotting, kind="fit"):
+    """The result of `mr_glm`, `mr_mean` or `mr_quantreg`.
 
-class MRResults(Results, kind="fit"):
-    """The result of `mr_glm`, `mr_mean` or `mr_quantreg`."""
+    It has statsmodels' estimates, tests and summaries, marginal means, and diagnostics of the
+    weights. These estimators have no likelihood, so there is no AIC or R-squared.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_glm
+    >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
+    >>> fit.nobs, fit.nobs_complete
+    (2139, 1392)
+    """
 
     @property
     def weights(self) -> pd.Series | pd.DataFrame:
@@ -40,31 +47,76 @@ class MRResults(Results, kind="fit"):
         assert self._record.ess is not None
         return self._record.ess
 
-    @property
-    def patterns(self) -> pd.DataFrame | None:
-        """Where covariates were modelled: which were observed together, and in how many rows."""
-        table = self._record.tables.get("patterns")
-        return None if table is None else table.copy()
+    def balance(self, variables: Variables = None, *, stage: Stage = None) -> pd.DataFrame:
+        """How far the respondents' means are from the full sample's, in standard deviations.
 
-    def balance(self, variables: str | Sequence[str] | None = None) -> pd.DataFrame:
-        """Standardised differences of the respondents (or each arm's) from the full sample.
+        After weighting they should be near zero; beyond 0.1 is the usual sign of trouble.
 
-        The columns are `before` and `after` weighting. `variables` is a one-sided formula or a
-        list of columns; the default is those of the models, but in `mr_ate` not those of
-        the `missing_` models, which may follow treatment.
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns, or a one-sided formula. The default is the variables of the models.
+        stage : {"treatment", "missing"}, optional
+            In `mr_ate`, which selection to look at: into the arms, or from each arm to its
+            respondents. The default is "treatment". In a randomised trial with dropout, it is
+            "missing" for the variables that the treatment stage does not use, since treatment may
+            have changed them.
+
+        Returns
+        -------
+        DataFrame
+            The columns `before` and `after` weighting, for each variable and any arm.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> bool(abs(fit.balance().loc["cd420", "after"]) < 0.1)
+        True
         """
-        return diagnostics.balance_table(self._record, variables)
+        return balance_of(self._record, variables, stage).table
 
     def drop_one(self) -> pd.DataFrame:
-        """The estimates without each candidate in turn, below the fit itself."""
+        """The estimates without each candidate in turn. A large change shows which they rest on.
+
+        Returns
+        -------
+        DataFrame
+            A row for each candidate, below the fit's own estimates, and a column for each term.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> list(fit.drop_one().index)
+        ['(none)', 'propensity model 1', 'outcome model 1']
+        """
         report = partial(reported_values, self._record)
         return diagnostics.drop_one_table(self._record, report, list(self.params.index))
 
     def influential(self, count: int = 10) -> pd.DataFrame:
-        """The most influential rows, with the first-order change in each term without them.
+        """The rows that move the estimates most. Each is judged alone, even with clusters.
 
-        `variance_share` is a row's largest share of the variance of any combination of the terms.
-        Rows are judged one by one, also in a fit with clusters.
+        Parameters
+        ----------
+        count : int
+            How many to list.
+
+        Returns
+        -------
+        DataFrame
+            On the data's index: whether the row was observed, its weight, its largest share of the
+            variance of any combination of the terms, and roughly how each term changes without it.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> list(fit.influential(3).columns)
+        ['observed', 'weight', 'variance_share', 'change in Intercept', 'change in trt']
         """
         check_count("count", count, 1)
         report = partial(reported_values, self._record)
@@ -75,6 +127,7 @@ class MRResults(Results, kind="fit"):
         delta: Delta,
         by: str | None = None,
         *,
+        term: str | None = None,
         alpha: float = 0.05,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -89,51 +142,67 @@ class MRResults(Results, kind="fit"):
         by : str, optional
             A column, such as the arm, whose levels depart differently. Every combination of the
             levels' values is tried.
+        term : str, optional
+            The term to print and plot. The default is the only one apart from the intercept, or
+            else the one that `by` names.
+        alpha : float
+            The intervals cover 1 - alpha.
+        n_jobs, progress
+            As in `mr_glm`.
+
+        Returns
+        -------
+        Sensitivity
+            With `summary()`, `summary_frame()`, `tipping_point()` and `plot()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> treated_only = fit.sensitivity({1: [-200, -100, 0]}, by="trt")
+        >>> -200 < treated_only.tipping_point() < 0
+        True
         """
-        return sensitivity(self._record, delta, by, alpha, Runner(n_jobs, progress))
+        runner = Runner(n_jobs, self._record.progress if progress is None else progress)
+        return sensitivity(self._record, delta, by, term, alpha, runner)
 
-    def plot_weights(self, ax: Axes | None = None) -> Axes:
-        """The respondents' weights in order of size. Returns the matplotlib axes."""
-        compiled = recompile(self._record)[1]
-        problem = compiled.problem
-        weights = diagnostics.central_weights(self._record)[compiled.positions]
-        names = ["Respondents" if step.arm is None else f"Arm {step.arm}" for step in problem.steps]
-        pairs = zip(names, problem.steps, strict=True)
-        return plots.weights({name: weights[step.observed] for name, step in pairs}, ax)
+    def survey_weights(self, *, replicates: bool = True) -> pd.DataFrame:
+        """The weights adjusted for non-response and scaled to the population, for other software.
 
-    def plot_balance(
-        self, variables: str | Sequence[str] | None = None, ax: Axes | None = None
-    ) -> Axes:
-        """A love plot of `balance(variables)`. Returns the matplotlib axes."""
-        return plots.balance(self.balance(variables), ax)
+        Parameters
+        ----------
+        replicates : bool
+            Whether to add replicate weights, in each of which the whole adjustment is redone.
 
-    def plot_overlap(self, ax: Axes | None = None, *, model: int = 1, arm: object = None) -> Axes:
-        """Histograms of one propensity model's fitted values. Returns the matplotlib axes.
+        Returns
+        -------
+        DataFrame
+            On the data's index, with the columns `weight`, `replicate_1`, `replicate_2` and so on.
+            `attrs["replicate_scale"]` has each replicate's factor in the variance.
 
-        They are those of observed and missing rows or, for a treatment, each arm's probability of
-        being in `arm` (by default the last). Models are numbered from 1.
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> round(fit.survey_weights(replicates=False)["weight"].sum())
+        2139
         """
-        task, compiled = recompile(self._record)
-        problem, sample = compiled.problem, compiled.problem.first_steps[0]
-        levels = [step.arm for step in problem.steps if step.arm is not None]
-        if model not in range(1, len(sample.propensity) + 1) or not (levels or sample.has_gaps):
-            raise FormulaError(
-                f"This fit has no fitted propensity model {model!r}. Choose another with model=, "
-                "or see plot_weights()."
-            )
-        if arm is not None and arm not in levels:
-            raise FormulaError(f"arm={arm!r} is not an arm. Use one of {listing(levels)}.")
-        chosen, code = sample.propensity[model - 1], -1 if arm is None else levels.index(arm)
-        fitted = task.fit(problem).probabilities(chosen)[code]
-        if levels:
-            groups = {f"Arm {step.arm}": fitted[step.at_risk] for step in problem.steps}
-            return plots.overlap(groups, f"being in arm {levels[code]}", chosen.name, ax)
-        groups = {"Observed": fitted[sample.observed], "Missing": fitted[sample.observed.stop :]}
-        return plots.overlap(groups, "being observed", chosen.name, ax)
+        return export.survey_weights(self._record, replicates, Runner(None, self._record.progress))
 
 
 class TreatmentResults(MRResults, kind="treatment"):
-    """The result of `mr_ate`: one parameter for each contrast with the reference arm."""
+    """The result of `mr_ate`: one parameter for each contrast with the reference arm.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_ate
+    >>> trial = datasets.load_simulated_trial()
+    >>> effect = mr_ate("cd496 ~ trt", trial, missing_propensity="~ cd420")
+    >>> list(effect.arms.params.index)
+    ['trt[0]', 'trt[1]']
+    """
 
     @property
     def _arms(self) -> Arms:
@@ -160,7 +229,21 @@ class TreatmentResults(MRResults, kind="treatment"):
         return Results(replace(self._record, title="Arm Means", findings=None, notes=[]))
 
     def cov_joint(self) -> pd.DataFrame:
-        """The covariance of the arms' means and the contrasts together."""
+        """The covariance of the arms' means and the contrasts together.
+
+        Returns
+        -------
+        DataFrame
+            The means first, and then the contrasts.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_ate
+        >>> trial = datasets.load_simulated_trial()
+        >>> effect = mr_ate("cd496 ~ trt", trial, missing_propensity="~ cd420")
+        >>> list(effect.cov_joint().index)
+        ['trt[0]', 'trt[1]', 'trt']
+        """
         record, contrasts = self._record, contrast_jacobian(self._record)
         if scale_of(record) != "difference":
             contrasts = contrasts * self._results.params[:, None]
@@ -170,7 +253,15 @@ class TreatmentResults(MRResults, kind="treatment"):
 
 
 class CELResults(MRResults, kind="cel"):
-    """The result of `cel_glm`."""
+    """The result of `cel_glm`.
+
+    Examples
+    --------
+    >>> from mrformula import cel_glm, datasets
+    >>> trial = datasets.load_simulated_trial().head(300)
+    >>> cel_glm("cd496 ~ cd40", trial, propensity="~ cd420", method="ipw", bandwidth=0.6).bandwidth
+    0.6
+    """
 
     @property
     def bandwidth(self) -> float | None:

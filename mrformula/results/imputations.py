@@ -9,19 +9,29 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.completed import fit_each
+from mrformula.analysis.completed import caution_about_matching, fit_each
+from mrformula.analysis.gaps import response_patterns
 from mrformula.analysis.record import Record
-from mrformula.errors import DataError, check_option
-from mrformula.frames.table import as_frame
+from mrformula.errors import DataError, InferenceWarning, check_option, warn
+from mrformula.frames.table import Table, as_frame
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import FamilyLike, resolve_family
 from mrformula.results.pooling import PooledResults
 from mrformula.results.storage import Storable
-from mrformula.tasks.imputation.task import Donors
+from mrformula.tasks.imputation.task import Donors, Imputation
 
 
 class Imputations(Storable, kind="imputations"):
-    """The result of `mr_impute`. Iterating makes the completed pandas frames one at a time."""
+    """The result of `mr_impute`. Iterating makes the completed pandas frames one at a time.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_impute
+    >>> trial = datasets.load_simulated_trial()
+    >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", by="trt", n_imputations=3, rng=1)
+    >>> [int(frame["cd496"].isna().sum()) for frame in imputed]
+    [0, 0, 0]
+    """
 
     def __init__(
         self, mean: Record, frame: pd.DataFrame, column: str, recipients: Array, donors: Array
@@ -66,7 +76,21 @@ class Imputations(Storable, kind="imputations"):
         return self._mean.tables["candidates"].copy()
 
     def mean(self) -> PooledResults:
-        """The pooled mean of the response: Chen and Haziza's equations 16 to 19."""
+        """The response's mean, pooled by Rubin's rules. This is what the method's theory covers.
+
+        Returns
+        -------
+        PooledResults
+            With the one term `mean`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_impute
+        >>> trial = datasets.load_simulated_trial()
+        >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", by="trt", n_imputations=3, rng=1)
+        >>> list(imputed.mean().params.index)
+        ['mean']
+        """
         return PooledResults(self._mean)
 
     def fit(
@@ -78,33 +102,76 @@ class Imputations(Storable, kind="imputations"):
     ) -> PooledResults:
         """Fit a GLM to each completed data set and pool the fits.
 
-        The method's theory covers the mean alone. Donors are matched on two scores, not on the
-        covariates of `formula`, so its slopes are diluted toward zero unless donors also match on
-        those covariates. Pass them as `by=` when imputing, or use `mr_glm`.
+        Donors are matched on two scores, not on the variables of `formula`. So unless `by` held
+        those variables when imputing, the coefficients are biased, in either direction. This then
+        warns, and names the `mr_glm` call to use instead.
+
+        Parameters
+        ----------
+        formula : str
+            The regression, in R's notation.
+        family : str or statsmodels family
+            As in `mr_glm`.
+        missing : {"raise", "drop"}
+            What to do about gaps in columns other than the imputed one.
+
+        Returns
+        -------
+        PooledResults
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_impute
+        >>> trial = datasets.load_simulated_trial()
+        >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", by="trt", n_imputations=3, rng=1)
+        >>> list(imputed.fit("cd496 ~ trt").params.index)
+        ['Intercept', 'trt']
         """
         assert self._mean.spec is not None
+        assert isinstance(self._mean.task, Imputation)
         check_option("missing", missing, ("raise", "drop"))
         spec = replace(
             self._mean.spec, formula=formula, family=resolve_family(family), missing=missing
         )
         record, kept = fit_each(spec, self, self._column)
         notes = [*self._mean.notes, *record.notes]
-        if len(record.names) > 1:
-            notes.append("Slopes are diluted unless donors were matched on their covariates (by=).")
+        about = Table(self._frame, {}).names, self._column, self._mean.task.by
+        caution = caution_about_matching(self._mean.spec, spec, *about)
+        if (n_imputed := int(kept[self._recipients].sum())) and caution:
+            warn(caution, InferenceWarning)
+            notes.append(caution)
+        n_observed = record.nobs - n_imputed
+        patterns = response_patterns(self._column, record.nobs, n_observed)
         return PooledResults(
             replace(
                 record,
                 method=self._mean.method,
-                nobs_complete=record.nobs - int(kept[self._recipients].sum()),
+                nobs_complete=n_observed,
                 notes=notes,
-                tables=self._mean.tables,
+                tables=self._mean.tables | {"patterns": patterns},
             )
         )
 
     def to_long(self, *, include_original: bool = True) -> pd.DataFrame:
         """All data sets in one frame, as R's mice reads them with `as.mids()`.
 
-        `.imp` is 0 for the original data and counts the completions from 1; `.id` counts the rows.
+        Parameters
+        ----------
+        include_original : bool
+            Whether the incomplete data come first, as `as.mids()` needs.
+
+        Returns
+        -------
+        DataFrame
+            `.imp` is 0 for the original data and counts the completions from 1. `.id` counts rows.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_impute
+        >>> trial = datasets.load_simulated_trial()
+        >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", by="trt", n_imputations=3, rng=1)
+        >>> imputed.to_long()[".imp"].unique().tolist()
+        [0, 1, 2, 3]
         """
         if {".imp", ".id"} & set(self._frame.columns):
             raise DataError("The data already have a column named .imp or .id. Rename it.")

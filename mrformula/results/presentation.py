@@ -1,13 +1,17 @@
 """From what was estimated to what is reported: coefficients as they are, or contrasts of arms."""
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 from scipy.special import logit
 
 from mrformula.analysis.record import Record, with_quantiles
-from mrformula.errors import DataError, FormulaError
+from mrformula.errors import DataError
 from mrformula.numerics.arrays import Array
 from mrformula.results.estimates import Estimates, MRModel, PooledEstimates, RatioEstimates
+from mrformula.results.parts.findings import Averages, Borrowed
+from mrformula.tasks.treatment.compiling import Scale
 from mrformula.tasks.treatment.problem import Arms
 
 
@@ -15,56 +19,46 @@ def arms_of(record: Record) -> Arms | None:
     return record.findings if isinstance(record.findings, Arms) else None
 
 
-def scale_of(record: Record) -> str:
-    return arms.scale if (arms := arms_of(record)) else "difference"
+def scale_of(record: Record) -> Scale:
+    """How what is reported compares two means. Coefficients count as differences."""
+    found = record.findings
+    return cast(Scale, found.scale) if isinstance(found, Arms | Averages) else "difference"
 
 
 def null_value(record: Record) -> float:
     return 0.0 if scale_of(record) == "difference" else 1.0
 
 
-def check_logarithmic(record: Record) -> None:
-    """Refuse to exponentiate what would only look like a ratio, such as a risk difference."""
-    if scale_of(record) != "difference":
-        raise FormulaError("These estimates are ratios already. Leave exponentiate out.")
-    if record.spec is None:  # pooled from fits that do not say
-        return
-    link = record.predictor.family.link_name if record.predictor else "identity"
-    is_of_logarithm = link == "identity" and "log" in record.response.lower()
-    if link not in ("log", "logit", "cloglog") and not is_of_logarithm:
-        raise FormulaError(
-            f"These estimates are on the {link} scale of {record.response!r}, so their "
-            "exponentials are not ratios. Use a log or logit link, log(y) as the response, or "
-            'mr_ate\'s scale="ratio" or "odds-ratio".'
-        )
-
-
 def present(record: Record) -> Estimates:
-    if record.pooled is not None:
-        model = MRModel(record.response, record.names, _spans(record))
-        return PooledEstimates(model, record.pooled)
     df_resid = record.nobs - len(record.params) // max(len(record.quantiles), 1)
-    if (arms := arms_of(record)) is None:
+    if arms := arms_of(record):
+        linked = _contrasts(record, arms, df_resid)
+    else:
         model = MRModel(record.response, record.names, _spans(record))
-        return Estimates(model, record.params, record.cov, df_resid, record.df)
+        if record.pooled is not None:
+            linked = PooledEstimates(model, record.pooled, proportions=record.proportions)
+        else:
+            estimates = record.params, record.cov, df_resid, record.df
+            linked = Estimates(model, *estimates, proportions=record.proportions)
+    return linked if scale_of(record) == "difference" else RatioEstimates(linked)
 
+
+def _contrasts(record: Record, arms: Arms, df_resid: int) -> Estimates:
     _check_scale(record)
     names = _contrast_names(arms)
     spans = _repeated({arms.treatment: slice(0, len(names))}, record)
     model = MRModel(record.response, with_quantiles(names, record.quantiles), spans)
     jacobian = contrast_jacobian(record)
     params = _linked(record, record.params) @ _differences(record).T
-    linked = Estimates(model, params, jacobian @ record.cov @ jacobian.T, df_resid, record.df)
-    return linked if scale_of(record) == "difference" else RatioEstimates(linked)
+    return Estimates(model, params, jacobian @ record.cov @ jacobian.T, df_resid, record.df)
 
 
 def reported_values(record: Record, params: Array) -> Array:
     """What `params` (..., p) of another fit to the same problem would be reported as."""
-    if arms_of(record) is None:
-        return params
     with np.errstate(all="ignore"):
-        contrasts = _linked(record, params) @ _differences(record).T
-        return contrasts if scale_of(record) == "difference" else np.exp(contrasts)
+        if arms_of(record):
+            params = _linked(record, params) @ _differences(record).T
+        return params if scale_of(record) == "difference" else np.exp(params)
 
 
 def contrast_jacobian(record: Record) -> Array:
@@ -117,6 +111,8 @@ def _contrast_names(arms: Arms) -> list[str]:
 
 
 def _spans(record: Record) -> dict[str, slice] | None:
+    if isinstance(found := record.findings, Borrowed):
+        return {term: slice(*span) for term, span in found.terms.items()} or None
     if record.predictor is None or record.names == ["mean"]:
         return None
     return _repeated(record.predictor.encoding.spans, record)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
-from functools import cached_property, partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from mrformula.analysis.departures import (
     Delta,
-    estimate_at,
+    Departures,
     grid_of,
     warn_of_impossible_proportions,
 )
@@ -20,25 +20,35 @@ from mrformula.analysis.record import Record
 from mrformula.analysis.run import recompile
 from mrformula.errors import (
     DataError,
-    FormulaError,
     InferenceWarning,
+    MRFormulaError,
     check_option,
-    listing,
     warn,
 )
 from mrformula.inference.parallel import Runner
-from mrformula.problem.compiled import Compiled
-from mrformula.report import plots
+from mrformula.report.plots import sensitivity as plots
+from mrformula.report.summary import MRSummary
+from mrformula.results.estimates import check_alpha
+from mrformula.results.parts.tipping import Search, delta_columns
 from mrformula.results.presentation import arms_of, null_value, present, tidy_frame
 from mrformula.results.storage import Storable
-from mrformula.tasks.base import Task
+from mrformula.results.tables.departures import crossed, listed, tipping_in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 class Sensitivity(Storable, kind="sensitivity"):
-    """Estimates and intervals over a grid of departures, from `MRResults.sensitivity`."""
+    """Estimates and intervals over a grid of departures, from `MRResults.sensitivity`.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_glm
+    >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+    >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
+    >>> "Tipping point" in repr(analysis)
+    True
+    """
 
     def __init__(
         self,
@@ -47,139 +57,225 @@ class Sensitivity(Storable, kind="sensitivity"):
         grid: dict[Any, list[float]],
         alpha: float,
         table: pd.DataFrame,
+        term: str | None = None,
+        departures: Departures | None = None,
     ) -> None:
         self._record, self._by, self._grid = record, by, grid
-        self._alpha, self._table = alpha, table
+        self._alpha, self._table, self._asked = alpha, table, term
+        self._search = Search(record, by, grid, alpha, table, departures)
 
     def _arguments(self) -> list[Any]:
-        return [self._record.for_storage(self._by), self._by, self._grid, self._alpha, self._table]
+        record = self._record.for_storage(self._by)
+        return [record, self._by, self._grid, self._alpha, self._table, self._asked]
 
     def summary_frame(self) -> pd.DataFrame:
-        """One row for each departure and term, with the columns of `MRResults.summary_frame`."""
+        """The numbers, for every term.
+
+        Returns
+        -------
+        DataFrame
+            A row for each departure and term, with the columns of a fit's `summary_frame`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+        >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
+        >>> list(analysis.summary_frame().columns[:4])
+        ['delta[trt=0]', 'delta[trt=1]', 'term', 'estimate']
+        """
         return self._table.copy()
+
+    def summary(self, term: str | None = None) -> MRSummary:
+        """One term's estimates over the grid, with its tipping point in words.
+
+        Parameters
+        ----------
+        term : str, optional
+            The default is the one given to `sensitivity`.
+
+        Returns
+        -------
+        Summary
+            With `as_text()`, `as_html()` and `as_latex()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+        >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
+        >>> "Sensitivity of Intercept" in analysis.summary("Intercept").as_text()
+        True
+        """
+        deltas = [self._search.columns[p] for p in self._search.varying] or self._search.columns
+        notes = [
+            f"delta is how far the missing values of {self._record.response} are, on average, "
+            "above those of similar respondents. Under missing at random it is 0."
+        ]
+        for column, values in zip(self._search.columns, self._grid.values(), strict=True):
+            notes += [f"{column} is held at {values[0]:g}."] if column not in deltas else []
+        if term is None and self._default_term is None:
+            title = "Sensitivity to missing at random"
+            table, more = listed(self._table, ["term", *deltas], title)
+            more.append(f"For a term's tipping point, call summary({self._terms[-1]!r}), say.")
+            return MRSummary([table], [*notes, *more])
+        term = self._term(term)
+        rows, title = self._rows(term), f"Sensitivity of {term} to missing at random"
+        if len(self._search.varying) == 2:
+            table, more = crossed(rows, deltas, null_value(self._record), self._level, title)
+        else:
+            table, more = listed(rows, deltas, title)
+        if self._record.cov_type != "none":
+            more += [self._in_words(term, axis) for axis in self._search.varying]
+        return MRSummary([table], [*notes, *more])
 
     def tipping_point(self, term: str | None = None, *, level: object = None) -> Any:
         """The departure nearest zero at which the term's interval reaches the null value.
 
-        It is found between the grid's points by refitting. It is 0 if the term is not significant
-        to begin with, and NaN if it stays significant over the whole grid. Where several levels of
-        `by` vary, it is that of `level` (by default the last), as a Series over the others' values.
+        It is found between the grid's points by refitting.
+
+        Parameters
+        ----------
+        term : str, optional
+            The default is the one given to `sensitivity`.
+        level : optional
+            Where several levels of `by` vary, the one whose delta is sought; by default the last.
+
+        Returns
+        -------
+        float or Series
+            0 if the term is not significant to begin with, and NaN if it stays significant over the
+            whole grid. Where other levels vary too, a Series over their deltas.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+        >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
+        >>> -200 < analysis.tipping_point("trt") < 0
+        True
         """
-        term, axis = self._term(term), self._axis(level)
-        others = [position for position in self._varying if position != axis]
+        term, axis = self._term(term), self._search.axis(level)
+        others = [position for position in self._search.varying if position != axis]
         found = {
-            tuple(start[position] for position in others): self._crossing(term, start, axis)
-            for start in self._lines(axis)
+            tuple(start[position] for position in others): self._search.crossing(term, start, axis)
+            for start in self._search.lines(axis)
         }
         if not others:
             return found[()]
-        index = pd.MultiIndex.from_tuples(list(found), names=[self._columns[p] for p in others])
+        index = pd.MultiIndex.from_tuples(
+            list(found), names=[self._search.columns[p] for p in others]
+        )
         index = index if len(others) > 1 else index.get_level_values(0)
-        return pd.Series(list(found.values()), index, name=self._columns[axis])
+        return pd.Series(list(found.values()), index, name=self._search.columns[axis])
 
     def plot(
         self, term: str | None = None, ax: Axes | None = None, *, level: object = None
     ) -> Axes:
-        """The term's estimate and interval against delta, with its tipping point. Returns axes."""
-        term, axis = self._term(term), self._axis(level)
-        lines, curves = self._lines(axis), {}
+        """The term's estimate and interval against delta; where two deltas vary, its contours.
+
+        Parameters
+        ----------
+        term : str, optional
+            The default is the one given to `sensitivity`.
+        ax : matplotlib Axes, optional
+            Where to draw.
+        level : optional
+            A level of `by`. Its delta runs along the axis, with a curve for each of the others'.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+        >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
+        >>> analysis.plot().get_ylabel()
+        'trt, with 95% interval'
+        """
+        term, axis, null = self._term(term), self._search.axis(level), null_value(self._record)
+        if len(self._search.varying) == 2 and level is None:
+            grid = self._rows(term).set_index(
+                [self._search.columns[p] for p in self._search.varying]
+            )
+            labels = self._axis_label(axis), self._axis_label(self._search.varying[0])
+            return plots.contours(grid, labels, term, null, self._level, ax)
+        lines, curves = self._search.lines(axis), {}
         for start in lines:
-            fixed = [f"{self._columns[p]} = {start[p]:g}" for p in self._varying if p != axis]
-            curves[", ".join(fixed) or "Estimate"] = self._curve(term, start, axis)
+            fixed = [
+                f"{self._search.columns[p]} = {start[p]:g}"
+                for p in self._search.varying
+                if p != axis
+            ]
+            curves[", ".join(fixed) or "Estimate"] = self._search.curve(term, start, axis)
         has_interval = self._record.cov_type != "none"
-        tip = self._crossing(term, lines[0], axis) if len(lines) == 1 and has_interval else np.nan
-        where = "" if self._by is None else f" where {self._by} = {list(self._grid)[axis]}"
-        labels = (
-            f"delta: missing minus observed {self._record.response}{where}",
-            f"{term}, with {100 * (1 - self._alpha):g}% interval",
+        tip = (
+            self._search.crossing(term, lines[0], axis)
+            if len(lines) == 1 and has_interval
+            else np.nan
         )
-        return plots.sensitivity(curves, labels, null_value(self._record), tip or np.nan, ax)
+        labels = self._axis_label(axis), f"{term}, with {self._level} interval"
+        return plots.curves(curves, labels, null, tip or np.nan, ax)
 
     def __repr__(self) -> str:
-        return repr(self._table)
+        return self.summary().as_text()
 
     def _repr_html_(self) -> str:
-        return self._table._repr_html_()
+        return self.summary().as_html()
+
+    def _where(self, axis: int) -> str:
+        return "" if self._by is None else f" where {self._by} = {list(self._grid)[axis]}"
+
+    def _axis_label(self, axis: int) -> str:
+        return f"delta: missing minus observed {self._record.response}{self._where(axis)}"
+
+    def _in_words(self, term: str, axis: int) -> str:
+        """Along the line of the grid that is nearest to missing at random."""
+        start = min(self._search.lines(axis), key=lambda point: np.abs(point).sum())
+        try:
+            tip = self._search.crossing(term, start, axis)
+        except MRFormulaError as error:  # the table is still worth printing
+            return f"The tipping point could not be found. {error}"
+        who = f"the missing values of {self._record.response}{self._where(axis)}"
+        held = [
+            f"{self._search.columns[p]} = {start[p]:g}" for p in self._search.varying if p != axis
+        ]
+        who += f" (with {', '.join(held)})" if held else ""
+        deltas, interval = [*self._grid.values()][axis], f"the {self._level} interval for {term}"
+        return tipping_in_words(tip, deltas, interval, null_value(self._record), who)
 
     @property
-    def _columns(self) -> list[str]:
-        return delta_columns(self._by, self._grid)
+    def _level(self) -> str:
+        return f"{100 * (1 - self._alpha):g}%"
 
     @property
-    def _varying(self) -> list[int]:
-        return [position for position, values in enumerate(self._grid.values()) if len(values) > 1]
+    def _terms(self) -> list[str]:
+        return list(self._table["term"].unique())
 
-    @cached_property
-    def _compiled(self) -> tuple[Task, Compiled]:
-        return recompile(self._record)
+    @property
+    def _default_term(self) -> str | None:
+        terms = [term for term in self._terms if term != "Intercept"] or self._terms
+        if len(terms) > 1:
+            terms = [term for term in terms if re.sub(r"\[T\.[^:]*\]$", "", term) == self._by]
+        return self._asked or (terms[0] if len(terms) == 1 else None)
 
     def _term(self, term: str | None) -> str:
-        terms = list(self._table["term"].unique())
-        if term is None and len(terms) == 1:
-            return terms[0]
-        check_option("term", term, terms)
+        term = self._default_term if term is None else term
+        check_option("term", term, self._terms)
         return str(term)
 
-    def _axis(self, level: object) -> int:
-        if not self._varying:
-            raise FormulaError("This needs a grid. Pass several values of delta to sensitivity().")
-        valid = [list(self._grid)[position] for position in self._varying]
-        if level is not None and level not in valid:
-            raise FormulaError(
-                f"level={level!r} has no grid of deltas. Use one of {listing(valid)}."
-            )
-        return self._varying[-1 if level is None else valid.index(level)]
-
-    def _lines(self, axis: int) -> list[tuple[float, ...]]:
-        """The grid's lines along `axis`, each by its point at which that delta is zero."""
-        values = [[0.0] if p == axis else each for p, each in enumerate(self._grid.values())]
-        return list(product(*values))
-
-    def _curve(self, term: str, start: tuple[float, ...], axis: int) -> pd.DataFrame:
-        on_line = self._table["term"] == term
-        for position, column in enumerate(self._columns):
-            on_line &= position == axis or self._table[column] == start[position]
-        return self._table[on_line].set_index(self._columns[axis]).sort_index()
-
-    def _crossing(self, term: str, start: tuple[float, ...], axis: int) -> float:
-        from scipy.optimize import brentq
-
-        if self._record.cov_type == "none":
-            raise FormulaError(
-                'A tipping point needs intervals. Fit again without cov_type="none".'
-            )
-        null, known = null_value(self._record), dict(self._curve(term, start, axis).iterrows())
-
-        def at(delta: float) -> pd.Series:
-            if delta not in known:
-                point = (*start[:axis], delta, *start[axis + 1 :])
-                record = estimate_at(*self._compiled, self._by, point)
-                known[delta] = tidy_frame(present(record), self._alpha).loc[term]
-            return known[delta]
-
-        def margin(delta: float) -> float:
-            is_above = at(0.0)["estimate"] > null
-            return at(delta)["conf_low"] - null if is_above else null - at(delta)["conf_high"]
-
-        grid = sorted(known, key=abs)
-        if margin(0.0) <= 0:
-            return 0.0
-        roots = []
-        for side in ([d for d in grid if d > 0], [d for d in grid if d < 0]):
-            brackets = [
-                pair for pair in zip([0.0, *side], side, strict=False) if margin(pair[1]) <= 0
-            ]
-            roots += [brentq(margin, *pair, xtol=1e-5 * abs(pair[1])) for pair in brackets[:1]]
-        return float(min(roots, key=abs, default=np.nan))
-
-
-def delta_columns(by: str | None, grid: Mapping[Any, Any]) -> list[str]:
-    return ["delta"] if by is None else [f"delta[{by}={level}]" for level in grid]
+    def _rows(self, term: str) -> pd.DataFrame:
+        return self._table[self._table["term"] == term]
 
 
 def sensitivity(
-    record: Record, delta: Delta, by: str | None, alpha: float, runner: Runner
+    record: Record, delta: Delta, by: str | None, term: str | None, alpha: float, runner: Runner
 ) -> Sensitivity:
+    check_alpha(alpha)
+    if term is not None:
+        check_option("term", term, present(record).model.exog_names)
     task, compiled = recompile(record)
     task.check_shift(compiled)
     if not any(step.has_gaps for step in compiled.problem.steps):
@@ -188,13 +284,12 @@ def sensitivity(
         by = compiled.encoding.terms[0][0].variables[0]
     grid = grid_of(compiled, delta, by)
     points = list(product(*grid.values()))
-    results = runner.map(
-        partial(estimate_at, task, compiled, by), points, description="sensitivity"
-    )
+    departures = Departures(record, task, compiled, by, grid, runner)
+    results = departures.at(points)
     warn_of_impossible_proportions(compiled, by, grid)
     for message in list(dict.fromkeys(note for each in results for note in each.notes))[:1]:
         warn(message, InferenceWarning)
     keys = [point if len(point) > 1 else point[0] for point in points]
     tables = [tidy_frame(present(each), alpha) for each in results]
     table = pd.concat(tables, keys=keys, names=delta_columns(by, grid))
-    return Sensitivity(record, by, grid, alpha, table.reset_index())
+    return Sensitivity(record, by, grid, alpha, table.reset_index(), term, departures)

@@ -1,15 +1,33 @@
 """The outcome of a simulation study."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from mrformula.errors import DataError, check_option
+from mrformula.report.plots.estimates import errors
 from mrformula.results.storage import Storable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Study(Storable, kind="study"):
-    """The result of `simulate`."""
+    """The result of `simulate`.
+
+    Examples
+    --------
+    >>> from functools import partial
+    >>> from mrformula import datasets, mr_mean, simulate
+    >>> generate = partial(datasets.simulate_kang_schafer, 100)
+    >>> estimators = {"complete cases": partial(mr_mean, "y", method="cc")}
+    >>> study = simulate(generate, estimators, truth=210, n_replications=5, rng=1)
+    >>> len(study.replications)
+    5
+    """
 
     def __init__(self, fits: pd.DataFrame) -> None:
         self._fits = fits
@@ -23,7 +41,25 @@ class Study(Storable, kind="study"):
         return self._fits.copy()
 
     def summary_frame(self) -> pd.DataFrame:
-        """By estimator and term: bias, sd, rmse, mean_se and coverage, with Monte Carlo errors."""
+        """How each estimator did.
+
+        Returns
+        -------
+        DataFrame
+            By estimator and term: `bias`, the estimates' `sd`, `rmse`, the mean standard error
+            `mean_se`, and the intervals' `coverage`. A column that ends in `_mcse` is the error
+            that comes from simulating only so many data sets.
+
+        Examples
+        --------
+        >>> from functools import partial
+        >>> from mrformula import datasets, mr_mean, simulate
+        >>> generate = partial(datasets.simulate_kang_schafer, 100)
+        >>> estimators = {"complete cases": partial(mr_mean, "y", method="cc")}
+        >>> study = simulate(generate, estimators, truth=210, n_replications=5, rng=1)
+        >>> bool(study.summary_frame()["bias"].item() < 0)
+        True
+        """
         rows = {}
         for estimator, fits in self._fits.groupby("estimator", sort=False):
             n_failed = int(fits["error"].notna().sum())
@@ -37,6 +73,47 @@ class Study(Storable, kind="study"):
                 rows[estimator, term] = {**_performance(part), **counts}
         index = pd.MultiIndex.from_tuples(list(rows), names=["estimator", "term"])
         return pd.DataFrame(list(rows.values()), index)
+
+    def plot(self, term: str | None = None, ax: Axes | None = None) -> Axes:
+        """Each estimator's errors over the data sets, with its bias, coverage and failures.
+
+        Parameters
+        ----------
+        term : str, optional
+            The default is the first that has a truth, apart from the intercept.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from functools import partial
+        >>> from mrformula import datasets, mr_mean, simulate
+        >>> generate = partial(datasets.simulate_kang_schafer, 100)
+        >>> estimators = {"complete cases": partial(mr_mean, "y", method="cc")}
+        >>> study = simulate(generate, estimators, truth=210, n_replications=5, rng=1)
+        >>> study.plot().get_xlabel()
+        'Estimate minus the truth'
+        """
+        scored = self._fits.dropna(subset=["truth", "term"])
+        if not (terms := list(scored["term"].unique())):
+            raise DataError("No fit has a term with a truth. See the errors in `replications`.")
+        if term is None:
+            term = next((each for each in terms if each != "Intercept"), terms[0])
+        check_option("term", term, terms)
+        series = {}
+        for estimator, fits in self._fits.groupby("estimator", sort=False):
+            own = scored[(scored["estimator"] == estimator) & (scored["term"] == term)]
+            coverage, n_failed = _performance(own)["coverage"], fits["error"].notna().sum()
+            facts = [f"{coverage:.0%} coverage"] if np.isfinite(coverage) else []
+            facts += [f"{n_failed} failed"] if n_failed else []
+            if len(own) or n_failed:
+                name = f"{estimator}\n{', '.join(facts)}".strip()
+                series[name] = (own["estimate"] - own["truth"]).to_numpy(dtype=float)
+        return errors(series, term, ax)
 
     def __repr__(self) -> str:
         return repr(self.summary_frame())

@@ -4,6 +4,7 @@ import statsmodels.formula.api as smf
 
 from mrformula import (
     FormulaError,
+    Known,
     mr_ate,
     mr_glm,
     mr_mean,
@@ -73,3 +74,27 @@ def test_influential_finds_a_planted_outlier(study):
 def test_balance_shows_each_level_of_a_numeric_factor(study):
     result = mr_glm("y ~ C(arm) + C(age > 40)", study, propensity="~ s")
     assert list(result.balance().index) == ["arm[0]", "arm[1]", "arm[2]", "age", "s"]
+
+
+@pytest.mark.parametrize("propensity", [None, "~ 1", Known("half")], ids=str)
+def test_a_randomised_trials_balance_is_of_dropout_within_each_arm(study, propensity):
+    data = study.assign(s=study["s"] + 3 * study["t"], half=0.5)  # treatment changes s
+    effect = mr_ate("y ~ t", data, propensity=propensity, **GAPS, cov_type="none")
+    arm = data[data["t"] == 1]
+    means = np.array([arm["s"][arm["r"] == 1].mean(), effect.weights[arm.index] @ arm["s"]])
+    expected = (means - arm["s"].mean()) / arm["s"].std(ddof=0)
+    for variables in (None, ["s"], "~ s + age"):
+        np.testing.assert_allclose(effect.balance(variables).loc[(1, "s")], expected)
+    assert effect.balance(["s"], stage="treatment").loc[(1, "s"), "after"] > 0.5
+
+
+def test_baseline_covariates_are_compared_with_the_whole_trial(study):
+    effect = mr_ate("y ~ t", study, outcome="~ x", **GAPS, cov_type="none")
+    for variables in (None, "~ x + s"):
+        table = effect.balance(variables)
+        for name, stage in (("x", "treatment"), ("s", "missing")):
+            alone = effect.balance([name], stage=stage)
+            np.testing.assert_allclose(table.loc[alone.index], alone, atol=1e-12)
+    observational = mr_ate("y ~ t", study, propensity="~ x", **GAPS, cov_type="none")
+    assert set(observational.balance().index.unique(1)) == {"x"}
+    assert set(observational.balance(stage="missing").index.unique(1)) == {"x", "s", "z"}

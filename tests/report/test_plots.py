@@ -1,16 +1,28 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
 
 from mrformula import (
+    ConvergenceError,
     compare,
     mr_ate,
     mr_glm,
+    simulate,
 )
-from tests.support import MODELS
+from mrformula.errors import collected_warnings
+from mrformula.report.plots.style import GUIDE
+from tests.support import MODELS, make_study
 
 GAPS = {"missing_propensity": "~ s + z", "missing_outcome": "~ x + s"}
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture
@@ -41,10 +53,12 @@ def test_plots_draw_on_the_axes_given_and_label_them(fit, study):
             for h in handles
         }
         assert len(looks) == len(handles) > 0  # told apart without colour
+        guides = [line for line in ax.lines if line.get_color() == GUIDE["color"]]
+        named = {line.get_linestyle() for line in guides if line in handles}
+        assert named == {line.get_linestyle() for line in guides}
         pyplot.close(figure)
     drawn = fit.plot_weights().lines[0].get_ydata()
     np.testing.assert_allclose(drawn, np.sort(fit.weights[fit.weights > 0]) * fit.nobs_complete)
-    pyplot.close("all")
 
 
 def drawn(ax, label):
@@ -58,7 +72,6 @@ def test_the_balance_plot_draws_the_balance_table(fit):
     for when in ("before", "after"):
         x, row = drawn(ax, f"{when.capitalize()} weighting").T
         np.testing.assert_allclose(x, table.loc[[names[round(r)] for r in row], when])
-    pyplot.close("all")
 
 
 def test_the_overlap_plot_draws_the_fitted_probabilities(fit, study):
@@ -67,7 +80,6 @@ def test_the_overlap_plot_draws_the_fitted_probabilities(fit, study):
     for label, rows in (("Observed", study["r"] == 1), ("Missing", study["r"] == 0)):
         heights, edges, _ = stairs[label]
         np.testing.assert_allclose(heights, np.histogram(pi[rows], edges)[0] / rows.sum())
-    pyplot.close("all")
 
 
 def test_the_forest_plot_draws_estimates_and_intervals(fit):
@@ -76,7 +88,6 @@ def test_the_forest_plot_draws_estimates_and_intervals(fit):
     np.testing.assert_allclose(
         ax.collections[0].get_segments()[0][:, 0], fit.conf_int(0.1).loc["x"]
     )
-    pyplot.close("all")
 
 
 def test_the_sensitivity_plot_draws_its_table(fit):
@@ -87,4 +98,74 @@ def test_the_sensitivity_plot_draws_its_table(fit):
     )
     band = ax.collections[0].get_paths()[0].vertices[:, 1]
     assert set(band) == {*table["conf_low"], *table["conf_high"]}
-    pyplot.close("all")
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_forest_of_differences_and_ratios_has_both_null_lines(study):
+    scales = ("difference", "ratio")
+    ax = compare({x: mr_ate("event ~ t", study, method="cc", scale=x) for x in scales}).plot()
+    assert [drawn(ax, label)[0, 0] for label in legend(ax)] == [0, 1]
+    assert ax.get_yticklabels()[1].get_text() == "ratio (ratio)"
+
+
+def test_a_factor_of_two_levels_is_drawn_once(study):
+    data = study.assign(sex=np.where(study["z"], "f", "m"))
+    ax = mr_glm("y ~ x", data, propensity="~ sex + site").plot_balance()
+    names = {tick.get_text() for tick in ax.get_yticklabels()}
+    assert names == {"x", "sex[m]", "site[north]", "site[south]", "site[west]"}
+
+
+def test_overlap_in_a_randomised_trial_is_of_dropout_within_each_arm(study):
+    effect = mr_ate("y ~ t", study, propensity="~ 1", **GAPS, cov_type="none")
+    assert [tick.get_text() for tick in effect.plot_overlap().get_yticklabels()] == [
+        "Arm 0",
+        "Arm 1",
+    ]
+    arm = study[study["t"] == 1]
+    pi = smf.logit("r ~ s + z", arm).fit(disp=0).predict()[arm["r"] == 0]
+    stairs = {each.get_label(): each.get_data() for each in effect.plot_overlap(arm=1).patches}
+    heights, edges, _ = stairs["Missing"]
+    np.testing.assert_allclose(heights, np.histogram(pi, edges)[0] / len(pi))
+    assert "being in arm 1" in effect.plot_overlap(stage="treatment").get_xlabel()
+
+
+def test_a_two_way_grid_is_a_contour_plot(study):
+    fit = mr_glm("y ~ t", study, propensity="~ s", cov_type="sandwich")
+    analysis = fit.sensitivity({0: [2, 0, -2], 1: [-6, -3, 0, 3]}, by="t")
+    ax = analysis.plot()
+    assert ax.get_xlabel().endswith("t = 1")
+    table = analysis.summary_frame().query("term == 't'")
+    shaded = next(each for each in ax.collections if each.filled).get_paths()[0]
+    inner = table[(table["delta[t=0]"] == 0) & table["delta[t=1]"].isin([-3, 0])]
+    is_shaded = shaded.contains_points(inner[["delta[t=1]", "delta[t=0]"]])
+    assert is_shaded.tolist() == (inner["p_value"] > 0.05).tolist()
+    assert "delta[t=0] = 2" in legend(analysis.plot(level=1))
+
+
+def test_marginal_means_and_effects_are_drawn(study):
+    fit = mr_glm("y ~ t * C(arm)", study, propensity="~ s", cov_type="sandwich")
+    means, effects = fit.marginal_means("t", by="arm"), fit.marginal_effects("t", by="arm")
+    np.testing.assert_allclose(drawn(means.plot(), "t=1")[:, 1], means.params[1::2])
+    ax = effects.plot(alpha=0.1)
+    limits = [segment[:, 1] for segment in ax.collections[0].get_segments()]
+    np.testing.assert_allclose(limits, effects.conf_int(0.1))
+    ratios = fit.marginal_effects("arm", scale="ratio")
+    np.testing.assert_allclose(drawn(ratios.plot(), "Estimate")[:, 0], ratios.params)
+
+
+def test_a_studys_plot_draws_each_error():
+    def failing(data):
+        raise ConvergenceError("No estimate.")
+
+    estimators = {"cc": partial(mr_glm, "y ~ x", method="cc"), "none": failing}
+    with collected_warnings():
+        study = simulate(
+            lambda rng: make_study(80, rng), estimators, truth={"x": 0.9}, n_replications=4, rng=1
+        )
+    ax = study.plot()
+    errors = study.replications.query("term == 'x'")["estimate"] - 0.9
+    np.testing.assert_allclose(drawn(ax, "One data set")[:, 0], errors)
+    assert ax.get_yticklabels()[1].get_text() == "none\n4 failed"

@@ -157,7 +157,7 @@ def test_compare(fit, study):
 
 @pytest.fixture
 def several(fit, study):
-    pooled = mr_impute("y", study, outcome="~ x + s", n_imputations=3, rng=1).fit("y ~ x")
+    pooled = mr_impute("y", study, outcome="~ x + s", by="z", n_imputations=3, rng=1).fit("y ~ z")
     return [fit, mr_ate("full ~ arm", study, outcome="~ x", scale="ratio"), pooled]
 
 

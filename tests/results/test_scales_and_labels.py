@@ -9,6 +9,7 @@ from mrformula import (
     DataError,
     DataWarning,
     FormulaError,
+    InferenceWarning,
     compare,
     mr_ate,
     mr_glm,
@@ -55,11 +56,6 @@ def test_results_with_bare_arrays_keep_their_names(study):
         compare([smf.mnlogit("arm ~ x", study).fit(disp=0)])
 
 
-def test_a_forest_of_differences_and_ratios_has_no_null_line(study):
-    fits = [mr_ate("event ~ t", study, **BINARY, scale=each) for each in ("difference", "ratio")]
-    assert np.isnan(compare(fits).plot().lines[-1].get_xdata()).all()
-
-
 def test_mistakes_in_pooling(study):
     fits = [smf.ols(f"{response} ~ x", study).fit() for response in ("full", "age")]
     with pytest.raises(DataError, match="Fit 2 is of 'age'"):
@@ -72,7 +68,8 @@ def test_mistakes_in_pooling(study):
 
 @pytest.fixture
 def pooled(study):
-    return mr_impute("y", study, outcome="~ x + s", n_imputations=5, rng=0).fit("y ~ x + z")
+    with pytest.warns(InferenceWarning, match="not matched"):
+        return mr_impute("y", study, outcome="~ x + s", n_imputations=5, rng=0).fit("y ~ x + z")
 
 
 @pytest.mark.filterwarnings("ignore:covariance of constraints")

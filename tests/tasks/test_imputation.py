@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,10 +11,13 @@ from mrformula import (
     DataError,
     DataWarning,
     FormulaError,
+    InferenceWarning,
     datasets,
+    mr_glm,
     mr_impute,
     pool,
 )
+from mrformula.errors import collected_warnings
 from mrformula.tasks.imputation.imputer import _compress
 from tests.support import assert_same
 
@@ -22,6 +27,8 @@ MODELS = {
     "n_imputations": 4,
     "rng": 1,
 }
+
+unmatched = pytest.mark.filterwarnings("ignore:Donors were not matched")
 
 
 def test_scores_follow_equations_12_and_14():
@@ -110,6 +117,7 @@ def test_long_form(study):
     assert imputations.to_long(include_original=False)[".imp"].min() == 1
 
 
+@unmatched
 def test_mean_and_fit_pool_the_completed_frames(study):
     imputations = mr_impute("y", study, **MODELS)
     assert_same(imputations.mean(), pool(smf.ols("y ~ 1", frame).fit() for frame in imputations))
@@ -154,6 +162,7 @@ def test_slices_and_too_many_neighbours(study):
         mr_impute("y", study, outcome="~ x", neighbors=500)
 
 
+@unmatched
 def test_the_analysis_has_its_own_rule_for_gaps(study):
     data = study.assign(age=study.age.mask(study.index < 7))
     imputations = mr_impute("y", data, outcome="~ x", n_imputations=3, rng=0, missing="drop")
@@ -163,8 +172,37 @@ def test_the_analysis_has_its_own_rule_for_gaps(study):
         assert imputations.fit("y ~ age", missing="drop").nobs == 293
 
 
+@unmatched
 def test_separation_in_the_analysis_is_reported(study):
     data = study.assign(event=study.event.mask(study.site == "west", 0))
     imputations = mr_impute("event", data, outcome="~ x", family="binomial", n_imputations=3, rng=0)
     with pytest.warns(ConvergenceWarning, match="separation in the main model"):
         imputations.fit("event ~ site", family="binomial")
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "unmatched"),
+    [
+        ("y ~ z + x", "gaussian", "'x'"),
+        ("y ~ z * site", "gamma", "'site'"),
+        ("t ~ y + z", "binomial", "'t'"),
+    ],
+)
+def test_a_regression_on_unmatched_donors_warns_and_names_a_call_that_runs(
+    study, formula, family, unmatched
+):
+    data = study.assign(y=study["y"] + 5)
+    imputations = mr_impute("y", data, **MODELS, by="z")
+    with pytest.warns(InferenceWarning, match=f"not matched on {unmatched}, so") as caught:
+        assert "either direction" in " ".join(repr(imputations.fit(formula, family=family)).split())
+    call = re.search(r"Use (mr_glm\(.*\)) on", str(caught[0].message))[1]
+    with collected_warnings():
+        fit = eval(call, {"mr_glm": mr_glm, "data": data})
+    assert (fit.nobs, len(fit.candidates)) == (300, 4)
+    assert f"{family}, " in repr(fit)
+
+
+def test_a_regression_that_the_matching_covers_does_not_warn(study):
+    imputations = mr_impute("y", study, **MODELS, by=["z", "site"])
+    for formula in ("y ~ z * site", "I(y - x) ~ 1", "z ~ y", "full ~ x"):
+        assert "not matched" not in repr(imputations.fit(formula))

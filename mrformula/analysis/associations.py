@@ -1,0 +1,121 @@
+"""How strongly each column of a raw table goes with being missing, and with the response."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from mrformula.errors import DataError
+from mrformula.frames.columns import (
+    as_numbers,
+    factorise,
+    gaps_as_text,
+    refuse_numbers_as_text,
+    text_levels,
+    tidy,
+)
+from mrformula.frames.times import time_kind
+from mrformula.numerics.arrays import Array
+
+MOST_LEVELS = 200
+FEW_VALUES = 5  # of a number, that are read as levels
+LEAST_ROWS = 10
+RESPONSE, INDICATOR = "the response", "tells exactly which responses are missing"
+
+
+@dataclass(frozen=True)
+class Column:
+    kind: str
+    observed: Array
+    values: Array | None = None  # codes for levels, else numbers; None if there is nothing to use
+    note: str = ""
+
+    @property
+    def has_levels(self) -> bool:
+        return self.values is not None and self.values.dtype.kind == "i"
+
+
+def read_column(raw: pd.Series) -> Column:
+    """Whatever it holds: one odd column must not stop a first look at the others."""
+    observed = raw.notna().to_numpy()
+    try:
+        column = tidy(raw)
+        observed = column.notna().to_numpy()
+        if not observed.any():
+            return Column("empty", observed, note="always missing")
+        if pd.api.types.is_list_like(column.iloc[observed.argmax()]):
+            return Column("other", observed, note="holds lists or the like")
+        codes, levels = factorise(column)
+    except (TypeError, ValueError):
+        return Column("other", observed, note="holds lists or the like")
+    kind = time_kind(column) or ("number" if column.dtype == float else "factor")
+    if len(levels) == 1:
+        return Column(kind, observed, note="constant")
+    if kind != "factor":
+        values = codes if len(levels) <= FEW_VALUES else as_numbers(column)
+        return Column("binary" if len(levels) == 2 else kind, observed, values)
+    try:
+        refuse_numbers_as_text(column, "")
+    except DataError:
+        return Column("text", observed, note="numbers stored as text; convert it")
+    if len(levels) > min(MOST_LEVELS, max(20, observed.sum() // 2)):
+        return Column("text", observed, note=f"{len(levels)} levels, like an identifier")
+    markers = gaps_as_text(text_levels(column))
+    note = f"the text {markers[0]!r} counts as observed" if markers else ""
+    return Column("binary" if len(levels) == 2 else kind, observed, codes, note)
+
+
+def strength(column: Column, target: Column) -> float:
+    """The multiple correlation of `target` with `column`, less what chance alone would give.
+
+    Numbers count by their ranks, so outliers do not, and a square lets a U shape count too.
+    """
+    rows = column.observed & target.observed
+    if column.values is None or target.values is None or rows.sum() < LEAST_ROWS:
+        return np.nan
+    x, y = column.values[rows], target.values[rows]
+    if np.ptp(_ranks(y)) == 0:
+        return np.nan
+    is_nominal = target.kind == "factor"
+    ys = (y == np.unique(y)[:, None]).astype(float) if is_nominal else _ranks(y)[None]
+    ys -= ys.mean(axis=1, keepdims=True)
+    if column.has_levels:
+        sizes = np.bincount(x)
+        sums = np.array([np.bincount(x, each) for each in ys])[:, sizes > 0]
+        explained, size = (sums**2 / sizes[sizes > 0]).sum(), int((sizes > 0).sum())
+    else:
+        basis = np.vander(_ranks(x), 3)
+        coef, _, rank, _ = np.linalg.lstsq(basis, ys.T, rcond=None)
+        explained, size = ((basis @ coef) ** 2).sum(), int(rank)
+    if size >= len(x):
+        return np.nan
+    adjusted = 1 - (1 - explained / (ys**2).sum()) * (len(x) - 1) / (len(x) - size)
+    return float(np.sqrt(np.clip(adjusted, 0, 1)))
+
+
+def _ranks(values: Array) -> Array:
+    return rankdata(values) / len(values) - 0.5
+
+
+def associations(columns: list[Column], response: int | None) -> pd.DataFrame:
+    """A row for each column. Without a response, being missing is a gap in any other column."""
+    everyone, rows = np.ones(len(columns[0].observed), dtype=bool), []
+    # A column that is always missing would make every row incomplete.
+    n_gaps = sum((~each.observed for each in columns if each.observed.any()), 0 * everyone)
+    for position, column in enumerate(columns):
+        gaps = n_gaps > 0 if response is None else ~columns[response].observed
+        with_gaps = strength(column, Column("binary", everyone, gaps.astype(np.intp)))
+        is_other = response is not None and position != response
+        with_response = strength(column, columns[response or 0]) if is_other else np.nan
+        note = RESPONSE if position == response else column.note
+        if is_other and with_gaps > 1 - 1e-9:
+            note, with_response = INDICATOR, np.nan
+        elif is_other and gaps.any() and not note and not column.observed[gaps].any():
+            note = "missing wherever the response is"
+        missing = ~column.observed
+        rows.append([column.kind, missing.sum(), missing.mean(), with_gaps, with_response, note])
+    names = ["kind", "n_missing", "share_missing", "with_missingness", "with_response", "note"]
+    return pd.DataFrame(rows, columns=names)

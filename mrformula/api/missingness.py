@@ -1,0 +1,60 @@
+"""A first look at the gaps, before any model."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from mrformula.analysis.associations import associations, read_column
+from mrformula.analysis.gaps import count_patterns
+from mrformula.errors import DataError
+from mrformula.frames.table import Table, as_frame
+from mrformula.problem.inputs import Data
+from mrformula.results.missingness import Missingness
+
+
+def missingness(data: Data, response: str | None = None) -> Missingness:
+    """Find the patterns of gaps, and the variables that belong in candidate models.
+
+    A variable that goes both with being missing and with the response biases a complete-case
+    analysis, so it belongs in the candidates. One that goes with the response alone adds precision.
+    Each variable is judged on its own, in the rows that have it, so use this with what you know of
+    the study. No look at the data can show that they are missing at random.
+
+    Parameters
+    ----------
+    data : DataFrame
+        pandas or polars, with any kinds of column. Those that cannot be judged get a note.
+    response : str, optional
+        The column to be analysed. Without it, "missing" means a gap in any column.
+
+    Returns
+    -------
+    Missingness
+        With `patterns`, `summary_frame()` and `plot()`.
+
+    Examples
+    --------
+    >>> from mrformula import datasets
+    >>> look = missingness(datasets.load_simulated_trial(), "cd496")
+    >>> look.patterns
+       cd496  rows
+    0   True  1392
+    1  False   747
+    """
+    frame = as_frame(data)
+    if frame.columns.empty:
+        raise DataError("data has no columns. Pass the table that you will analyse.")
+    columns, position = [read_column(column) for _, column in frame.items()], None
+    if response is not None:
+        Table(frame, {}).raw(response, "response=")
+        position = list(frame.columns).index(response)
+        if columns[position].values is None:
+            raise DataError(
+                f"The response {response!r} cannot be analysed ({columns[position].note}). Check "
+                "the column."
+            )
+    names = pd.Index(list(frame.columns), name="variable", tupleize_cols=False)
+    shown = [j for j, each in enumerate(columns) if j == position or not each.observed.all()]
+    observed = pd.DataFrame({j: columns[j].observed for j in shown}, index=range(len(frame)))
+    patterns = count_patterns(observed.set_axis(names[shown].rename(None), axis=1))
+    return Missingness(associations(columns, position).set_axis(names), patterns, response)

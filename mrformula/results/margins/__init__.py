@@ -1,0 +1,1 @@
+"""Predictions averaged over the rows, and their contrasts."""

@@ -1,0 +1,109 @@
+"""The formula and rows that pooled fits share, so that their predictions can be averaged."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.analysis.record import Predictor
+from mrformula.errors import MRFormulaError, collected_warnings
+from mrformula.formula.encoding import depends_on_other_rows, encode
+from mrformula.formula.parsing import parse
+from mrformula.frames.table import Table
+from mrformula.numerics.arrays import Array
+from mrformula.problem.gaps import MAIN
+from mrformula.problem.inputs import Inputs
+from mrformula.results.base import Results
+from mrformula.results.foreign import family_of
+from mrformula.results.margins.population import Population, population_of, variables_of
+from mrformula.results.presentation import arms_of
+
+
+@dataclass
+class SharedModel:
+    """Reads fits one at a time. It is empty unless one formula gives every fit's own design."""
+
+    parts: list[Population] = field(default_factory=list)
+    is_shared: bool = True
+
+    def add(self, result: Any) -> None:
+        try:
+            with collected_warnings():
+                self.is_shared = self.is_shared and self._accepts(result)
+        except MRFormulaError:  # a formula that this package does not read; the rest still pools
+            self.is_shared = False
+
+    def _accepts(self, result: Any) -> bool:
+        first = self.parts[0].predictor if self.parts else None
+        found = _ours(result) if isinstance(result, Results) else _theirs(result, first)
+        if found is None:
+            return False
+        part, columns = found
+        predictor = first or part.predictor
+        again = predictor.encoding.apply(part.table, MAIN).columns
+        covariates = Table(part.table.frame[variables_of(predictor)], predictor.namespace)
+        self.parts.append(Population(predictor, covariates, part.weights, part.offset))
+        return (
+            again.shape == columns.shape
+            and np.allclose(again, columns, rtol=1e-9, atol=1e-12)
+            and predictor.family.link_name == part.predictor.family.link_name
+            and (part.offset is None) == (self.parts[0].offset is None)
+        )
+
+    def found(self) -> tuple[Predictor | None, Inputs | None]:
+        if not self.is_shared:
+            return None, None
+        first = self.parts[0]
+        is_repeated = all(
+            each.table.frame.equals(first.table.frame)
+            and np.array_equal(each.weights, first.weights)
+            and (each.offset is None or np.array_equal(each.offset, first.offset))  # type: ignore[arg-type]
+            for each in self.parts
+        )
+        parts = self.parts[:1] if is_repeated else self.parts
+        frame = pd.concat([each.table.frame for each in parts], ignore_index=True)
+        per_row = {"weights": pd.Series(np.concatenate([each.weights for each in parts]))}
+        if offsets := [each.offset for each in parts if each.offset is not None]:
+            per_row["offset"] = pd.Series(np.concatenate(offsets))
+        return first.predictor, Inputs(frame, first.predictor.namespace, per_row)
+
+
+def _ours(result: Results) -> tuple[Population, Array] | None:
+    if arms_of(result._record) or result._record.quantiles:
+        return None
+    population = population_of(result._record)
+    return population, population.design().columns
+
+
+def _theirs(result: Any, known: Predictor | None) -> tuple[Population, Array] | None:
+    model: Any = getattr(result, "model", None)
+    family, data = family_of(model), getattr(model, "data", None)
+    formula, frame = getattr(model, "formula", None), getattr(data, "frame", None)
+    if family is None or not isinstance(formula, str) or not isinstance(frame, pd.DataFrame):
+        return None
+    size = len(model.exog)
+    # Such weights may be precisions or sampling weights, and the average depends on which.
+    is_weighted = any(np.ptp(_or(model, name, 1)) for name in ("weights", "var_weights"))
+    if len(frame) != size and frame.index.is_unique:  # statsmodels drops incomplete rows
+        frame = frame[frame.index.isin(model.data.row_labels)]
+    if is_weighted or len(frame) != size or model.exog.shape[1] != len(result.params):
+        return None
+    table, offset = Table(frame, {}), _or(model, "offset", 0) + _or(model, "exposure", 0)
+    has_offset = bool(np.any(offset))
+    if known is None:
+        encoding = encode(parse(formula, table.names, "patsy"), table, "patsy", MAIN)[0]
+        unportable = depends_on_other_rows(encoding, table, MAIN)
+    else:
+        encoding, unportable = known.encoding, known.unportable
+    predictor = Predictor(encoding, family, {}, has_offset, None, unportable)
+    weights = _or(model, "freq_weights", 1) * np.ones(size)
+    offset = offset * np.ones(size) if has_offset else None
+    return Population(predictor, table, weights, offset), model.exog.T
+
+
+def _or(model: Any, name: str, default: float) -> Any:
+    value = getattr(model, name, None)
+    return default if value is None else np.asarray(value, dtype=float)

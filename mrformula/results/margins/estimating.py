@@ -1,0 +1,184 @@
+"""Marginal means and effects, as records of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mrformula.analysis.record import Record
+from mrformula.errors import DataError, FormulaError, check_option
+from mrformula.numerics.arrays import Array
+from mrformula.results.margins import averaging
+from mrformula.results.margins.averaging import Averaged
+from mrformula.results.margins.grid import At, By, Cell, Grid
+from mrformula.results.parts.findings import Averages
+from mrformula.tasks.treatment.compiling import Scale
+
+FIXED = "The standard errors take the covariates' distribution as fixed."
+
+# From the columns that are set and the draws of the coefficients, to a value for each item.
+Measure = Callable[[Mapping[str, Any], Array], list[Averaged]]
+
+
+def means_record(record: Record, name: str, by: By, at: At) -> Record:
+    grid = Grid.of(record, name, by, at, slopes=False)
+    name, levels = grid.variable.name, grid.levels or []
+    cells, values, jacobian = _evaluate(record, grid, _means(grid))
+    quantity = "quantile" if record.quantiles else "mean"
+    found = Averages(name, quantity, levels, cells)
+    note = (
+        f"Each value is the average {_predicted(record)} when {name} is set to that level in every "
+        f"row. {_averaged_over(grid)}"
+    )
+    names = [label(f"{name}={_shown(level)}", cell) for cell in cells for level in levels]
+    result = derived(record, "Marginal Means", names, values, jacobian, found, [note, *grid.notes])
+    is_binomial = grid.population.predictor.family.name == "binomial"
+    return replace(result, proportions=is_binomial or record.proportions)
+
+
+def effects_record(record: Record, name: str, by: By, at: At, scale: Scale) -> Record:
+    check_option("scale", scale, ("difference", "ratio", "odds-ratio"))
+    grid = Grid.of(record, name, by, at, slopes=True)
+    name, quantity = grid.variable.name, scale.replace("-", " ")
+    predicted = _predicted(record)
+    if grid.levels is None:
+        reference, items, titles, measure = None, [name], [name], _slope(grid, scale)
+        quantity = "slope" if scale == "difference" else quantity
+        note = f"Each value is the {quantity} of the average {predicted}, per unit of {name}. "
+    else:
+        reference, *items = grid.levels
+        if not items:
+            raise FormulaError(f"at= leaves {name!r} one level. List at least two to contrast.")
+        titles = [f"{name}={_shown(level)} vs {_shown(reference)}" for level in items]
+        measure = _contrasts(grid, scale)
+        note = (
+            f"Each value compares the average {predicted} when {name} is set to one level in every "
+            f"row with the average when it is set to {_shown(reference)}. "
+        )
+    cells, values, jacobian = _evaluate(record, grid, measure)
+    varies = len(record.quantiles) > 1 or grid.interacts_with(list(cells[0]))
+    found = Averages(name, quantity, items, cells, scale, reference, varies)
+    notes = [note + _averaged_over(grid), *grid.notes]
+    if scale != "difference":
+        notes.append("Intervals and tests are formed on the log scale; the null ratio is 1.")
+    names = [label(title, cell) for cell in cells for title in titles]
+    return derived(record, "Marginal Effects", names, values, jacobian, found, notes)
+
+
+def label(title: str, cell: Cell) -> str:
+    parts = (f"{name}={_shown(value)}" for name, value in cell.items())
+    return ", ".join(filter(None, [title, *parts]))
+
+
+def _shown(value: object) -> str:
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _predicted(record: Record) -> str:
+    return "predicted quantile" if record.quantiles else "prediction"
+
+
+def _averaged_over(grid: Grid) -> str:
+    within = ", within each subgroup" if grid.subgroups[0] else ""
+    return f"The average is over {grid.population.description}{within}. {FIXED}"
+
+
+def _means(grid: Grid) -> Measure:
+    population, variable = grid.population, grid.variable
+
+    def measure(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
+        columns = ({**settings, variable.name: variable.filled(x)} for x in grid.levels or [])
+        designs, family = map(population.design, columns), population.predictor.family
+        return [averaging.mean_of(family, design, draws, grid.groups) for design in designs]
+
+    return measure
+
+
+def _contrasts(grid: Grid, scale: Scale) -> Measure:
+    def measure(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
+        first, *others = (averaging.on_scale(x, scale) for x in _means(grid)(settings, draws))
+        return [each - first for each in others]
+
+    return measure
+
+
+def _slope(grid: Grid, scale: Scale) -> Measure:
+    population, name = grid.population, grid.variable.name
+    family, memories = population.predictor.family, population.predictor.encoding.memories
+    if any(name in each.variables and memory.levels for each, memory in memories.items()):
+        raise averaging.no_slope(name)
+
+    def measure(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
+        design = population.design(settings)
+        change = averaging.design_slope(population, name, settings)
+        slope = averaging.slope_of(family, design, change, draws, grid.groups)
+        mean = averaging.mean_of(family, design, draws, grid.groups)
+        return [averaging.slope_on_scale(slope, mean, scale)]
+
+    return measure
+
+
+def draws_of(record: Record) -> Array:
+    """The estimates, and below them any bootstrap replicates."""
+    more = [] if record.replicates is None else [record.replicates]
+    return np.vstack([record.params, *more])
+
+
+def blocks_of(record: Record) -> Iterator[tuple[Cell, Array]]:
+    """Each quantile's label, and the matrix that picks its coefficients from all."""
+    count = max(len(record.quantiles), 1)
+    for number, picks in enumerate(np.split(np.eye(len(record.params)), count)):
+        yield {"q": record.quantiles[number]} if count > 1 else {}, picks
+
+
+def _evaluate(record: Record, grid: Grid, measure: Measure) -> tuple[list[Cell], Array, Array]:
+    """The cells, and the values (draws, p) and Jacobian of each item within each."""
+    cells, values, jacobian, draws = [], [], [], draws_of(record)
+    for quantile, picks in blocks_of(record):
+        for setting, columns in grid.settings():
+            with np.errstate(all="ignore"):  # `derived` checks the outcome
+                items = measure(columns, draws @ picks.T)
+            for number, subgroup in enumerate(grid.subgroups):
+                cells.append(quantile | setting | subgroup)
+                values += [item.values[:, number] for item in items]
+                jacobian += [item.jacobian[number] @ picks for item in items]
+    return cells, np.column_stack(values), np.array(jacobian)
+
+
+def derived(
+    record: Record,
+    title: str,
+    names: list[str],
+    values: Array,
+    jacobian: Array,
+    findings: Averages,
+    notes: list[str],
+) -> Record:
+    """The record of a function of the coefficients, by the delta method."""
+    if not (np.isfinite(values[0]).all() and np.isfinite(jacobian).all()):
+        raise DataError(
+            "The model predicts no finite mean for some rows at these values. Set values nearer "
+            "the data's, or fit with the log link."
+        )
+    pooled = record.pooled and replace(record.pooled.combined(jacobian), params=values[0])
+    return replace(
+        record,
+        title=title,
+        names=names,
+        params=values[0],
+        cov=jacobian @ record.cov @ jacobian.T,
+        replicates=None if record.replicates is None else values[1:],
+        pooled=pooled,
+        proportions=False,
+        findings=findings,
+        notes=[*notes, *record.notes],
+        tables={name: table for name, table in record.tables.items() if name == "patterns"},
+        task=None,
+        spec=None,
+        predictor=None,
+        rows=None,
+        inputs=None,
+    )

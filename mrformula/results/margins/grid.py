@@ -1,0 +1,139 @@
+"""What `variable`, `by` and `at` ask for: the levels to compare, and the cells to do it in."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mrformula.analysis.record import Record
+from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
+from mrformula.results.margins.averaging import Group
+from mrformula.results.margins.population import (
+    Population,
+    population_of,
+    predictor_for,
+    variables_of,
+)
+from mrformula.results.margins.variables import Variable, model_variable
+
+MOST_CELLS = 1000
+
+By: TypeAlias = str | Sequence[str] | None
+At: TypeAlias = Mapping[str, Any] | None
+Cell: TypeAlias = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Grid:
+    population: Population
+    variable: Variable
+    levels: list[Any] | None  # None for a slope
+    subgroups: list[Cell]
+    groups: list[Group]  # their rows
+    at: dict[str, tuple[Variable, list[Any]]]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, record: Record, name: str, by: By, at: At, *, slopes: bool) -> Grid:
+        """With `slopes`, a continuous variable gets no levels."""
+        predictor = predictor_for(record)
+        name = model_variable(name, predictor, "variable=")
+        if at is not None and not isinstance(at, Mapping):
+            raise FormulaError(f'at= takes a dict, such as {{"age": [30, 50]}}, and not {at!r}.')
+        at = {model_variable(key, predictor, "at="): value for key, value in (at or {}).items()}
+        by = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]  # type: ignore[list-item]
+        if both := [each for each in by if each == name or each in at or by.count(each) > 1]:
+            raise FormulaError(f"by= names {both[0]!r}, which is already in use. Name it once.")
+
+        population = population_of(record, {name, *at})
+        variable = Variable.read(name, population, "variable=")
+        if slopes and not variable.has_levels and name not in at and (variable.codes < 0).any():
+            population = population_of(record, at)  # a slope is taken at each row's own value
+            variable = Variable.read(name, population, "variable=")
+        others = {key: Variable.read(key, population, "at=") for key in at}
+        settings = {key: (each, each.chosen(at[key])) for key, each in others.items()}
+        notes = [*_about_settings(settings), *_about_subgroups(population, by)]
+        levels = None
+        if variable.has_levels or not slopes:
+            levels = settings.pop(name)[1] if name in settings else _all_levels(variable)
+        subgroups, groups = _subgroups(population, by)
+        count = len(groups) * prod(len(values) for _, values in settings.values())
+        if (count := count * len(levels or [None])) > MOST_CELLS:
+            raise FormulaError(
+                f"by= and at= make {count} estimates, and the limit is {MOST_CELLS}. Ask for fewer."
+            )
+        return cls(population, variable, levels, subgroups, groups, settings, notes)
+
+    def settings(self) -> Iterator[tuple[Cell, dict[str, Any]]]:
+        """Each combination of `at`: the values that tell it from the others, and its columns."""
+        for values in product(*(labels for _, labels in self.at.values())):
+            chosen = dict(zip(self.at, values, strict=True))
+            cell = {name: value for name, value in chosen.items() if len(self.at[name][1]) > 1}
+            yield cell, {name: self.at[name][0].filled(value) for name, value in chosen.items()}
+
+    def interacts_with(self, names: Sequence[str]) -> bool:
+        """Whether a term of the model holds both the variable and one of `names`."""
+        for term in self.population.predictor.encoding.terms:
+            used = {name for factor in term for name in factor.variables}
+            if self.variable.name in used and used.intersection(names):
+                return True
+        return False
+
+
+def _all_levels(variable: Variable) -> list[Any]:
+    if not variable.is_countable:
+        raise FormulaError(
+            f"{variable.name!r} is continuous, so it has no levels. Choose values with "
+            f"at={{{variable.name!r}: [...]}}, or use marginal_effects for its average slope."
+        )
+    return variable.labels
+
+
+def _subgroups(population: Population, by: Sequence[str]) -> tuple[list[Cell], list[Group]]:
+    variables = [Variable.read(name, population, "by=") for name in by]
+    cell = np.zeros(len(population.table), dtype=np.intp)
+    for each in variables:
+        if (gaps := each.codes < 0).any():
+            where = population.table.where(gaps)
+            raise DataError(f"by={each.name!r} is missing in {where}. Fill those values.")
+        if not each.is_countable:
+            raise FormulaError(
+                f"by={each.name!r} has {len(each.values)} values, too many for subgroups. Choose "
+                f"some with at={{{each.name!r}: [...]}}."
+            )
+        cell = np.unique(cell * len(each.values) + each.codes, return_inverse=True)[1]
+    members = np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
+    cells = [
+        {each.name: each.labels[each.codes[rows[0]]] for each in variables} for rows in members
+    ]
+    weights = population.weights
+    return cells, [(rows, weights[rows] / weights[rows].sum()) for rows in members]
+
+
+def _about_subgroups(population: Population, by: Sequence[str]) -> Iterator[str]:
+    for name in by:
+        population.table.column(name, "by=")  # names a misspelt column
+    if absent := [name for name in by if name not in variables_of(population.predictor)]:
+        message = (
+            f"{listing(absent)}, in by=, is not in the main formula, so the model cannot tell "
+            "those subgroups apart except by their other covariates. Add it, with an interaction."
+        )
+        warn(message, InferenceWarning)
+        yield message
+
+
+def _about_settings(settings: Mapping[str, tuple[Variable, list[Any]]]) -> Iterator[str]:
+    for name, (variable, values) in settings.items():
+        if len(values) == 1:
+            yield f"{name} is set to {values[0]} in every row."
+        low, high = variable.values[0], variable.values[-1]
+        if not variable.is_factor and (beyond := [x for x in values if not low <= x <= high]):
+            yield (
+                f"{name} = {listing(beyond)} is outside the data's range, {low:g} to {high:g}, so "
+                "the model is extrapolated."
+            )

@@ -1,0 +1,78 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.formula.api as smf
+from matplotlib import pyplot
+
+from mrformula import DataError, FormulaError, missingness
+
+
+def test_strengths_are_adjusted_multiple_correlations(study):
+    table = missingness(study, "y").summary_frame()
+    seen = study.dropna()
+    ranked = seen.assign(y=seen["y"].rank(), s=seen["s"].rank())
+    for found, formula, data in [
+        (table.loc["s", "with_missingness"], "r ~ s + I(s**2)", study.assign(s=study["s"].rank())),
+        (table.loc["s", "with_response"], "y ~ s + I(s**2)", ranked),
+        (table.loc["arm", "with_response"], "y ~ C(arm)", ranked),
+        (table.loc["site", "with_missingness"], "r ~ site", study),
+    ]:
+        assert found**2 == pytest.approx(max(smf.ols(formula, data).fit().rsquared_adj, 0))
+    assert table.loc["y", "n_missing"] == study["y"].isna().sum()
+    assert "exactly which" in table.loc["r", "note"]
+
+
+def test_a_raw_frame_of_200_mixed_columns():
+    rng, n = np.random.default_rng(0), 1000
+    makers = [
+        lambda: rng.standard_cauchy(n),
+        lambda: rng.choice([f"level {j}" for j in range(60)], n),
+        lambda: pd.array(np.where(rng.random(n) < 0.1, None, rng.random(n) < 0.5), "boolean"),
+        lambda: pd.Timestamp("2020", tz="UTC") + pd.to_timedelta(rng.integers(999, size=n), "D"),
+        lambda: pd.Categorical(rng.integers(3, size=n)),
+    ]
+    data = pd.DataFrame({f"v{j}": makers[j % 5]() for j in range(190)})
+    u, cause = rng.normal(size=(2, n))
+    y = np.where(rng.random(n) < 0.2 + 0.5 * (u**2 > 1), np.nan, u**2 + cause)
+    odd = {"id": [f"p{j}" for j in range(n)], "same": 1, "none": None, "lists": [[1]] * n}
+    odd |= {
+        "typed": [*map(str, u[1:]), "n/a"],
+        "huge": np.where(cause > 2, np.inf, cause),
+        7: cause,
+    }
+    data = pd.concat([data, pd.DataFrame({**odd, "u": u, "y": y}), data[["v0"]]], axis=1)
+    before, look = data.copy(), missingness(data, "y")
+    table = look.summary_frame()
+    assert list(table.index) == list(data.columns)
+    assert table.loc[["id", "same", "none", "lists", "typed"], "with_response"].isna().all()
+    assert table.iloc[:190][["with_missingness", "with_response"]].max(axis=None) < 0.3
+    assert look.patterns["rows"].sum() == n
+    assert look.plot().get_yticklabels()[0].get_text() == "u"
+    assert repr(pickle.loads(pickle.dumps(look))) == repr(look)
+    pd.testing.assert_frame_equal(data, before)
+    pyplot.close("all")
+
+
+def test_patterns_with_and_without_a_response(study):
+    data = study[["y", "x", "s"]].assign(x=study["x"].mask(study["s"] > 1))
+    counts = data[["y", "x"]].notna().value_counts()
+    for look in (missingness(data, "y"), missingness(pl.DataFrame(data.to_dict("list")))):
+        assert look.patterns.set_index(["y", "x"])["rows"].to_dict() == counts.to_dict()
+        assert look.patterns["rows"].is_monotonic_decreasing
+    assert look.summary_frame().loc["s", "with_missingness"] > 0.3
+    assert f"{data.isna().any(axis=1).sum()} of 300 rows have a gap" in repr(look)
+
+
+def test_nothing_missing_and_mistakes(study):
+    look = missingness(study[["x", "site"]])
+    assert look.patterns.to_dict("list") == {"rows": [300]}
+    assert "0 of 300 rows" in repr(look)
+    assert "missing in 0 of 300" in repr(missingness(study, "full"))
+    assert "<b>" not in missingness(study.rename(columns={"s": "<b>"}), "y")._repr_html_()
+    with pytest.raises(FormulaError, match="Did you mean 'event'"):
+        missingness(study, "events")
+    with pytest.raises(DataError, match="always missing"):
+        missingness(study.assign(y=np.nan), "y")
