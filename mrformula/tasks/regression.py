@@ -71,10 +71,10 @@ class Regression(Task):
         return Report(compiled.encoding.names, fitted, notes)
 
     def check_shift(self, compiled: Compiled) -> None:
+        if self.quantiles:
+            super().check_shift(compiled)
         if compiled.modelled:
             shifts.check(compiled)
-        if compiled.modelled or self.quantiles:
-            super().check_shift(compiled)
 
     def is_linear_in_shift(self, problem: Problem) -> bool:
         moves_weights = isinstance(problem, CovariateProblem) and bool(problem.joint)
@@ -112,11 +112,8 @@ def solve(problem: Problem, equation: Equation, solver: Solver) -> Estimate:
         refit = solver.glm(problem.main, response, about=MAIN_MODEL)
         return [Output(refit.stage, problem.to_original)]
 
-    outputs = [Output(fit.stage, problem.to_original)]
     to_report = equation.implied_weights if equation.weights is None else equation.weights
-    return Estimate(
-        outputs if problem.shift is None else shifted(problem.shift), [to_report], shifted=shifted
-    )
+    return Estimate([Output(fit.stage, problem.to_original)], [to_report], shifted=shifted)
 
 
 def compile_regression(
