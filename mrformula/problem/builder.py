@@ -58,7 +58,8 @@ class Builder:
 
     def __init__(self, rows: Rows, order: Array, response: Response, engine: str) -> None:
         self.table, self.order, self.response, self.engine = rows.table, order, response, engine
-        self.rows, self.responds = rows, ~np.isnan(response.values)[order]
+        gaps = [np.isnan(response.values), *map(self.table.gaps, rows.modelled)]
+        self.rows, self.responds = rows, ~np.any(gaps, axis=0)[order]
         self.offset = None if rows.offset is None else rows.offset[order]
         self._built: dict[Hashable, Built] = {}
         self._bases: dict[Hashable, tuple[Rotation, Basis]] = {}

@@ -41,6 +41,7 @@ class Rows:
     offset: Array | None
     notes: list[str]
     indicated: tuple[str, ...] = ()  # variables whose gaps the candidates indicate
+    modelled: tuple[str, ...] = ()  # covariates of the main formula that a complete row must have
 
     def indicate(self, formula: Formula, user: str) -> Formula:
         """A candidate's formula, with the indicators that it needs."""
@@ -101,6 +102,7 @@ def select_rows(table: Table, inputs: Inputs, needs: Needs, missing: Missing) ->
         None if offset is None else finite_numbers(offset, "offset", table, kept)[kept],
         notes,
         tuple(indicated),
+        tuple(name for name in needs.main.variables if name in needs.exempt),
     )
 
 

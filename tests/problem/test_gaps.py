@@ -153,6 +153,16 @@ def test_a_variable_that_goes_missing_with_the_response(share):
     assert_same(result, fit(data.fillna({"lab": data.lab.mean()}), "x + lab"))
 
 
+def test_a_variable_that_goes_missing_with_a_modelled_covariate():
+    data = MESSY.assign(height=MESSY.s.where(MESSY.bmi.notna()))
+    options = {"propensity": "~ full + height", "missing": "model"}
+    with pytest.warns(DataWarning, match=r"leaves out 'is.na\(height\)'"):
+        result = mr_glm("full ~ bmi", data, **options)
+    assert_same(
+        result, mr_glm("full ~ bmi", data.fillna({"height": data.height.mean()}), **options)
+    )
+
+
 @pytest.mark.filterwarnings("ignore:There is separation")
 def test_a_propensity_model_keeps_a_rare_indicator_that_no_respondent_has():
     data = STUDY.assign(lab=STUDY.s.mask((STUDY.r == 0) & (STUDY.index < 15)))
@@ -221,6 +231,16 @@ def test_a_row_with_a_gap_is_predicted_as_nan(engine):
     pd.testing.assert_series_equal(result.predict(rows), expected)
     assert result.get_prediction(rows).summary_frame().head(4).isna().all(axis=None)
     assert result.predict(rows.iloc[[0]]).isna().all()
+
+
+def test_balance_uses_the_values_that_exist():
+    result = fit(MESSY, "lab + ward", missing="indicate")
+    table, seen = result.balance(), MESSY[MESSY.lab.notna()]
+    means = [np.average(seen.lab, weights=each) for each in (seen.r, result.weights[seen.index])]
+    expected = (np.array(means) - seen.lab.mean()) / seen.lab.std(ddof=0)
+    np.testing.assert_allclose(table.loc["lab"], expected)
+    assert {"is.na(lab)", "is.na(ward)", "ward[north]"} <= set(table.index)
+    assert table.notna().all(axis=None)
 
 
 def make_counts():
