@@ -9,11 +9,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate
+from operator import mul
 from typing import Any
 
 import numpy as np
 
-from mrformula.numerics.basis import Basis
+from mrformula.numerics.basis import Basis, Ones
 from mrformula.numerics.dual import Dual, Rowwise, value_of
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Solver
@@ -31,13 +32,18 @@ class Tangent:
         loadings = [(each, np.eye(size, each.size, -start)) for each, start in starts.items()]
         self._weights = linearised.case_weights
         self._influence = Basis(linearised.stack.influence(loadings) / self._weights)
+        # Keys of a lone coefficient go last, so that a refit can take them all in one product.
+        keys.sort(key=lambda key: isinstance(key.basis, Ones))
+        self._n_wide = sum(not isinstance(key.basis, Ones) for key in keys)
         self._predictors = []
         for key in keys:
             start = starts[key.stage] + key.span.indices(key.stage.size)[0]
             self._predictors.append((key.basis, slice(start, start + key.basis.size)))
-        places = {key: place for place, key in enumerate(keys)}
         self._values = [value_of(each) for each in values]
-        self._slopes = [{places[key]: slope for key, slope in each.items()} for each in slopes]
+        self._slopes = [np.zeros((len(keys), self._weights.size)) for _ in values]
+        for table, own in zip(self._slopes, slopes, strict=True):
+            for place, key in enumerate(keys):
+                table[place] = own.get(key, 0.0)
 
     def at(self, solver: Solver) -> list[Rowwise]:
         """The values under the solver's case weights."""
@@ -47,8 +53,10 @@ class Tangent:
         if stage.is_recorded:
             stage.solves(self._influence, np.ones(()))
             stage.own_jacobian -= np.eye(stage.size)
-        changes = [stage.predictor(basis, span) for basis, span in self._predictors]
+        split = len(self._predictors) if stage.is_recorded else self._n_wide
+        changes = [stage.predictor(basis, span) for basis, span in self._predictors[:split]]
+        lone = stage.coef[:, [span.start for _, span in self._predictors[split:]]]
         return [
-            sum((changes[place] * slope for place, slope in slopes.items()), start=value)
+            sum(map(mul, changes, slopes), start=value + lone @ slopes[split:])
             for value, slopes in zip(self._values, self._slopes, strict=True)
         ]

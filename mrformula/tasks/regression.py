@@ -59,7 +59,8 @@ class Regression(Task):
             return solve(problem, method.equation(step, solver), solver)
         (step,) = with_expectations(problem, step, solver)
         estimate = solve(problem, method.equation(step, solver), solver)
-        return replace(estimate, shifted=partial(shifts.shifted, problem, method, step, solver))
+        shifted = partial(shifts.shifted, problem, method, step, solver, estimate.outputs[0].stage)
+        return replace(estimate, shifted=shifted)
 
     def report(self, compiled: Compiled, fit: Fit) -> Report:
         main = fit.problem.main
@@ -75,10 +76,6 @@ class Regression(Task):
             super().check_shift(compiled)
         if compiled.modelled:
             shifts.check(compiled)
-
-    def is_linear_in_shift(self, problem: Problem) -> bool:
-        moves_weights = isinstance(problem, CovariateProblem) and bool(problem.joint)
-        return super().is_linear_in_shift(problem) and not moves_weights
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,13 @@ the same totals. That is right if a joint model is, since its E(x D) is among th
 also right if the weights are, and the response's share of the gaps is linear in their covariates.
 """
 
+from dataclasses import replace
+
 from mrformula.errors import FormulaError, listing
 from mrformula.methods.base import Method
 from mrformula.numerics.arrays import ALL, Array, solve_each
 from mrformula.numerics.dual import Rowwise
+from mrformula.numerics.stack import Stage
 from mrformula.problem.compiled import Compiled
 from mrformula.solving.constraints import Constraint, System
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
@@ -28,9 +31,29 @@ def check(compiled: Compiled) -> None:
 
 
 def shifted(
-    problem: CovariateProblem, method: Method, step: FittedStep, solver: Solver, delta: Array
+    problem: CovariateProblem,
+    method: Method,
+    step: FittedStep,
+    solver: Solver,
+    unshifted: Stage,
+    delta: Array,
 ) -> list[Output]:
     """The estimate if each missing response's mean differed by its row's `delta`."""
+    main, complete = problem.main, step.observed
+    if not main.family.is_linear or not delta.any():
+        return [Output(_refit(problem, method, step, solver, delta), problem.to_original)]
+    # The truth is linear in delta and the weights are not quite. A line through one departure of
+    # a set size makes the estimate so too, and then a whole grid needs no more fits.
+    share = abs(delta).max() / problem.y[complete].std()
+    far = _refit(problem, method, step, solver, delta / share)
+    line = unshifted.predictor(main.basis) * (1 - share) + far.predictor(main.basis) * share
+    fit = solver.glm(replace(main, offset=None), line, complete)
+    return [Output(fit.stage, problem.to_original)]
+
+
+def _refit(
+    problem: CovariateProblem, method: Method, step: FittedStep, solver: Solver, delta: Array
+) -> Stage:
     shift = delta * problem.lacks_response
     # The constraints must hold at the shifted coefficients, so the weights are found again.
     (step,) = with_expectations(problem, step, solver, shift=shift)
@@ -44,8 +67,7 @@ def shifted(
         basis = model.linear.basis if model.linear else None
         functions.append(Constraint("", (1 - pi) * unit, basis))
     response = problem.y + _carried_over(solver, shift, functions, weights, step.observed)
-    fit = solver.glm(problem.main, response, step.observed, weights, about=MAIN_MODEL)
-    return [Output(fit.stage, problem.to_original)]
+    return solver.glm(problem.main, response, step.observed, weights, about=MAIN_MODEL).stage
 
 
 def _carried_over(

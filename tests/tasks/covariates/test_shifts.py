@@ -64,6 +64,12 @@ def test_a_small_shift_is_near_the_fit_with_quasi_random_nodes(messy):
     np.testing.assert_allclose(table["std_error"], fit.bse, rtol=0.01)
 
 
+def test_a_linear_model_moves_along_one_line_whatever_the_grid(messy):
+    fit = mr_glm("part ~ x + offset(z)", messy, propensity="~ s", outcome="~ . + s", **MODEL)
+    near, far = (fit.sensitivity(d).summary_frame()["estimate"].to_numpy() for d in (0.5, -4))
+    np.testing.assert_allclose(far - fit.params, -8 * (near - fit.params))
+
+
 def test_a_response_without_gaps_has_nothing_to_shift(messy):
     with pytest.raises(FormulaError, match="'y' has no gaps"):
         mr_glm("y ~ x", messy, propensity="~ s", **MODEL).sensitivity(1)
