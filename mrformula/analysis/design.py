@@ -42,7 +42,7 @@ def compile_in_design(task: Task, spec: Specification, inputs: Inputs) -> Compil
     chosen, notes = _rows_to_analyse(table, spec, per_row)
     task.check_rows(inputs, chosen)
     design = _strata(table, per_row) if per_row.keys() & {"strata", "fpc"} else None
-    if design is not None and design.is_clustered and "strata" in per_row:
+    if design is not None and per_row.keys() >= {"strata", "groups"}:
         per_row["groups"] = _named_within(per_row["groups"], design)
     own = {
         name: per_row[name][chosen].reset_index(drop=True)
@@ -59,7 +59,7 @@ def compile_in_design(task: Task, spec: Specification, inputs: Inputs) -> Compil
         sampling = replace(
             design,
             weights=sampling.weights,
-            cluster_noun=sampling.cluster_noun,
+            cluster_noun=sampling.noun,
             clusters=design.units[rows],
         )
         notes.append(_describe(sampling))
@@ -168,7 +168,7 @@ def _strata(table: Table, per_row: dict[str, pd.Series]) -> Stratified:
             "Leave fpc out."
         )
     about = np.ones(len(table)), units, len(strata)
-    return Stratified(*about, strata=strata, fractions=fractions, is_clustered="groups" in per_row)
+    return Stratified(*about, strata=strata, fractions=fractions, cluster_noun=f"{noun}s")
 
 
 def _named_within(groups: pd.Series, design: Stratified) -> pd.Series:

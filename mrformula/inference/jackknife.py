@@ -1,4 +1,7 @@
-"""The delete-one jackknife, refitting only the units whose influence values are not enough."""
+"""The delete-one jackknife, refitting only the units for which an approximation is not enough."""
+
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -7,107 +10,150 @@ from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, refit
 from mrformula.numerics.arrays import Array, blocks, dot_each
 from mrformula.numerics.basis import ROWS_PER_BLOCK
+from mrformula.problem.sampling import Sampling
 from mrformula.solving.fit import Fit
 
-ENTRIES_IN_FIRST_ROUND = 2**17
+FEW_CLUSTERS, FEW_ROWS = 50, 400  # so few are all refitted
 LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
 UNITS_PER_PARAMETER = 1000  # with more, only a unit with a large share could matter
-FEW_CLUSTERS = 50  # so few are all refitted
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
+MOST_COMBINED = 20  # parameters whose combinations are watched, besides they themselves
+
+
+@dataclass(frozen=True)
+class _Approximation:
+    changes: Array  # (p, units), corrected in place
+    doubt: Array  # to which a unit's relative error is roughly proportional
+    priority: Array
+    first_round: int
 
 
 def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covariance:
-    """Start from each unit's influence value, and replace those that matter by exact refits."""
+    """Approximate each unit's deletion, and replace those that matter by exact refits."""
     sampling = fit.problem.sampling
     # Where influence values are not the estimator's own derivative, no unit can be spared.
     is_rough = fit.estimate.theorem is not None or fit.problem.spec.has_learner
-    exhaustive |= is_rough or (sampling.clusters is not None and sampling.n_units <= FEW_CLUSTERS)
-    changes = sampling.changes(fit.influence())
-    sandwich, shares = dot_each(changes * sampling.deletion_scales, changes), mahalanobis(changes)
-    n_refits, failed = _refit_in_order(fit, runner, changes, _priority(fit, shares), exhaustive)
-    matrix, units = sampling.jackknife_variance(changes), sampling.noun
+    is_few = sampling.n_units <= (FEW_CLUSTERS if sampling.is_clustered else FEW_ROWS)
+    linear = sampling.changes(fit.influence())
+    sandwich, shares = dot_each(linear * sampling.deletion_scales, linear), mahalanobis(linear)
+    if exhaustive or is_rough or is_few:
+        start = _Approximation(linear, shares, shares, sampling.n_units)
+    else:
+        start = _by_one_step(fit) or _by_influence(fit, linear, shares)
+    n_refits, failed = _refit_in_order(fit, runner, start)
+    matrix = sampling.jackknife_variance(start.changes)
 
     cautions = []
     if shares[failed].sum() > NEGLIGIBLE:
         cautions.append(
             f"{len(failed)} of {n_refits} jackknife refits failed: the fit depends on those "
-            f"{units}. Their influence values stand in, so the standard errors may be too small. "
-            "Use fewer or simpler candidates."
+            f"{sampling.noun}. An approximation replaced those fits, so the standard errors may "
+            "be too small. Use fewer or simpler candidates."
         )
-    is_refuted = (sandwich > linearity.FAR_FROM_LINEAR * np.diag(matrix)).any()
-    if (is_refuted and not is_rough) or (
-        _is_vast(fit) and linearity.is_far_from_linear(fit, runner)
+    is_refuted = not is_rough and (sandwich > linearity.FAR_FROM_LINEAR * np.diag(matrix)).any()
+    if is_refuted or (
+        n_refits < FEW_ROWS < sampling.n_units and linearity.is_far_from_linear(fit, runner)
     ):
         cautions.append(linearity.CAUTION)
-    description = f"jackknife over {sampling}"
-    return Covariance(matrix, description, n_refits, len(failed), cautions=cautions)
+    return Covariance(
+        matrix, f"jackknife over {sampling}", n_refits, len(failed), cautions=cautions
+    )
 
 
 def _is_vast(fit: Fit) -> bool:
     return fit.problem.sampling.n_units > UNITS_PER_PARAMETER * fit.stack.size
 
 
-def _priority(fit: Fit, shares: Array) -> Array:
+def _by_one_step(fit: Fit) -> _Approximation | None:
+    sampling = fit.problem.sampling
+    found = None if sampling.is_clustered or _is_vast(fit) else fit.one_step()
+    if found is None or not np.isfinite(found[0]).all():
+        return None
+    changes, leverage = sampling.changes(-found[0]), sampling.totals(found[1][None])[0]
+    squares = (_coordinates(changes) @ changes) ** 2
+    shares = (squares / (squares.sum(axis=1, keepdims=True) + 1e-300)).max(axis=0)
+    priority = shares * leverage + _reach(fit) ** 2 / 20
+    first_round = max(int((priority > 2 * LARGE_SHARE).sum()), 2**15 // len(shares), 8)
+    return _Approximation(changes, leverage, priority, first_round)
+
+
+def _by_influence(fit: Fit, linear: Array, shares: Array) -> _Approximation:
+    priority = np.maximum(shares, _reach(fit) ** 2)
+    least = 0 if _is_vast(fit) else max(2**17 // len(fit.problem.sampling.weights), 1)
+    first_round = max(int((priority > LARGE_SHARE).sum()), least)
+    return _Approximation(linear, np.ones(len(shares)), priority, first_round)
+
+
+def _reach(fit: Fit) -> Array | float:
     """A row far out in the constraints can hardly touch the estimate, and yet upset the weights."""
+    reach: Array | float = 0.0
     for scores in fit.stack.multiplier_scores():
-        shares = np.maximum(shares, mahalanobis(fit.problem.sampling.totals(scores)) ** 2)
-    return shares
+        reach = np.maximum(reach, mahalanobis(fit.problem.sampling.totals(scores)))
+    return reach
 
 
-def _refit_in_order(
-    fit: Fit, runner: Runner, changes: Array, priority: Array, exhaustive: bool
-) -> tuple[int, list[int]]:
-    """Correct `changes` in rounds until the rest cannot matter. Gives the count and failures."""
-    n_units, n_large = len(priority), int((priority > LARGE_SHARE).sum())
-    is_vast = _is_vast(fit) and not exhaustive
-    if is_vast and not n_large:
+def _refit_in_order(fit: Fit, runner: Runner, start: _Approximation) -> tuple[int, list[int]]:
+    """Correct the changes in rounds until the rest cannot matter. Gives the count and failures."""
+    if not start.first_round:
         return 0, []
-    size = max(n_large, 1 if is_vast else ENTRIES_IN_FIRST_ROUND // fit.problem.length, 1)
-    size, order = n_units if exhaustive else size, np.argsort(-priority)
+    changes, order, size = start.changes, np.argsort(-start.priority), start.first_round
     done, failed = 0, []
-    while done < n_units:
+    while True:
         units = order[done : done + size]
-        linear = changes[:, units]
+        before = changes[:, units]
         params, ok = _delete_each(fit, units, runner)
         changes[:, units[ok]] = (params[ok] - fit.params).T
         failed += list(units[~ok])
         done += len(units)
-        if is_vast or _remaining_correction(changes, linear, units, order[:done]) < NEGLIGIBLE:
-            break
+        if done == len(order) or _is_vast(fit):
+            return done, failed
+        if _remaining_error(start, before, units, order[done:]) < NEGLIGIBLE:
+            return done, failed
         size = max(done // 2, 1)
-    return done, failed
+
+
+def _remaining_error(start: _Approximation, before: Array, latest: Array, rest: Array) -> float:
+    """A variance's relative change if the other units were as far out as the latest were.
+
+    They are less so, having less influence, so this errs on the side of more refits.
+    """
+    coordinates = _coordinates(start.changes)
+    squares, earlier = (coordinates @ start.changes) ** 2, (coordinates @ before) ** 2
+    total = squares.sum(axis=1) + 1e-300
+    error = np.abs((squares[:, latest] - earlier).sum(axis=1)) / total
+    at_stake, left = (
+        earlier @ start.doubt[latest] / total,
+        squares[:, rest] @ start.doubt[rest] / total,
+    )
+    # A parameter that the latest units hardly move says little, so it borrows from the others.
+    rate = (error + error.mean()) / (at_stake + at_stake.mean() + 1e-300)
+    return float(np.max(left * rate))
+
+
+def _coordinates(changes: Array) -> Array:
+    """The parameters and, so that contrasts are accurate too, their principal components."""
+    own = np.eye(len(changes))
+    return own if len(own) > MOST_COMBINED else np.vstack([own, _whitening(changes, 1e-8)])
+
+
+def _whitening(changes: Array, least: float) -> Array:
+    covariance = changes @ changes.T
+    scale = np.sqrt(np.diag(covariance)) + 1e-300
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    kept = values > least * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]).T
 
 
 def mahalanobis(changes: Array) -> Array:
     """Each unit's largest share of the variance of any combination of the parameters."""
-    covariance = changes @ changes.T
-    scale = np.sqrt(np.diag(covariance)) + 1e-300
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
-    kept = values > 1e-15 * values[-1]
-    whitening = (vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None]).T
-    parts = blocks(changes.shape[1], ROWS_PER_BLOCK)
+    whitening, parts = _whitening(changes, 1e-15), blocks(changes.shape[1], ROWS_PER_BLOCK)
     return np.concatenate([((whitening @ changes[:, part]) ** 2).sum(axis=0) for part in parts])
 
 
-def _remaining_correction(changes: Array, linear: Array, latest: Array, done: Array) -> float:
-    """A variance's relative change if the other units grew on refitting as the latest did.
-
-    They grow less, having less influence, so this errs on the side of more refits.
-    """
-    total = np.einsum("ij,ij->i", changes, changes) + 1e-300
-    left = 1 - (changes[:, done] ** 2).sum(axis=1) / total
-    before = (linear**2).sum(axis=1) / total
-    growth = np.abs((changes[:, latest] ** 2).sum(axis=1) / total - before)
-    # A parameter that the latest units hardly move says little, so it borrows from the others.
-    return float(np.max(left * growth / (np.maximum(before, before.mean()) + 1e-300)))
-
-
 def _delete_each(fit: Fit, units: Array, runner: Runner) -> tuple[Array, Array]:
-    sampling = fit.problem.sampling
-    return refit(
-        fit.estimator,
-        lambda batch: sampling.deletions(units[batch]),
-        len(units),
-        runner,
-        "jackknife",
-    )
+    deletions = partial(_deletions, fit.problem.sampling, units)
+    return refit(fit.estimator, deletions, len(units), runner, "jackknife")
+
+
+def _deletions(sampling: Sampling, units: Array, batch: slice) -> Array:
+    return sampling.deletions(units[batch])

@@ -1,4 +1,4 @@
-"""Design matrices in a well-conditioned basis, and their weighted cross-products."""
+"""Design matrices, and their weighted cross-products."""
 
 from __future__ import annotations
 
@@ -9,25 +9,31 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
 from mrformula.numerics.arrays import ALL, Array, blocks
 
 ROWS_PER_BLOCK = 8192
-COLLINEAR = 1e-7  # of a centred column's length, as in R's lm()
-ROUNDING = 1e-13  # of its length before centring
 MOST_CACHED_PRODUCTS = 2**21
 FEW_COLUMNS = 12
 LEAST_BATCH_FOR_PRODUCTS = 4
+COLLINEAR = 1e-7  # of a centred column's length, as in R's lm()
+ROUNDING = 1e-13  # of its length before centring
+LEAST_SPARSE_COLUMNS = 20
+MOST_SPARSE_SHARE = 0.3  # of a row's entries
+WORST_SPARSE_CONDITION = 1e4
 
 
 class Basis:
     """Columns, stored as (k, n), with the three products that every solver needs."""
 
+    is_sparse = False
+
     def __init__(self, columns: Array) -> None:
         self.columns = columns
         self.size, self.length = columns.shape
         self._subsets: dict[tuple[int, int, int], Basis] = {}
-        self._products: WeakKeyDictionary[Basis, Array] = WeakKeyDictionary()
+        self._products: WeakKeyDictionary[Basis, Any] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Basis, (self.columns,)  # workers rebuild the caches faster than they receive them
@@ -38,8 +44,11 @@ class Basis:
         if key == (0, self.length, 1):
             return self
         if key not in self._subsets:
-            self._subsets[key] = type(self)(self.columns[:, rows])
+            self._subsets[key] = self._subset(rows)
         return self._subsets[key]
+
+    def _subset(self, rows: slice) -> Basis:
+        return type(self)(self.columns[:, rows])
 
     def combine(self, coef: Array) -> Array:
         """X b for each member of a batch: (B, k) -> (B, n)."""
@@ -56,6 +65,8 @@ class Basis:
             return self.project(weights)[:, :, None]
         if isinstance(self, Ones):
             return other.project(weights)[:, None, :]
+        if other.is_sparse and not self.is_sparse and self.size <= FEW_COLUMNS:
+            return other.gram(weights, self).transpose(0, 2, 1)
         n_products = self.size * other.size * self.length
         if len(weights) >= LEAST_BATCH_FOR_PRODUCTS and n_products <= MOST_CACHED_PRODUCTS:
             return self._gram_of_batch(weights, other)
@@ -109,6 +120,58 @@ class Ones(Basis):
         return np.broadcast_to(coef, (len(coef), self.length))
 
 
+class SparseBasis(Basis):
+    """Columns that are `mixing` times a matrix of mostly zeros, as a factor's dummies are."""
+
+    is_sparse = True
+
+    def __init__(self, columns: Array, mixing: Array, places: Array, values: Array) -> None:
+        """`places` and `values` (n, d) hold each row's non-zero entries, padded with zeros."""
+        super().__init__(columns)
+        self._mixing, self._places, self._values = mixing, places, values
+        self._raw = _sparse_rows(places, values, mixing.shape[1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseBasis, (self.columns, self._mixing, self._places, self._values)
+
+    def _subset(self, rows: slice) -> Basis:
+        return SparseBasis(
+            self.columns[:, rows], self._mixing, self._places[rows], self._values[rows]
+        )
+
+    def combine(self, coef: Array) -> Array:
+        return _each_times(coef @ self._mixing, self._raw.T)
+
+    def project(self, values: Array) -> Array:
+        return _each_times(values, self._raw) @ self._mixing.T
+
+    def gram(self, weights: Array, other: Basis | None = None) -> Array:
+        other = other or self
+        if not isinstance(other, SparseBasis):
+            if other.size > FEW_COLUMNS:
+                return super().gram(weights, other)
+            return np.stack([self.project(weights * column) for column in other.columns], axis=-1)
+        shape = self._mixing.shape[1], other._mixing.shape[1]
+        if other not in self._products:
+            places = self._places[:, :, None] * shape[1] + other._places[:, None]
+            values = self._values[:, :, None] * other._values[:, None]
+            self._products[other] = _sparse_rows(places, values, shape[0] * shape[1])
+        raw = _each_times(weights, self._products[other]).reshape(-1, *shape)
+        return self._mixing @ raw @ other._mixing.T
+
+
+def _sparse_rows(places: Array, values: Array, width: int) -> sparse.csr_array:
+    starts = np.arange(len(places) + 1) * (places.size // max(len(places), 1))
+    matrix = sparse.csr_array((values.flatten(), places.flatten(), starts), (len(places), width))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _each_times(rows: Array, matrix: sparse.csr_array) -> Array:
+    transposed = matrix.T
+    return np.array([transposed @ row for row in rows]).reshape(len(rows), matrix.shape[1])
+
+
 def pairwise_products(columns: Array) -> Array:
     """The products of columns i >= j, in the order of a lower triangle's rows."""
     first, second = np.tril_indices(len(columns))
@@ -145,7 +208,28 @@ class Rotation:
         result = np.empty((len(self.kept), columns.shape[1]))
         for rows in blocks(columns.shape[1], ROWS_PER_BLOCK):
             result[:, rows] = self.matrix @ (columns[:, rows] - self.centre[:, None])
-        return Basis(result)
+        return self._as_sparse(columns, result) or Basis(result)
+
+    def _as_sparse(self, columns: Array, rotated: Array) -> Basis | None:
+        if len(self.kept) < LEAST_SPARSE_COLUMNS or not np.isfinite(rotated).all():
+            return None
+        counts = np.count_nonzero(columns, axis=1)
+        # Full columns are centred, as for the rotation, so that a large mean costs no digits.
+        centre = np.where(2 * counts > columns.shape[1], self.centre, 0.0)
+        raw = columns - centre[:, None]
+        row, place = np.nonzero(raw.T)
+        per_row = np.bincount(row, minlength=raw.shape[1])
+        if per_row.max() > MOST_SPARSE_SHARE * len(raw):
+            return None
+        mixing = self.matrix.copy()
+        mixing[:, 0] -= self.matrix @ (self.centre - centre)  # zero without an intercept
+        sizes = np.linalg.norm(raw, axis=1) / np.sqrt(raw.shape[1])
+        if np.abs(mixing * sizes).max() > WORST_SPARSE_CONDITION:
+            return None
+        slot = np.arange(len(row)) - (np.cumsum(per_row) - per_row)[row]
+        places, values = np.zeros((2, raw.shape[1], per_row.max()))
+        places[row, slot], values[row, slot] = place, raw[place, row]
+        return SparseBasis(rotated, mixing, places.astype(np.int32), values)
 
 
 def find_rotation(columns: Array, rows: slice = ALL) -> Rotation:

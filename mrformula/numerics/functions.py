@@ -26,6 +26,10 @@ class Functions:
         self.spans = [slice(*pair) for pair in pairwise(edges)]
         self.size, self.length = edges[-1], bases[0].length
 
+    @property
+    def is_sparse(self) -> bool:
+        return any(basis.is_sparse for basis in self.bases)
+
     def on(self, rows: slice) -> Functions:
         factors = [None if factor is None else factor[..., rows] for factor in self.factors]
         return Functions([basis.on(rows) for basis in self.bases], factors)
@@ -50,7 +54,7 @@ class Functions:
         return np.hstack([basis.project(times(values, factor)) for basis, factor in pairs])
 
     def gram(self, weights: Array) -> Array:
-        if len(weights) == 1 and self.size > len(self.bases):
+        if len(weights) == 1 and self.size > len(self.bases) and not self.is_sparse:
             return self.cross(weights[0], self)[None]
         result = np.empty((len(weights), self.size, self.size))
         for first, span in enumerate(self.spans):
@@ -76,6 +80,13 @@ class Functions:
     def cross(self, weights: Array, other: Functions) -> Array:
         """H' diag(w) G for a batch of one, in blocks of rows that stay in the cache."""
         result = np.zeros((self.size, other.size))
+        if self.is_sparse or other.is_sparse:
+            for basis, factor, span in zip(self.bases, self.factors, self.spans, strict=True):
+                for second, by, across in zip(other.bases, other.factors, other.spans, strict=True):
+                    result[span, across] = basis.gram(
+                        times(times(weights[None], factor), by), second
+                    )[0]
+            return result
         for rows in blocks(self.length, max(ENTRIES_PER_BLOCK // (self.size + other.size), 256)):
             left = self.matrix(rows)
             result += (left * weights[rows]) @ (left if other is self else other.matrix(rows)).T

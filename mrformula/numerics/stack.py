@@ -18,20 +18,25 @@ from mrformula.numerics.basis import ROWS_PER_BLOCK, Basis
 from mrformula.numerics.dual import Dual, Rowwise, value_of
 from mrformula.numerics.functions import Functions
 
+MOST_ROWS_WITH_SLOPES = 200_000  # with more they fill the memory, and few rows have any leverage
+
 
 @dataclass(frozen=True, eq=False)
-class _Predictor:
+class Predictor:
     stage: Stage
     span: slice
     basis: Basis
 
 
 @dataclass(frozen=True)
-class _Equation:
+class Terms:
+    """The rows' terms in some of a stage's equations: `functions` times `residual`."""
+
     span: slice
     functions: Functions
     rows: slice
     residual: Array
+    slopes: list[dict[Any, Any]] | None  # of the residual and then of each factor, on all rows
 
     def scores(self) -> Iterator[tuple[slice, Array]]:
         """The rows' terms, a block at a time."""
@@ -50,7 +55,7 @@ class Stage:
         self.coef, self._at = coef, at
         self.size = coef.shape[1]
         self.reduction = reduction
-        self.equations: list[_Equation] = []
+        self.equations: list[Terms] = []
         self.own_jacobian = np.zeros((self.size, self.size))
         self.jacobian: dict[Stage, Array] = {}  # in earlier stages' coefficients
 
@@ -61,7 +66,7 @@ class Stage:
     def predictor(self, basis: Basis, span: slice = ALL) -> Rowwise:
         """The linear predictor of `basis` with the coefficients in `span`."""
         value = basis.combine(self.coef[:, span])
-        return Dual(value, {_Predictor(self, span, basis): 1.0}) if self.is_recorded else value
+        return Dual(value, {Predictor(self, span, basis): 1.0}) if self.is_recorded else value
 
     def solves(self, basis: Basis, residual: Rowwise, rows: slice = ALL, span: slice = ALL) -> None:
         """Record that sum_i c_i basis_i residual_i is zero over `rows`."""
@@ -79,7 +84,9 @@ class Stage:
         assert self._at is not None, "check is_recorded first, and spare a refit the residual"
         functions = Functions(bases, [value_of(factor) for factor in factors]).on(rows)
         values = np.broadcast_to(value_of(residual), (1, len(self._at)))[0, rows]
-        self.equations.append(_Equation(span, functions, rows, values))
+        slopes = [each.slopes if isinstance(each, Dual) else {} for each in (residual, *factors)]
+        is_kept = len(self._at) <= MOST_ROWS_WITH_SLOPES
+        self.equations.append(Terms(span, functions, rows, values, slopes if is_kept else None))
         self._add(span, ALL, _derivatives(functions, residual, self._at[rows], rows))
         for group, factor in enumerate(factors):  # the other half of the product rule
             alone = Functions([functions.bases[group]], [values])
@@ -135,16 +142,16 @@ class Stack:
 
     def __init__(self, case_weights: Array | None) -> None:
         self._at = case_weights
-        self._stages: list[Stage] = []
+        self.stages: list[Stage] = []
 
     @property
     def size(self) -> int:
-        return sum(stage.size for stage in self._stages)
+        return sum(stage.size for stage in self.stages)
 
     def add(self, coef: Array, reduction: Array | None = None) -> Stage:
         stage = Stage(coef, self._at, reduction)
         if stage.is_recorded:
-            self._stages.append(stage)
+            self.stages.append(stage)
         return stage
 
     def influence(self, loadings: Iterable[tuple[Stage, Array]]) -> Array:
@@ -154,7 +161,7 @@ class Stack:
         for stage, loading in loadings:
             pending[stage] += loading
         result = np.zeros((len(next(iter(pending.values()))), len(self._at)))
-        for stage in reversed(self._stages):
+        for stage in reversed(self.stages):
             if stage not in pending:
                 continue
             adjoint = pending.pop(stage) @ stage.inverse()
@@ -169,7 +176,7 @@ class Stack:
     def multiplier_scores(self) -> Iterator[Array]:
         """For each calibration, the rows' weighted terms in its non-redundant equations."""
         assert self._at is not None, "the fit was not linearised"
-        for stage in self._stages:
+        for stage in self.stages:
             if stage.reduction is not None:
                 scores = stage.scores(len(self._at))
                 rank = stage.reduction.shape[1]

@@ -33,6 +33,11 @@ class Sampling:
             return len(self.weights)
         return self.n_clusters or int(self.clusters.max()) + 1
 
+    @cached_property
+    def is_clustered(self) -> bool:
+        """Whether any unit has several rows."""
+        return self.clusters is not None and int(np.bincount(self.clusters).max()) > 1
+
     @property
     def noun(self) -> str:
         return "rows" if self.clusters is None else self.cluster_noun
@@ -92,7 +97,6 @@ class Stratified(Sampling):
 
     strata: Array  # of each unit, numbered from zero
     fractions: Array  # for each stratum, the share of its units that was sampled
-    is_clustered: bool  # if not, each of `clusters` is one row
 
     @cached_property
     def sizes(self) -> Array:
@@ -102,10 +106,6 @@ class Stratified(Sampling):
     def _growth(self) -> Array:
         """For each unit, n / (n - 1) in its stratum: what the others gain when it is deleted."""
         return (self.sizes / np.maximum(self.sizes - 1, 1))[self.strata]
-
-    @property
-    def noun(self) -> str:
-        return self.cluster_noun if self.is_clustered else "rows"
 
     def __str__(self) -> str:
         strata = f" in {len(self.sizes)} strata" if len(self.sizes) > 1 else ""

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mrformula.errors import ConvergenceError
+from mrformula.numerics import deletion
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
-from mrformula.numerics.stack import Stack
+from mrformula.numerics.stack import Stack, Stage
 from mrformula.problem.problem import Problem
 from mrformula.problem.step import WorkingModel
 from mrformula.solving.equation import Estimate
@@ -65,7 +67,7 @@ class Fit:
     def problem(self) -> Problem:
         return self.estimator.problem
 
-    @property
+    @cached_property
     def params(self) -> Array:
         return self.estimate.params[0]
 
@@ -74,13 +76,21 @@ class Fit:
         with np.errstate(all="ignore"):
             if self.estimate.theorem is not None:
                 return self.estimate.theorem[1]()
-            loadings, start = [], 0
-            for output in self.estimate.outputs:
-                loading = np.zeros((len(self.params), output.stage.size))
-                loading[start : start + len(output.loading)] = output.loading
-                loadings.append((output.stage, loading))
-                start += len(output.loading)
-            return self.stack.influence(loadings)
+            return self.stack.influence(self._loadings())
+
+    def one_step(self) -> tuple[Array, Array] | None:
+        """The change in the estimate without each row (p, n), and the rows' leverages."""
+        with np.errstate(all="ignore"):
+            return deletion.one_step(self.stack, self.problem.sampling.weights, self._loadings())
+
+    def _loadings(self) -> list[tuple[Stage, Array]]:
+        loadings, start = [], 0
+        for output in self.estimate.outputs:
+            loading = np.zeros((len(self.params), output.stage.size))
+            loading[start : start + len(output.loading)] = output.loading
+            loadings.append((output.stage, loading))
+            start += len(output.loading)
+        return loadings
 
     def probabilities(self, model: WorkingModel) -> Array:
         """A propensity model's (classes, n), averaged over the splits where it was mixed."""

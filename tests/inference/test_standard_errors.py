@@ -9,10 +9,7 @@ from mrformula import (
     datasets,
     mr_ate,
     mr_glm,
-    mr_mean,
 )
-from mrformula.inference.jackknife import jackknife
-from mrformula.inference.parallel import Runner
 from tests.support import MODELS, SINGLE, linearised, make_study, refitted
 
 HAN = {"propensity": ["~ s2", "~ . + s1"], "outcome": ["~ . + s1", "~ s1 + s2 + s3"]}
@@ -34,38 +31,6 @@ def test_jackknife_is_that_of_deleting_rows_from_the_frame(groups, response, fam
         fit.bse, left_out.std(axis=0) * np.sqrt(len(left_out) - 1), rtol=1e-3
     )
     assert fit.use_t == bool(groups)
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda: mr_glm("y ~ x1 + x2 + x3 + x4", datasets.simulate_han(800, rng=1), **HAN),
-        lambda: mr_glm("y ~ x1 + x2 + x3 + x4", datasets.simulate_han(2500, rng=2), **HAN),
-        lambda: mr_glm("event ~ x + site", make_study(1500), **MODELS, family="binomial"),
-        lambda: mr_mean(
-            "y",
-            datasets.simulate_kang_schafer(2000, rng=1),
-            propensity="v1 + v2",
-            outcome="v3 + v4",
-            method="aipw",
-        ),
-        lambda: mr_ate(
-            "y ~ t", datasets.simulate_wang(2000, rng=1), propensity="x1", outcome=["x1", "exp(x1)"]
-        ),
-    ],
-)
-def test_default_jackknife_is_within_one_percent_of_the_full_one(make):
-    fit = linearised(make())
-    default, full = (jackknife(fit, Runner(), exhaustive=every) for every in (False, True))
-    np.testing.assert_allclose(
-        np.diag(default.matrix) ** 0.5, np.diag(full.matrix) ** 0.5, rtol=0.01
-    )
-    assert default.n_refits < full.n_refits / 2 == fit.problem.length / 2
-
-
-def test_many_rows_need_no_refits():
-    fit = mr_glm("y ~ x", make_study(50_000), propensity="~ age + z")
-    assert "all from their influence values" in fit.summary().as_text()
 
 
 def test_cluster_sandwich_matches_statsmodels(study):

@@ -135,3 +135,26 @@ def test_tied_donors_are_all_drawn():
     donors = np.repeat([[0.0, 0], [5, 5]], 10, axis=0)
     chosen = draw_neighbors(donors, np.zeros((500, 2)), [3], np.random.default_rng(0))[0]
     assert set(chosen) == set(range(10))
+
+
+@given(seeds, st.booleans())
+def test_a_sparse_basis_multiplies_as_its_dense_columns_do(seed, has_intercept):
+    rng = np.random.default_rng(seed)
+
+    def design(levels):
+        dummies = np.eye(levels)[rng.permutation(np.arange(200) % levels)].T
+        first = np.ones(200) if has_intercept else dummies[0]
+        columns = np.vstack([first, dummies[1:], 50 + rng.normal(size=200), rng.random(200) < 0.8])
+        return find_rotation(columns).apply(columns).on(slice(20, 190))
+
+    bases = design(25), design(21), Basis(rng.normal(size=(3, 170))), Ones.of_length(170)
+    assert [basis.is_sparse for basis in bases] == [True, True, False, False]
+    weights, coef, own = rng.random((2, 170)), rng.normal(size=(2, bases[0].size)), bases[0].columns
+    np.testing.assert_allclose(bases[0].combine(coef), coef @ own, atol=1e-9)
+    np.testing.assert_allclose(bases[0].project(weights), weights @ own.T, atol=1e-8)
+    for other in bases:
+        expected = np.einsum("in,bn,jn->bij", own, weights, other.columns)
+        np.testing.assert_allclose(bases[0].gram(weights, other), expected, atol=1e-7)
+        np.testing.assert_allclose(
+            other.gram(weights, bases[0]), expected.transpose(0, 2, 1), atol=1e-7
+        )

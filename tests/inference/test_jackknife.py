@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy.special import expit
+
+from mrformula import (
+    datasets,
+    mr_ate,
+    mr_glm,
+    mr_mean,
+)
+from mrformula.inference.jackknife import jackknife
+from mrformula.inference.parallel import Runner
+from replication import validation
+from tests.support import MODELS, linearised, make_study
+
+HAN = {"propensity": ["~ s2", "~ . + s1"], "outcome": ["~ . + s1", "~ s1 + s2 + s3"]}
+
+
+def many_sites(n_sites=22, n=1300):
+    data = make_study(n, seed=4)
+    return data.assign(site=np.random.default_rng(0).integers(n_sites, size=n).astype(str))
+
+
+def one_heavy_row():
+    rng = np.random.default_rng(2)
+    x, u, noise = rng.normal(size=(3, 2000))
+    return pd.DataFrame(
+        {"x": x, "u": u, "y": np.where(rng.random(2000) < expit(x), x + u + noise, np.nan)}
+    )
+
+
+SITES = {"propensity": ["~ . + s", "~ s + z"], "outcome": ["~ . + s", "~ s + age"]}
+ARMS = {"propensity": "~ x1 + x2", "outcome": "~ x1", "missing_propensity": "~ s"}
+
+
+@pytest.mark.filterwarnings("ignore::mrformula.WeightWarning")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: mr_glm("y ~ x1 + x2 + x3 + x4", datasets.simulate_han(800, rng=1), **HAN),
+        lambda: mr_glm("y ~ x1 + x2 + x3 + x4", datasets.simulate_han(2500, rng=2), **HAN),
+        lambda: mr_glm("event ~ x + site", make_study(1500), **MODELS, family="binomial"),
+        lambda: mr_mean(
+            "y",
+            datasets.simulate_kang_schafer(2000, rng=1),
+            propensity="v1 + v2",
+            outcome="v3 + v4",
+            method="aipw",
+        ),
+        lambda: mr_ate(
+            "y ~ t", datasets.simulate_wang(2000, rng=1), propensity="x1", outcome=["x1", "exp(x1)"]
+        ),
+        lambda: mr_glm(
+            "y ~ x1 + x2 + x3 + x4", datasets.simulate_han(800, rng=3), **HAN, calibration="entropy"
+        ),
+        lambda: mr_glm(
+            "y ~ x1 + x2 + x3 + x4", datasets.simulate_han(800, rng=4), **HAN, method="ensemble"
+        ),
+        lambda: mr_glm("y ~ x + C(site)", many_sites(), **SITES, weights="w"),
+        lambda: mr_glm("y ~ u", one_heavy_row(), propensity="~ u", outcome="~ x + u"),
+        lambda: mr_ate(
+            "y ~ arm", validation.treatment_study(1500, np.random.default_rng(1), 3, True), **ARMS
+        ),
+        lambda: mr_glm(
+            "cost ~ x", make_study(900), **MODELS, family="gamma", strata="site", subset="age > 30"
+        ),
+    ],
+)
+def test_default_jackknife_is_within_one_percent_of_the_full_one(make):
+    fit = linearised(make())
+    default, full = (jackknife(fit, Runner(), exhaustive=every) for every in (False, True))
+    np.testing.assert_allclose(
+        np.diag(default.matrix) ** 0.5, np.diag(full.matrix) ** 0.5, rtol=0.01
+    )
+    assert default.n_refits < full.n_refits / 4 == fit.problem.sampling.n_units / 4
+
+
+def test_many_rows_need_no_refits():
+    fit = mr_glm("y ~ x", make_study(50_000), propensity="~ age + z")
+    assert "all from their influence values" in fit.summary().as_text()
+
+
+def test_one_step_is_exact_for_least_squares(study):
+    fit = linearised(mr_glm("full ~ x + site", study, method="cc"))
+    changes, leverage = fit.one_step()
+    expected = smf.ols("full ~ x + site", study).fit().get_influence()
+    np.testing.assert_allclose(-changes.T, expected.dfbeta, atol=1e-9)
+    np.testing.assert_allclose(leverage, expected.hat_matrix_diag)
