@@ -14,7 +14,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mrformula.analysis.record import Record
-from mrformula.analysis.run import estimates_of
 from mrformula.errors import (
     ConvergenceError,
     DataError,
@@ -161,15 +160,6 @@ def _out_of_range(point: Point) -> ConvergenceError:
         f"There is no estimate at delta = {listing(map(float, point))}, which takes the mean out "
         "of the response's range. delta is on the scale of the response; use smaller values."
     )
-
-
-def estimate_at(task: Task, compiled: Compiled, by: str | None, point: Point) -> Record:
-    spec = compiled.problem.spec
-    full = task.fit(compiled.problem, linearise=spec.cov_type in NEED_DERIVATIVES)
-    runner = Runner(n_jobs=1, progress=False)
-    record = estimates_of(task, compiled, full, task.report(compiled, full), runner)
-    grid = {code: [delta] for code, delta in enumerate(point)}
-    return Departures(record, task, compiled, by, grid, runner).at([point])[0]
 
 
 def _is_binary(problem: Problem) -> bool:

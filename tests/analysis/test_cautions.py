@@ -136,6 +136,7 @@ def test_an_exact_fit_has_no_significant_rounding_error(study, cov_type):
     with pytest.warns(InferenceWarning, match="beyond rounding error"):
         fit = mr_glm("y ~ x + age + t", data, propensity="~ s", cov_type=cov_type, n_boot=30)
     assert (fit.bse == 0).all()
+    assert fit.pvalues.isna().all()
 
 
 def test_few_clusters_get_the_jackknife_in_place_of_a_default_sandwich():

@@ -22,8 +22,6 @@ from mrformula import (
     mr_mean,
     mr_quantreg,
 )
-from mrformula.analysis.export import survey_weights
-from mrformula.inference.parallel import Runner
 from tests.support import SINGLE, assert_same, make_study
 
 NHANES = {"weights": "WTMEC2YR", "strata": "SDMVSTRA", "groups": "SDMVPSU", "method": "cc"}
@@ -242,14 +240,14 @@ def test_a_stratum_taken_with_certainty_adds_no_variance(survey):
 @pytest.mark.parametrize("options", [{}, {"cov_type": "bootstrap", "n_boot": 40, "rng": 1}])
 def test_exported_weights_give_the_fit_in_other_software(survey, options):
     fit = mr_mean("y", survey, **MODELS, **DESIGN, **options, subset="age > 25")
-    table = survey_weights(fit._record, True, Runner())
+    table = fit.survey_weights()
     means = survey["y"].fillna(0) @ table / table.sum()
     assert means["weight"] == pytest.approx(fit.params.item())
     variance = table.attrs["replicate_scale"] @ (means.iloc[1:] - means["weight"]) ** 2
     assert variance**0.5 == pytest.approx(fit.bse.item(), rel=0.05 if options else 1e-6)
     assert table["weight"].sum() == pytest.approx(survey.query("age > 25")["w"].sum())
     with pytest.raises(FormulaError, match="weights alone do not give"):
-        survey_weights(mr_mean("y", survey, **MODELS, method="aipw")._record, False, Runner())
+        mr_mean("y", survey, **MODELS, method="aipw").survey_weights(replicates=False)
 
 
 @pytest.mark.parametrize(

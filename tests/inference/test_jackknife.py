@@ -79,7 +79,7 @@ def test_default_jackknife_is_within_one_percent_of_the_full_one(make):
 
 def test_many_rows_need_no_refits():
     fit = mr_glm("y ~ x", make_study(50_000), propensity="~ age + z")
-    assert "all from their influence values" in fit.summary().as_text()
+    assert fit._record.n_refits == 0
 
 
 def test_one_step_is_exact_for_least_squares(study):

@@ -45,6 +45,7 @@ def test_every_released_format_opens_whole(fixture):
         assert all(repr(each) for each in objects.values())
 
 
+@pytest.mark.filterwarnings("ignore:Donors were not matched")
 def test_the_stored_state_names_no_class_but_numpys():
     class Strict(pickle.Unpickler):
         def find_class(self, module, name):
