@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from mrformula.errors import DataError
 from mrformula.frames.columns import (
@@ -30,7 +29,7 @@ RESPONSE, INDICATOR = "the response", "tells exactly which responses are missing
 class Column:
     kind: str
     observed: Array
-    values: Array | None = None  # codes for levels, else numbers; None if there is nothing to use
+    values: Array | None = None  # codes for levels, else ranks; None if there is nothing to use
     note: str = ""
 
     @property
@@ -41,22 +40,21 @@ class Column:
 def read_column(raw: pd.Series) -> Column:
     """Whatever it holds: one odd column must not stop a first look at the others."""
     observed = raw.notna().to_numpy()
+    if not observed.any():
+        return Column("empty", observed, note="always missing")
+    unreadable = Column("other", observed, note="holds lists or the like")
+    if pd.api.types.is_list_like(raw.iloc[observed.argmax()]):
+        return unreadable
     try:
         column = tidy(raw)
-        observed = column.notna().to_numpy()
-        if not observed.any():
-            return Column("empty", observed, note="always missing")
-        if pd.api.types.is_list_like(column.iloc[observed.argmax()]):
-            return Column("other", observed, note="holds lists or the like")
+        kind = time_kind(column) or ("number" if column.dtype == float else "factor")
+        if kind != "factor":
+            return _numbers(kind, as_numbers(column))
         codes, levels = factorise(column)
     except (TypeError, ValueError):
-        return Column("other", observed, note="holds lists or the like")
-    kind = time_kind(column) or ("number" if column.dtype == float else "factor")
+        return unreadable
     if len(levels) == 1:
         return Column(kind, observed, note="constant")
-    if kind != "factor":
-        values = codes if len(levels) <= FEW_VALUES else as_numbers(column)
-        return Column("binary" if len(levels) == 2 else kind, observed, values)
     try:
         refuse_numbers_as_text(column, "")
     except DataError:
@@ -68,6 +66,17 @@ def read_column(raw: pd.Series) -> Column:
     return Column("binary" if len(levels) == 2 else kind, observed, codes, note)
 
 
+def _numbers(kind: str, values: Array) -> Column:
+    observed = ~np.isnan(values)
+    codes, distinct = pd.factorize(values, sort=True)
+    if len(distinct) < 2:
+        return Column(kind, observed, note="constant")
+    if len(distinct) <= FEW_VALUES:
+        return Column("binary" if len(distinct) == 2 else kind, observed, codes)
+    counts = np.bincount(codes[observed])
+    return Column(kind, observed, ((counts.cumsum() - counts / 2) / counts.sum() - 0.5)[codes])
+
+
 def strength(column: Column, target: Column) -> float:
     """The multiple correlation of `target` with `column`, less what chance alone would give.
 
@@ -77,27 +86,23 @@ def strength(column: Column, target: Column) -> float:
     if column.values is None or target.values is None or rows.sum() < LEAST_ROWS:
         return np.nan
     x, y = column.values[rows], target.values[rows]
-    if np.ptp(_ranks(y)) == 0:
+    if np.ptp(y) == 0:
         return np.nan
     is_nominal = target.kind == "factor"
-    ys = (y == np.unique(y)[:, None]).astype(float) if is_nominal else _ranks(y)[None]
+    ys = (y == np.unique(y)[:, None]).astype(float) if is_nominal else y[None].astype(float)
     ys -= ys.mean(axis=1, keepdims=True)
     if column.has_levels:
         sizes = np.bincount(x)
         sums = np.array([np.bincount(x, each) for each in ys])[:, sizes > 0]
         explained, size = (sums**2 / sizes[sizes > 0]).sum(), int((sizes > 0).sum())
     else:
-        basis = np.vander(_ranks(x), 3)
+        basis = np.vander(x, 3)
         coef, _, rank, _ = np.linalg.lstsq(basis, ys.T, rcond=None)
         explained, size = ((basis @ coef) ** 2).sum(), int(rank)
     if size >= len(x):
         return np.nan
     adjusted = 1 - (1 - explained / (ys**2).sum()) * (len(x) - 1) / (len(x) - size)
     return float(np.sqrt(np.clip(adjusted, 0, 1)))
-
-
-def _ranks(values: Array) -> Array:
-    return rankdata(values) / len(values) - 0.5
 
 
 def associations(columns: list[Column], response: int | None) -> pd.DataFrame:

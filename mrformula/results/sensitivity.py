@@ -125,7 +125,8 @@ class Sensitivity(Storable, kind="sensitivity"):
             table, more = crossed(rows, deltas, null_value(self._record), self._level, title)
         else:
             table, more = listed(rows, deltas, title)
-        if self._record.cov_type != "none":
+        is_proportion = self._record.proportions and not arms_of(self._record)  # it has no null
+        if self._record.cov_type != "none" and not is_proportion:
             more += [self._in_words(term, axis) for axis in self._search.varying]
         return MRSummary([table], [*notes, *more])
 

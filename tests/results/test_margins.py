@@ -198,6 +198,11 @@ def test_effects_that_the_model_makes_equal_have_no_test(study, variable):
     assert "has no interaction" in repr(effects)
 
 
+def test_an_effect_that_the_model_fixes_at_zero_has_no_test(study):
+    fit = mr_glm("y ~ center(x):t + I(center(age)^2)", study, **PLAIN)
+    assert np.isnan([fit.marginal_effects(name).pvalues.item() for name in ("t", "age")]).all()
+
+
 def test_an_offset_is_each_rows_own_unless_it_is_set(study):
     fit = mr_glm("count ~ t", study, family="poisson", offset="s", **PLAIN)
     rates = np.exp(fit.params.cumsum())
@@ -270,6 +275,8 @@ def test_they_are_saved_without_the_data(study):
         ("y ~ log(age)", "log(age)", {}, "Name the column itself"),
         ("y ~ I(age > 40)", "age", {}, "no slope"),
         ("y ~ floor(age / 10)", "age", {}, "no slope"),
+        ("y ~ age + ifelse(age > 40.5, 1, 0)", "age", {}, "no slope"),
+        ("y ~ I(age + (age > 40))", "age", {"at": {"age": 40}}, "no slope"),
         ("y ~ I(x - x.mean())", "x", {}, "depends on the other rows"),
         ("y ~ t * x", "t", {"by": "x"}, "too many for subgroups"),
         ("y ~ t * site", "t", {"by": "t"}, "already in use"),
@@ -291,6 +298,8 @@ def test_cautions(study):
     with pytest.warns(InferenceWarning, match="cannot tell those subgroups apart"):
         fit.marginal_means("t", by="site")
     assert "outside the data's range" in repr(fit.marginal_means("x", at={"x": [0, 50]}))
+    with pytest.raises(FormulaError, match="none for subgroups"):
+        mr_ate("y ~ t", study, **PLAIN).marginal_effects("t", by="site")
     with pytest.raises(FormulaError, match="is continuous"):
         fit.marginal_means("x")
     fit.remove_data()

@@ -12,10 +12,9 @@ from mrformula import DataError, FormulaError, missingness
 
 def test_strengths_are_adjusted_multiple_correlations(study):
     table = missingness(study, "y").summary_frame()
-    seen = study.dropna()
-    ranked = seen.assign(y=seen["y"].rank(), s=seen["s"].rank())
+    ranked = study.assign(y=study["y"].rank(), s=study["s"].rank())
     for found, formula, data in [
-        (table.loc["s", "with_missingness"], "r ~ s + I(s**2)", study.assign(s=study["s"].rank())),
+        (table.loc["s", "with_missingness"], "r ~ s + I(s**2)", ranked),
         (table.loc["s", "with_response"], "y ~ s + I(s**2)", ranked),
         (table.loc["arm", "with_response"], "y ~ C(arm)", ranked),
         (table.loc["site", "with_missingness"], "r ~ site", study),

@@ -110,6 +110,12 @@ def test_pool_finds_terms_where_the_intercept_was_dropped(study):
     assert table["df_constraint"].to_dict() == {"site": 2, "x": 1}
 
 
+def test_pool_takes_fits_whose_data_were_removed(study):
+    fit = smf.glm("full ~ site", study).fit()
+    fit.remove_data()
+    np.testing.assert_allclose(pool([fit, fit]).bse, fit.bse)
+
+
 def test_a_journals_table(fit):
     table = compare({"Ours": fit}, alpha=0.1, labels={"x": "Dose | mg", "Rows": "Patients"})
     low, high = fit.conf_int(0.1).loc["x"]

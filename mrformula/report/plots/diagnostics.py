@@ -88,7 +88,7 @@ def balance(table: pd.DataFrame, target: str, ax: Axes | None) -> Axes:
     for (prefix, part), shift, colour, marker in zip(
         by_arm.items(), shifts(len(by_arm)), cycle(COLOURS), cycle(MARKERS)
     ):
-        before, after = part.loc[order, "before"], part.loc[order, "after"]
+        before, after = part["before"].reindex(order), part["after"].reindex(order)
         ax.hlines(rows + shift, before, after, color=colour, alpha=0.4, linewidth=1, zorder=1)
         for values, when, face in ((before, "before", "white"), (after, "after", colour)):
             label = f"{prefix}{when}" if prefix else f"{when.capitalize()} weighting"

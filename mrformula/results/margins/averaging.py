@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
-from mrformula.errors import DataError, FormulaError
+from mrformula.errors import DataError
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
-from mrformula.results.margins.population import Design, Population
+from mrformula.results.margins.population import Design
 from mrformula.tasks.treatment.compiling import Scale
 
 BLOCK = 2**21  # predictions held at once, over bootstrap replicates
-STEP = 1e-5  # of a numerical derivative, relative to the variable's size
+# Errors in a derivative, relative to its size before its parts cancel.
+ROUNDING, DIFFERENCING = 1e-10, 1e-5
 
 Group = tuple[Array, Array]  # rows, and their weights, which sum to one
 
@@ -29,7 +29,13 @@ class Averaged:
     jacobian: Array  # (groups, k), at the estimate
 
     def __sub__(self, other: Averaged) -> Averaged:
-        return Averaged(self.values - other.values, self.jacobian - other.jacobian)
+        jacobian = _cleaned(self.jacobian - other.jacobian, ROUNDING * np.abs(self.jacobian))
+        return Averaged(self.values - other.values, jacobian)
+
+
+def _cleaned(derivative: Array, noise: Array) -> Array:
+    """What the model fixes gets a standard error of exactly zero, and so no test."""
+    return np.where(np.abs(derivative) < noise, 0, derivative)
 
 
 def derivatives(family: Family, eta: Array) -> tuple[Array, Array, Array]:
@@ -43,8 +49,10 @@ def mean_of(family: Family, design: Design, draws: Array, groups: Sequence[Group
     def means(coef: Array) -> Array:
         return family.mean(design.predictor(coef))
 
-    first = derivatives(family, design.predictor(draws[0]))[1]
-    return _averaged(means, design.columns * first, draws, groups)
+    eta = design.predictor(draws[0])
+    return _averaged(
+        means, design.columns * family.slope(eta, family.mean(eta)), ROUNDING, draws, groups
+    )
 
 
 def slope_of(
@@ -58,56 +66,23 @@ def slope_of(
 
     _, first, second = derivatives(family, design.predictor(draws[0]))
     gradient = change.columns * first + design.columns * (second * change.predictor(draws[0]))
-    return _averaged(slopes, gradient, draws, groups)
+    return _averaged(slopes, gradient, DIFFERENCING, draws, groups)
 
 
 def _averaged(
-    per_row: Callable[[Array], Array], gradient: Array, draws: Array, groups: Sequence[Group]
+    per_row: Callable[[Array], Array],
+    gradient: Array,
+    error: float,
+    draws: Array,
+    groups: Sequence[Group],
 ) -> Averaged:
     def average(values: Array) -> Array:
         return np.column_stack([values[:, rows] @ weights for rows, weights in groups])
 
     size = max(BLOCK // gradient.shape[1], 1)
     blocks = [average(per_row(draws[at : at + size])) for at in range(0, len(draws), size)]
-    return Averaged(np.vstack(blocks), average(gradient).T)
-
-
-def design_slope(population: Population, name: str, settings: Mapping[str, Any]) -> Design:
-    """The design's derivative in a variable, by differences that stay within its range."""
-    if name not in settings and (gaps := population.table.gaps(name)).any():
-        raise DataError(
-            f"{name!r} is missing in {population.table.where(gaps)}, which have no slope. Choose "
-            f"values with at={{{name!r}: [...]}}."
-        )
-    own = population.table.column(name).dropna().to_numpy()
-    values = np.asarray(settings.get(name, own), dtype=float)
-    low, high = min(own.min(), values.min()), max(own.max(), values.max())
-    size = np.clip(np.abs(values), 1e-4 * own.std(), own.std())  # log(x) is steep near zero
-
-    def difference(step: float) -> Array:
-        ends = [np.clip(values + sign * step * size, low, high) for sign in (-1, 1)]
-        below, above = (population.design({**settings, name: end}) for end in ends)
-        change = np.vstack([above.columns - below.columns, above.offset - below.offset])
-        return change / (ends[1] - ends[0])
-
-    fine, coarse = difference(STEP), difference(4 * STEP)
-    if (np.abs(fine - coarse).sum(axis=1) > 0.01 * np.abs(fine).sum(axis=1) + _noise(fine)).any():
-        raise no_slope(name)
-    if not settings and not fine.any():
-        raise no_slope(name)
-    return Design(fine[:-1], fine[-1])
-
-
-def _noise(slopes: Array) -> float:
-    """A column may be flat where the variable is set, and its slope is then rounding error."""
-    return 1e-4 * float(np.abs(slopes).sum(axis=1).max())
-
-
-def no_slope(name: str) -> FormulaError:
-    return FormulaError(
-        f"The model is not smooth in {name!r}, as when it is cut into bands, so it has no slope. "
-        f"Compare chosen values with marginal_means({name!r}, at={{{name!r}: [...]}}), or make "
-        "the bands a column of the data."
+    return Averaged(
+        np.vstack(blocks), _cleaned(average(gradient), error * average(np.abs(gradient))).T
     )
 
 

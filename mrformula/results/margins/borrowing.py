@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.record import Predictor
-from mrformula.errors import MRFormulaError, collected_warnings
+from mrformula.errors import collected_warnings
 from mrformula.formula.encoding import depends_on_other_rows, encode
 from mrformula.formula.parsing import parse
 from mrformula.frames.table import Table
@@ -33,7 +33,7 @@ class SharedModel:
         try:
             with collected_warnings():
                 self.is_shared = self.is_shared and self._accepts(result)
-        except MRFormulaError:  # a formula that this package does not read; the rest still pools
+        except Exception:  # any model may come here; if it cannot be read, its estimates still pool
             self.is_shared = False
 
     def _accepts(self, result: Any) -> bool:
@@ -60,7 +60,7 @@ class SharedModel:
         is_repeated = all(
             each.table.frame.equals(first.table.frame)
             and np.array_equal(each.weights, first.weights)
-            and (each.offset is None or np.array_equal(each.offset, first.offset))  # type: ignore[arg-type]
+            and (np.array_equal(np.asarray(each.offset), np.asarray(first.offset)))
             for each in self.parts
         )
         parts = self.parts[:1] if is_repeated else self.parts

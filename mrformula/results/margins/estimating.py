@@ -14,6 +14,7 @@ from mrformula.numerics.arrays import Array
 from mrformula.results.margins import averaging
 from mrformula.results.margins.averaging import Averaged
 from mrformula.results.margins.grid import At, By, Cell, Grid
+from mrformula.results.margins.slopes import design_slope
 from mrformula.results.parts.findings import Averages
 from mrformula.tasks.treatment.compiling import Scale
 
@@ -107,13 +108,11 @@ def _contrasts(grid: Grid, scale: Scale) -> Measure:
 
 def _slope(grid: Grid, scale: Scale) -> Measure:
     population, name = grid.population, grid.variable.name
-    family, memories = population.predictor.family, population.predictor.encoding.memories
-    if any(name in each.variables and memory.levels for each, memory in memories.items()):
-        raise averaging.no_slope(name)
+    family = population.predictor.family
 
     def measure(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
         design = population.design(settings)
-        change = averaging.design_slope(population, name, settings)
+        change = design_slope(population, name, settings)
         slope = averaging.slope_of(family, design, change, draws, grid.groups)
         mean = averaging.mean_of(family, design, draws, grid.groups)
         return [averaging.slope_on_scale(slope, mean, scale)]

@@ -20,6 +20,7 @@ from mrformula.results.margins.population import (
     variables_of,
 )
 from mrformula.results.margins.variables import Variable, model_variable
+from mrformula.results.presentation import arms_of
 
 MOST_CELLS = 1000
 
@@ -46,7 +47,12 @@ class Grid:
         if at is not None and not isinstance(at, Mapping):
             raise FormulaError(f'at= takes a dict, such as {{"age": [30, 50]}}, and not {at!r}.')
         at = {model_variable(key, predictor, "at="): value for key, value in (at or {}).items()}
-        by = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]  # type: ignore[list-item]
+        by = [by] if isinstance(by, str) else [] if by is None else list(by)
+        if by and arms_of(record):
+            raise FormulaError(
+                "mr_ate has one mean for each arm, and none for subgroups. Fit it to each with "
+                "subset=, or use mr_glm with an interaction."
+            )
         if both := [each for each in by if each == name or each in at or by.count(each) > 1]:
             raise FormulaError(f"by= names {both[0]!r}, which is already in use. Name it once.")
 

@@ -20,6 +20,7 @@ from mrformula.results.margins.averaging import derivatives
 from mrformula.results.margins.estimating import FIXED, derived
 from mrformula.results.margins.population import Design, population_of
 from mrformula.results.parts.findings import Averages
+from mrformula.results.presentation import arms_of
 from mrformula.results.storage import Storable
 
 Where: TypeAlias = Literal["overall", "mean", "median", "zero", "all"]
@@ -162,6 +163,8 @@ def column_effects(
         raise FormulaError(
             'dummy= and count= need method="dydx" or "eydx", and at="overall", "mean" or "all".'
         )
+    if arms_of(record):
+        raise FormulaError("mr_ate's params are marginal effects already. Use those.")
     if len(record.quantiles) > 1:
         raise FormulaError("get_margeff takes one quantile at a time. Use marginal_effects.")
     population = population_of(record)
