@@ -53,7 +53,9 @@ def _columns(given: Any) -> list[PerRow]:
 
 
 def _check_alone(per_row: dict[str, PerRow]) -> None:
-    if others := [f"{name}=" for name in ("strata", "groups", "fpc") if per_row[name] is not None]:
+    # With visits, groups names the subject and is no part of the design.
+    names = ("strata", "groups", "fpc") if per_row["time"] is None else ("strata", "fpc")
+    if others := [f"{name}=" for name in names if per_row[name] is not None]:
         raise FormulaError(
             f"replicate_weights= already carries the whole design, so {' and '.join(others)} would "
             "count it twice. Give one or the other."

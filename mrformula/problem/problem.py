@@ -29,7 +29,6 @@ class Problem:
     to_original: Array  # from coefficients of `main` to those of the formula
     steps: list[Step]  # of being observed: in the sample, or in each part of it
     balance: dict[str, Array]
-    shift: Array | None = None  # of non-respondents' means, away from missing at random
 
     @property
     def length(self) -> int:
