@@ -14,14 +14,13 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.special import ndtr
 
-from mrformula.errors import DataError
 from mrformula.numerics.arrays import Array, members
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Rowwise, chain, exp, value_of
 from mrformula.numerics.newton import maximise
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Subject
-from mrformula.tasks.covariates.designs import Design
+from mrformula.tasks.covariates.designs import Design, OutOfDomain
 from mrformula.tasks.covariates.expectations import Expectation, FittedChain
 from mrformula.tasks.covariates.joint import JointModel, Link
 from mrformula.tasks.covariates.laws import Normal
@@ -81,7 +80,7 @@ def _affine(design: Design, links: list[Link], centres: list[float]) -> Affine |
     }
     try:
         placed = design.at(given)
-    except DataError:
+    except OutOfDomain:
         return None
     values = np.zeros((len(placed.moving) + 1, len(points), length))  # the offset comes last
     values[:-1], values[-1] = placed.moving, 0.0 if placed.offset is None else placed.offset
@@ -224,6 +223,8 @@ def _solve(fitted: FittedChain, main: Affine, response: _Residual, score: Score)
         for basis, span, values in zip(main.bases, spans, residual.first(), strict=True):
             gradient[:, span] += basis.project(weights * values)
         for (u, v), values in residual.second().items():
+            if not main.bases[v].size:  # the variables enter by an offset alone
+                continue
             block = main.bases[u].gram(weights * values, main.bases[v])
             hessian[:, spans[u], spans[v]] += block
             hessian[:, spans[v], spans[u]] += (u != v) * block.transpose(0, 2, 1)

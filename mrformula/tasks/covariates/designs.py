@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, collected_warnings
+from mrformula.errors import DataError, MRFormulaError, collected_warnings
 from mrformula.formula.encoding import Encoding, Matrix
 from mrformula.frames.columns import factorise
 from mrformula.frames.table import Table
@@ -17,6 +17,10 @@ from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis, Rotation, find_rotation
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
+
+
+class OutOfDomain(DataError):
+    """A formula is undefined at a value that a model gives one of its variables."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,11 @@ class Sample:
         source = np.arange(len(self)) * (np.arange(len(self)) < self.complete.stop)
         columns = {name: self.table.column(name).array.take(source) for name in self.incomplete}
         return self.table.assign(columns)
+
+    def within_range(self, name: str, values: pd.Series) -> pd.Series:
+        """Numbers clipped to those of the complete rows, at which every formula is defined."""
+        seen = self.complete_rows.column(name)
+        return values.clip(seen.min(), seen.max()) if values.dtype == float else values
 
     def repeated(self, rows: Array, names: Sequence[str], given: Mapping[str, pd.Series]) -> Table:
         columns = {
@@ -128,8 +137,8 @@ class Design:
         table = self.sample.repeated(np.tile(chosen, shape[0]), self.variables, given)
         try:
             matrix = _apply(self.encoding, table, self.user)
-        except DataError as error:
-            raise DataError(
+        except MRFormulaError as error:
+            raise OutOfDomain(
                 f"The models of {', '.join(self.reads)} give values that {self.user} cannot take: "
                 "a number is modelled as normal, on the scale of any log or root that it enters "
                 "by. Add the transformed variable as a column, and use that column. The fault: "

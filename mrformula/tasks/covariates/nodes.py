@@ -90,9 +90,10 @@ class QuasiRandom:
 
 
 def place(
-    joint: JointModel, laws: Sequence[Law], rule: Rule, rows: slice | Array = ALL
+    joint: JointModel, laws: Sequence[Law], rule: Rule, is_clipped: bool, rows: slice | Array = ALL
 ) -> Iterator[Block]:
-    n_rows = len(np.arange(len(joint.main.sample))[rows])
+    sample = joint.main.sample
+    n_rows = len(np.arange(len(sample))[rows])
     for nodes in blocks(rule.size, max(ENTRIES_PER_BLOCK // n_rows, 1)):
         values: dict[str, Array] = {}
         columns: dict[str, pd.Series] = {}
@@ -103,6 +104,8 @@ def place(
             own, log_weight = rule.place(nodes, position, law, parameters)
             log_base = log_base + log_weight - law.log_density(own, parameters)
             values[variable.name], columns[variable.name] = own, variable.column(own.ravel())
+            if is_clipped:
+                columns[variable.name] = sample.within_range(variable.name, columns[variable.name])
         response: Array | Placed
         if joint.last:
             response = joint.last.design.at(columns, rows)

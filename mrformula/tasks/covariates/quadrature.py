@@ -15,7 +15,7 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import Linear
 from mrformula.problem.problem import Problem
 from mrformula.solving.solver import Solver
-from mrformula.tasks.covariates.designs import Design
+from mrformula.tasks.covariates.designs import Design, OutOfDomain
 from mrformula.tasks.covariates.expectations import Expectation, FittedChain
 from mrformula.tasks.covariates.joint import JointModel
 from mrformula.tasks.covariates.laws import Normal
@@ -55,19 +55,27 @@ class Nodes:
 def choose_nodes(problem: Problem, joint: JointModel, quantiles: Sequence[float]) -> Nodes:
     """A grid, if there is a small one that is accurate enough, and else quasi-random points."""
     chain = FittedChain(problem, Solver(problem.weights[None]), joint, quantiles)
-    laws, sample = chain.laws, joint.main.sample
+    try:
+        return _choose_nodes(chain, is_clipped=False)
+    except OutOfDomain:  # as when the tails lie beyond the breaks of cut()
+        return _choose_nodes(chain, is_clipped=True)
+
+
+def _choose_nodes(chain: FittedChain, is_clipped: bool) -> Nodes:
+    joint, laws, sample = chain.joint, chain.laws, chain.joint.main.sample
     most = np.clip(MOST_ENTRIES // len(sample), SAMPLED, MOST_ON_A_GRID)
     first = FINENESS.get(sum(isinstance(law, Normal) for law in laws), 3)
     accurate = (
         grid
         for fineness in (first, 2 * first + 1)
-        if (grid := Grid.of(laws, fineness)).size <= most and _is_accurate(chain, fineness)
+        if (grid := Grid.of(laws, fineness)).size <= most
+        and _is_accurate(chain, fineness, is_clipped)
     )
     rule: Rule = next(accurate, None) or QuasiRandom(SAMPLED, len(laws), sample.ranks)
-    return Nodes(joint.main, rule, list(place(joint, laws, rule)))
+    return Nodes(joint.main, rule, list(place(joint, laws, rule, is_clipped)))
 
 
-def _is_accurate(chain: FittedChain, fineness: int) -> bool:
+def _is_accurate(chain: FittedChain, fineness: int, is_clipped: bool) -> bool:
     """Whether one more node in each direction changes little, near the complete rows' fit.
 
     A step or a kink, as in I(x > 0) or in a quantile's score, shows up here whatever its source.
@@ -81,7 +89,7 @@ def _is_accurate(chain: FittedChain, fineness: int) -> bool:
     coefficients, y = Coefficients(fit.stage, main), problem.y[complete]
     errors = []
     coarse, fine = (
-        list(place(chain.joint, laws, Grid.of(laws, each), rows))
+        list(place(chain.joint, laws, Grid.of(laws, each), is_clipped, rows))
         for each in (fineness, fineness + 1)
     )
     for score in chain.scores:

@@ -104,6 +104,18 @@ def test_a_factor_is_one_however_it_is_stored(messy, term, recoded):
     assert_same(found, fit("y ~ stage", messy, "~ s + y"))
 
 
+def test_the_tails_may_lie_beyond_the_breaks_of_cut(messy):
+    low, high = messy["x"].min() - 0.01, messy["x"].max()
+    bounded = fit(f"y ~ cut(x, c({low}, 0, 1, {high}))", messy, "~ s + y")
+    assert_same(bounded, fit("y ~ cut(x, c(-Inf, 0, 1, Inf))", messy, "~ s + y"))
+
+
+def test_a_variable_may_enter_by_an_offset_alone(messy):
+    linear = fit("y ~ z + offset(x)", messy, "~ s + y", cov_type="jackknife")
+    on_a_grid = fit("y ~ z + offset(x + 1e-6 * x^2)", messy, "~ s + y", cov_type="jackknife")
+    assert_same(linear, on_a_grid, rtol=1e-4)
+
+
 def test_a_date_is_a_number_of_days(messy):
     dated = messy.assign(x=pd.Timestamp("1970-01-01") + pd.to_timedelta(messy["x"], unit="D"))
     assert_same(fit("y ~ x", dated, "~ s + y"), fit("y ~ x", messy, "~ s + y"), rtol=1e-5)

@@ -63,7 +63,7 @@ def test_with_complete_covariates_model_changes_nothing(study):
             {"propensity": "~ s", "outcome": {"y": "~ s", "x": "~ s"}, "method": "aipw"},
             "does not cover missing covariates",
         ),
-        ("full ~ np.arcsin(x / 3.5)", {"outcome": "~ full"}, "modelled as normal"),
+        ("full ~ I(sqrt(even^2 - 1))", {"outcome": "~ full"}, "modelled as normal"),
         ("y ~ x", {"outcome": Known("s")}, "must give the distribution"),
         ("full ~ x + z", {"outcome": Candidate("~ full", link="log")}, "Give a dict"),
         ("full ~ x", {"outcome": Candidate("~ full", family="poisson")}, "whole numbers"),
@@ -75,4 +75,6 @@ def test_with_complete_covariates_model_changes_nothing(study):
 )
 def test_covariate_errors(holed, formula, options, message):
     with pytest.raises((DataError, FormulaError), match=message):
-        mr_glm(formula, holed.query("not x < -3"), missing="model", **options)
+        mr_glm(
+            formula, holed.assign(even=holed["x"] + np.sign(holed["x"])), missing="model", **options
+        )
