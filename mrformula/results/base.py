@@ -17,7 +17,15 @@ from mrformula.results.parts.tabulating import Tabulating
 
 
 class Results(Tabulating, Predicting, kind="results"):
-    """A statsmodels result; `t_test`, `wald_test`, `f_test` and `wald_test_terms` are its own."""
+    """A statsmodels result; `t_test`, `wald_test`, `f_test` and `wald_test_terms` are its own.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_glm
+    >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+    >>> bool(fit.t_test("trt = 0").pvalue < 0.05)
+    True
+    """
 
     @property
     def patterns(self) -> pd.DataFrame | None:

@@ -43,7 +43,10 @@ class MRResults(ModelResults, Plotting, kind="fit"):
 
     @property
     def ess(self) -> float:
-        """The effective sample size 1 / sum(w^2), added over arms."""
+        """The effective sample size: how many equally weighted rows would be as precise.
+
+        It is 1 / sum(w^2), added over arms.
+        """
         assert self._record.ess is not None
         return self._record.ess
 
@@ -259,7 +262,8 @@ class CELResults(MRResults, kind="cel"):
     --------
     >>> from mrformula import cel_glm, datasets
     >>> trial = datasets.load_simulated_trial().head(300)
-    >>> cel_glm("cd496 ~ cd40", trial, propensity="~ cd420", method="ipw", bandwidth=0.6).bandwidth
+    >>> options = {"method": "ipw", "bandwidth": 0.6, "cov_type": "sandwich"}
+    >>> cel_glm("cd496 ~ cd40", trial, propensity="~ cd420", **options).bandwidth
     0.6
     """
 

@@ -19,12 +19,6 @@ from tests.support import MODELS, make_study
 GAPS = {"missing_propensity": "~ s + z", "missing_outcome": "~ x + s"}
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture
 def fit(study):
     return mr_glm("y ~ x", study, **MODELS)

@@ -9,7 +9,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from mrformula import mr_ate, mr_glm, mr_impute, mr_mean, pool
+from mrformula import InferenceWarning, mr_ate, mr_glm, mr_impute, mr_mean, pool
 from mrformula.results.base import Results
 
 PLAIN = {"method": "cc", "cov_type": "sandwich"}
@@ -58,7 +58,8 @@ def test_a_pooled_proportion(rare):
 
 
 def test_an_arm_without_events_has_no_test(rare):
-    arms = mr_ate("event ~ t", rare.assign(event=rare["event"] * rare["t"]), **PLAIN).arms
+    with pytest.warns(InferenceWarning, match="standard errors are zero"):
+        arms = mr_ate("event ~ t", rare.assign(event=rare["event"] * rare["t"]), **PLAIN).arms
     assert np.isnan(arms.pvalues).tolist() == [True, False]
     assert "standard error of 't[0]' is zero" in repr(arms)
 

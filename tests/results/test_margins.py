@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit, logit
 from statsmodels.tools.numdiff import approx_fprime
@@ -144,7 +144,8 @@ def test_effects_are_weighted_averages_over_every_row(study, scale, link):
         assert (row["estimate"], row["statistic"]) == pytest.approx(expected, rel=1e-5)
 
 
-@given(st.sampled_from([1e-8, 1e-3, 7.0, 1e9]), st.sampled_from([0.0, 2000.0]))
+@settings(max_examples=8)
+@given(st.floats(-8, 9).map(lambda power: 10**power), st.floats(0, 2000))
 def test_a_slope_follows_its_variables_units(factor, shift):
     data = make_study()
     options = {"family": "poisson", **PLAIN}
@@ -250,7 +251,7 @@ def test_an_imputed_covariate_is_averaged_over_every_data_set(study):
 
 
 def test_other_kinds_of_fit(study):
-    cel = cel_glm("y ~ x + z", study, **SINGLE, bandwidth=0.8)
+    cel = cel_glm("y ~ x + z", study, **SINGLE, bandwidth=0.8, cov_type="sandwich")
     assert_numbers(cel.marginal_effects("z"), [[cel.params["z"], cel.bse["z"]]])
     quartiles = mr_quantreg("y ~ t", study, propensity="~ s", q=[0.25, 0.75], n_boot=30, rng=1)
     effects = quartiles.marginal_effects("t")

@@ -5,7 +5,6 @@ import pandas as pd
 import polars as pl
 import pytest
 import statsmodels.formula.api as smf
-from matplotlib import pyplot
 
 from mrformula import DataError, FormulaError, missingness
 
@@ -52,7 +51,6 @@ def test_a_raw_frame_of_200_mixed_columns():
     assert look.plot().get_yticklabels()[0].get_text() == "u"
     assert repr(pickle.loads(pickle.dumps(look))) == repr(look)
     pd.testing.assert_frame_equal(data, before)
-    pyplot.close("all")
 
 
 def test_patterns_with_and_without_a_response(study):

@@ -185,3 +185,7 @@ def test_every_fit_has_patterns(study):
     imputed = mr_impute("y", study, outcome="~ s", by="t", n_imputations=2, rng=1)
     for pooled in (imputed.mean(), imputed.fit("t ~ y")):
         pd.testing.assert_frame_equal(pooled.patterns, expected)
+    data = study.assign(s=study["s"].mask(study.index < 30))
+    table = mr_glm("y ~ x", data, propensity="~ s", missing="indicate").patterns
+    counts = data[["y", "s"]].notna().value_counts()
+    assert table.set_index(["y", "s"])["rows"].to_dict() == counts.to_dict()

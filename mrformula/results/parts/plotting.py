@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class Plotting(Core):
+    """The methods that draw the weights, balance and overlap."""
+
     def plot_weights(self, ax: Axes | None = None) -> Axes:
         """The respondents' weights in order of size. A steep end means that a few rows dominate.
 

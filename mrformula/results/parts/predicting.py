@@ -25,6 +25,8 @@ class PredictedProportions(Prediction):
 
 
 class Predicting(Core):
+    """Fitted values, residuals and predictions."""
+
     @property
     def _rows(self) -> RowValues:
         if self._record.rows is None:

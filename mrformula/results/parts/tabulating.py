@@ -14,6 +14,8 @@ from mrformula.results.tables.summary import summarise, summarise_in_frames
 
 
 class Tabulating(Core):
+    """Summaries, and the tidy table."""
+
     def __repr__(self) -> str:
         return self.summary().as_text()
 
