@@ -3,6 +3,7 @@
 from mrformula import datasets
 from mrformula.api.cel import cel_glm
 from mrformula.api.comparison import compare
+from mrformula.api.dropout import mr_gee
 from mrformula.api.imputation import mr_impute
 from mrformula.api.missingness import missingness
 from mrformula.api.quantile import mr_quantreg
@@ -46,6 +47,7 @@ __all__ = [
     "datasets",
     "missingness",
     "mr_ate",
+    "mr_gee",
     "mr_glm",
     "mr_impute",
     "mr_mean",

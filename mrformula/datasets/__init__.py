@@ -1,4 +1,4 @@
-"""The ACTG 175 trial, a simulated trial like it, and the papers' simulation designs."""
+"""The ACTG 175 trial, two simulated trials, and the papers' simulation designs."""
 
 from mrformula.datasets.actg175 import load_actg175
 from mrformula.datasets.designs import (
@@ -7,6 +7,7 @@ from mrformula.datasets.designs import (
     simulate_kang_schafer,
     simulate_wang,
 )
+from mrformula.datasets.longitudinal import simulate_longitudinal_trial
 from mrformula.datasets.trial import load_simulated_trial, simulate_trial
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "simulate_han",
     "simulate_han_wang_song",
     "simulate_kang_schafer",
+    "simulate_longitudinal_trial",
     "simulate_trial",
     "simulate_wang",
 ]

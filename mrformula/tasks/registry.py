@@ -2,6 +2,7 @@
 
 from mrformula.tasks.base import Task
 from mrformula.tasks.cel.task import LocalRegression
+from mrformula.tasks.dropout.task import Dropout
 from mrformula.tasks.imputation.task import Imputation
 from mrformula.tasks.quantiles import QuantileRegression
 from mrformula.tasks.regression import Mean, Regression
@@ -9,5 +10,13 @@ from mrformula.tasks.treatment.task import Treatment
 
 TASKS: dict[str, type[Task]] = {
     task.name: task
-    for task in (Regression, Mean, QuantileRegression, Treatment, LocalRegression, Imputation)
+    for task in (
+        Regression,
+        Mean,
+        QuantileRegression,
+        Treatment,
+        LocalRegression,
+        Imputation,
+        Dropout,
+    )
 }

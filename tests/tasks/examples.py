@@ -6,6 +6,7 @@ from functools import partial
 import mrformula as mr
 from mrformula.methods.registry import METHODS, methods_for
 from tests.support import make_study
+from tests.tasks.dropout.panels import FORMULA, MODELS, gee, make_panel
 
 BOTH = {"propensity": "~ s + z", "outcome": "~ x + s"}
 GAPS = {f"missing_{role}": model for role, model in BOTH.items()}
@@ -44,6 +45,9 @@ EXAMPLES = {
         "ate", glm("y ~ t", mr.mr_ate, **BASELINE, **GAPS, q=0.31), ("arms", "quantiles")
     ),
     "kernel": Example("cel", glm("y ~ x", mr.cel_glm, **BOTH, bandwidth=0.6), ("kernels",)),
+    "dropout": Example(
+        "gee", glm(FORMULA, gee, **MODELS), ("visits",), partial(make_panel, gaps=0.05), "id"
+    ),
 }
 # It draws donors at random and takes no weights, so it is held to the checks that then apply.
 IMPUTATION = Example("impute", glm("y", mr.mr_impute, **BOTH, n_imputations=40, rng=1), ())

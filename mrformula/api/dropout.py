@@ -1,0 +1,103 @@
+"""mr_gee."""
+
+from typing import Literal
+
+from numpy.typing import ArrayLike
+
+from mrformula.api.design import Replicates
+from mrformula.api.options import Rng, run
+from mrformula.errors import FormulaError
+from mrformula.problem.candidates import Candidates, FamilyLike
+from mrformula.problem.inputs import Data, PerRow
+from mrformula.problem.specification import Calibration, CovType, Engine, Missing
+from mrformula.results.dropout.fitted import DropoutResults
+from mrformula.tasks.dropout.task import Dropout
+
+
+def mr_gee(
+    formula: str,
+    data: Data,
+    *,
+    groups: PerRow = None,
+    time: PerRow = None,
+    propensity: Candidates = None,
+    outcome: Candidates = None,
+    family: FamilyLike = "gaussian",
+    offset: PerRow = None,
+    method: Literal["ensemble", "ipw", "or", "cc"] = "ensemble",
+    calibration: Calibration = "el",
+    weights: PerRow = None,
+    strata: PerRow = None,
+    fpc: PerRow = None,
+    replicate_weights: Replicates = None,
+    replicate_scale: ArrayLike | None = None,
+    subset: PerRow = None,
+    missing: Missing = "raise",
+    cov_type: CovType | None = None,
+    n_boot: int = 1000,
+    n_folds: int = 5,
+    rng: Rng = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    engine: Engine | None = None,
+) -> DropoutResults:
+    """Multiply robust regression for repeated measures with dropout.
+
+    Each visit's response ``y`` is completed by going back through the visits. At each one, among
+    the subjects still in the study before it, ``y`` becomes ``m + R w (y - m)``: ``R`` is one for
+    those who stayed, ``m`` combines the outcome candidates, and the weights ``w`` are calibrated
+    on the propensity candidates. The coefficients solve ``sum_it D_it (y_it - mu_it) = 0`` over
+    all subjects and visits, which is a GEE with working independence. The estimate is consistent
+    if dropout depends only on the past and, at each visit, any one candidate is right.
+
+    Parameters
+    ----------
+    formula : str
+        The model of interest, such as ``"y ~ C(week) * arm"``. Its covariates must be known after
+        dropout: constant within a subject, or functions of the visit.
+    data : pandas or polars DataFrame
+        In long format, in any order. A missed visit is an absent row or a missing response.
+    groups : str, Series or array
+        The subject of each row.
+    time : str, Series or array
+        The planned visit of each row: numbers, or an ordered categorical.
+    propensity, outcome : str, Candidate, or a list of them
+        Models for staying in the study, and for later responses, fitted visit by visit. They may
+        use ``lag(x)``, the last value seen of any column, and ``history(x)``, all its earlier
+        values. Both drop out at the first visit. A ``.`` stands for the main formula's
+        subject-level terms. ``Candidate(..., pooled=True)`` is one propensity model for all visits.
+    method : str
+        "ensemble"; "ipw" for the weighted GEE; "or" for sequential regression; or "cc" for the
+        plain GEE on the visits that were seen.
+    weights, strata, fpc, replicate_weights, replicate_scale : optional
+        The design by which subjects were sampled, as in `mr_glm`. All of a subject's rows agree.
+    subset : str or Series, optional
+        A condition that picks whole subjects, whole visits, or both.
+    cov_type : str, optional
+        "jackknife" (the default), "sandwich", "bootstrap" or "none", all over subjects.
+    family, offset, calibration, missing, n_boot, n_folds, rng, n_jobs, progress, engine
+        As in `mr_glm`. `missing` applies to whole subjects, and cannot be "model".
+
+    Returns
+    -------
+    DropoutResults
+        With all that `mr_glm`'s results have, and `attendance`, `visit_means` and `plot_means`.
+
+    Examples
+    --------
+    >>> from mrformula import datasets
+    >>> trial = datasets.simulate_longitudinal_trial(rng=1)
+    >>> fit = mr_gee("score ~ 0 + C(week) + C(week):(arm + baseline)", trial,
+    ...              groups="patient", time="week",
+    ...              propensity="~ lag(score) + lag(side_effects)",
+    ...              outcome="~ . + history(score) + lag(side_effects)")
+    >>> low, high = fit.conf_int().loc["C(week)[8]:arm[T.drug]"]
+    >>> bool(low < -3 < high)
+    True
+    """
+    if groups is None or time is None:
+        raise FormulaError(
+            "mr_gee needs the subject and the visit of each row. Name their columns, as in "
+            'groups="patient", time="week".'
+        )
+    return DropoutResults(run(Dropout(), locals()))

@@ -1,0 +1,159 @@
+"""The caller's columns, carried to every cell of the grid of visits and subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mrformula.formula.past import Lag
+from mrformula.frames.columns import factorise
+from mrformula.frames.table import Table
+from mrformula.numerics.arrays import Array
+from mrformula.tasks.dropout.schedule import NONE, Schedule
+
+# What a variable depends on: the subject alone, the visit alone, or both.
+Kind: TypeAlias = Literal["subject", "visit", "both"]
+
+
+class Variable:
+    """One column, with the caller's row that supplies its value in each cell."""
+
+    def __init__(self, column: pd.Series, schedule: Schedule, *, is_response: bool = False) -> None:
+        self.column, self.schedule = column, schedule
+        codes = np.append(pd.factorize(column)[0], NONE)
+        self.own = np.where(codes[schedule.row] == NONE, NONE, schedule.row)
+        self.by_subject, self.changing = supplier(
+            codes[:-1], schedule.subject_of, self.own.shape[1]
+        )
+        by_visit = self.own.max(axis=1, keepdims=True)
+        is_even = (self.own == NONE) | (codes[self.own] == codes[by_visit])
+        # What nobody has at the first visit was measured later, however constant it looks.
+        is_late = by_visit[0, 0] == NONE and (by_visit != NONE).any()
+
+        self.kind: Kind = "both"
+        self.rows = self.own
+        if not (is_response or self.changing.any() or is_late):
+            self.kind, self.rows = "subject", np.broadcast_to(self.by_subject, self.own.shape)
+        elif not is_response and is_even.all() and (by_visit != NONE).all():
+            self.kind, self.rows = "visit", np.broadcast_to(by_visit, self.own.shape)
+
+    def at(self, rows: Array) -> pd.Series:
+        """The values in the caller's `rows`, with gaps where there is none."""
+        return self.column.reindex(rows.ravel()).reset_index(drop=True)
+
+    def last_seen(self, weights: Array) -> Array:
+        """The row of the last value seen by each visit. Values at missed visits do not count.
+
+        Someone who has missed every visit so far is given the typical value of the others.
+        """
+        rows = np.where(self.schedule.seen, self.rows, NONE)
+        has_value = rows != NONE
+        could_have = np.logical_or.accumulate(self.schedule.seen & has_value.any(axis=1)[:, None])
+        for visit in range(1, len(rows)):
+            rows[visit] = np.where(has_value[visit], rows[visit], rows[visit - 1])
+        for own, excused in zip(rows, ~could_have & self.schedule.in_study, strict=True):
+            if excused.any() and (known := own != NONE).any():
+                own[excused] = self._typical(own[known], weights[known])
+        return rows
+
+    def _typical(self, rows: Array, weights: Array) -> int:
+        """A row that holds the median of numbers, or the commonest level."""
+        codes = factorise(self.at(rows))[0]
+        totals = np.bincount(codes, weights)
+        median = np.searchsorted(totals.cumsum(), totals.sum() / 2 * (1 - 1e-12))
+        return int(
+            rows[np.argmax(codes == (median if self.column.dtype == float else totals.argmax()))]
+        )
+
+    def how_it_varies(self) -> str:
+        if not self.changing.any():
+            return f"is not recorded at {self.schedule.time} {self.schedule.visits[0]!r}"
+        first = self.schedule.subjects[self.changing].tolist()[0]
+        return f"changes over time in {self.changing.sum()} subjects (first: {first!r})"
+
+
+def supplier(codes: Array, subject_of: Array, n_subjects: int) -> tuple[Array, Array]:
+    """For each subject, a row that has a value, and whether other rows have another."""
+    rows = np.flatnonzero((codes != NONE) & (subject_of != NONE))
+    chosen, changing = np.full(n_subjects, NONE), np.zeros(n_subjects, dtype=bool)
+    chosen[subject_of[rows]] = rows
+    changing[subject_of[rows[codes[rows] != codes[chosen[subject_of[rows]]]]]] = True
+    return chosen, changing
+
+
+class Panel:
+    """The variables of a table in long format."""
+
+    def __init__(
+        self,
+        table: Table,
+        schedule: Schedule,
+        responses: Iterable[str],
+        weights: Array | None = None,
+    ) -> None:
+        self.table, self.schedule, self.responses = table, schedule, list(responses)
+        self.weights = np.ones(len(schedule.subjects)) if weights is None else weights
+        self._variables: dict[str, Variable] = {}
+        self._last_seen: dict[str, Array] = {}
+
+    def variable(self, name: str, user: str = "the formula") -> Variable:
+        if name not in self._variables:
+            column, is_response = self.table.column(name, user), name in self.responses
+            self._variables[name] = Variable(column, self.schedule, is_response=is_response)
+        return self._variables[name]
+
+    def of_subjects(self, chosen: Array, weights: Array) -> Panel:
+        return Panel(self.table, self.schedule.of_subjects(chosen), self.responses, weights)
+
+    def are_all(self, kind: Kind, names: Iterable[str]) -> bool:
+        return all(self.variable(name).kind == kind for name in names)
+
+    def last_seen(self, name: str) -> Array:
+        if name not in self._last_seen:
+            self._last_seen[name] = self.variable(name).last_seen(self.weights)
+        return self._last_seen[name]
+
+    def earlier(self, lag: Lag, visit: int) -> Array:
+        """The rows that hold `lag` at a visit, for the subjects then at risk."""
+        at_risk = self.schedule.at_risk[visit]
+        if lag.depth > visit:
+            return np.full(at_risk.sum(), NONE)
+        return self.last_seen(lag.variable)[visit - lag.depth, at_risk]
+
+    def before(self, visits: Iterable[int], names: Iterable[str], lags: Iterable[Lag]) -> Table:
+        """What was known before each of `visits`: a row for every subject then at risk."""
+        visits, schedule = list(visits), self.schedule
+        at_risk, columns = schedule.at_risk[visits], {}
+        for name in names:
+            columns[name] = self.variable(name).at(self.variable(name).rows[visits][at_risk])
+        for lag in lags:
+            rows = np.concatenate([self.earlier(lag, visit) for visit in visits])
+            columns[lag.name] = self.variable(lag.variable).at(rows)
+        noun = "subjects" if len(visits) == 1 else "subjects' visits"
+        return self.table_of(columns, schedule.subjects[np.nonzero(at_risk)[1]], noun)
+
+    def table_of(self, columns: Mapping[str, pd.Series], index: pd.Index, noun: str) -> Table:
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(index))).set_axis(index)
+        return Table(frame, self.table.namespace, noun=noun)
+
+
+class Grid(Table):
+    """A row for every visit and subject. Columns that no formula names are carried on demand."""
+
+    def __init__(self, panel: Panel, names: Iterable[str]) -> None:
+        self.panel, rows = panel, panel.schedule.row.ravel()
+        labels = np.append(panel.table.frame.index.to_numpy(dtype=object), ["absent"])
+        columns = {name: self._carried(name, "the formula") for name in names}
+        frame = pd.DataFrame(columns).set_axis(pd.Index(labels[rows], tupleize_cols=False))
+        super().__init__(frame, panel.table.namespace, panel.table.bases, "planned visits")
+        self.names = panel.table.names
+
+    def _carried(self, name: str, user: str) -> pd.Series:
+        variable = self.panel.variable(name, user)
+        return variable.at(variable.rows)
+
+    def raw(self, name: str, user: str) -> pd.Series:
+        return self.frame[name] if name in self.frame else self._carried(name, user)

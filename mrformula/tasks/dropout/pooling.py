@@ -1,0 +1,96 @@
+"""One model fitted across several visits, whose rows are the same subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mrformula.numerics import dual
+from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.basis import Basis
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.glm import Linear
+from mrformula.problem.problem import Problem
+from mrformula.problem.step import Step, WorkingModel
+from mrformula.solving.solver import About, Regression, Solver
+from mrformula.solving.working import Target, predict, reported
+
+
+@dataclass(frozen=True)
+class Part:
+    """One visit's share of a fit."""
+
+    model: Linear
+    y: Rowwise
+    rows: slice
+    weights: Rowwise = None
+
+
+def glm_across(solver: Solver, parts: Sequence[Part], about: About) -> list[Regression]:
+    """Solve the sum of the parts' score equations. Their fits share one set of coefficients."""
+    memo = solver.memo()
+    if not solver.is_refit:
+        memo["model"] = _end_to_end([part.model.on(part.rows) for part in parts])
+    responses = [np.atleast_2d(value_of(part.y))[:, part.rows] for part in parts]
+    size = max(map(len, responses))
+    y = np.hstack([np.broadcast_to(each, (size, each.shape[1])) for each in responses])
+    weights = np.hstack([solver.weights_on(part.rows, part.weights) for part in parts])
+    coef, converged, separated = solver.glm_coefficients(memo["model"], y, weights, about)
+    stage = solver.stack.add(coef)
+    fits = [Regression(part.model, stage, converged, separated) for part in parts]
+    if stage.is_recorded:
+        for part, fit in zip(parts, fits, strict=True):
+            score = dual.score_at(part.model.family, fit.eta, part.y)
+            stage.solves(part.model.basis, dual.times(score, part.weights), part.rows)
+    return fits
+
+
+def _end_to_end(models: list[Linear]) -> Linear:
+    offsets = [model.offset for model in models if model.offset is not None]
+    basis = Basis(np.hstack([model.basis.columns for model in models]))
+    return Linear(basis, models[0].family, np.concatenate(offsets) if offsets else None)
+
+
+def pooled_propensity(
+    problem: Problem, solver: Solver, steps: Sequence[Step], position: int
+) -> list[Rowwise]:
+    """Each step's fitted values, by the candidate at `position` among its propensities."""
+    models = [step.propensity[position] for step in steps]
+    targets = [Target([step.is_observed], step.at_risk, step.at_risk) for step in steps]
+    fits: Sequence[Regression | None] = [None] * len(steps)
+    if linear := [model.linear for model in models if model.linear is not None]:
+        pairs = zip(linear, steps, strict=True)
+        parts = [Part(each, step.is_observed, step.at_risk) for each, step in pairs]
+        fits = glm_across(solver, parts, models[0])
+        fitted = [fit.mean for fit in fits]
+    else:
+        fitted = _learn_across(problem, solver, models, steps)
+    return [
+        reported(solver, model, target, [column], fit)[0]
+        for model, target, column, fit in zip(models, targets, fitted, fits, strict=True)
+    ]
+
+
+def _learn_across(
+    problem: Problem, solver: Solver, models: list[WorkingModel], steps: Sequence[Step]
+) -> list[Array]:
+    """A subject is one cluster, so all of a subject's visits fall in one fold."""
+    sizes = [step.at_risk.stop for step in steps]
+    subjects = np.concatenate([np.arange(size) for size in sizes])
+    frames = [model.features for model in models if model.features is not None]
+    features = pd.concat([frame[:size] for frame, size in zip(frames, sizes, strict=True)])
+    stayed = np.concatenate([step.is_observed[step.at_risk] for step in steps])
+    inner = Solver(solver.case_weights[:, subjects], memos=[] if solver.is_refit else None)
+    (fitted,) = predict(
+        replace(problem, sampling=problem.sampling.take(subjects)),
+        inner,
+        replace(models[0], features=features),
+        Target([stayed], ALL, ALL),
+    )
+    solver.ok &= inner.ok
+    pieces = np.split(fitted, np.cumsum(sizes)[:-1], axis=1)
+    length = solver.case_weights.shape[1]
+    return [np.pad(each, ((0, 0), (0, length - each.shape[1])), "edge") for each in pieces]

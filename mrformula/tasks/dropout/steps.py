@@ -1,0 +1,170 @@
+"""Each visit's steps, with the candidates built on what was known before it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from mrformula.errors import DataError, MRFormulaError
+from mrformula.formula.doubts import doubts_about
+from mrformula.formula.encoding import Encoding
+from mrformula.formula.syntax import Expression
+from mrformula.numerics.arrays import ALL, Array
+from mrformula.problem.builder import Builder, Setting
+from mrformula.problem.candidates import PROPENSITIES, Candidate
+from mrformula.problem.response import Response
+from mrformula.problem.roles import Parsed
+from mrformula.problem.rows import Rows
+from mrformula.problem.step import Step, WorkingModel
+from mrformula.tasks.dropout.panel import Panel
+from mrformula.tasks.dropout.problem import on_rows
+from mrformula.tasks.dropout.reading import Past
+from mrformula.tasks.dropout.schedule import NONE
+
+FEWER_TERMS = "Use fewer terms, such as lag() in place of history(), or leave out the late visits."
+POOLING = " Candidate(..., pooled=True) lets the visits share one propensity model."
+
+
+class _Builder(Builder):
+    """A term may well be constant at one visit, so doubts wait until every visit is built."""
+
+    doubts: dict[Expression, list[str]]
+
+    def vet(self, encoding: Encoding, user: str) -> None:
+        for each in filter(self.table.evaluated.__contains__, encoding.memories):
+            if self.doubts.get(each, True):
+                found = list(doubts_about(each, self.table, user))
+                self.doubts[each] = found and self.doubts.get(each, found)
+
+
+class StepBuilder:
+    """`rows` are the panel's subjects, sorted from the last to leave to the first."""
+
+    def __init__(self, panel: Panel, rows: Rows, candidates: Sequence[Past], engine: str) -> None:
+        self.panel, self.rows, self.candidates, self.engine = panel, rows, candidates, engine
+        self.schedule, self.length = panel.schedule, len(panel.schedule.subjects)
+        self.factors: set[str] = set()
+        self._doubts: dict[Expression, list[str]] = {}
+
+    @property
+    def doubts(self) -> list[str]:
+        return [doubt for doubts in self._doubts.values() for doubt in doubts]
+
+    def steps(self, observed: Array, visits: Sequence[int]) -> dict[int, Step]:
+        """For each of `visits`, the step from those at risk to those `observed`."""
+        with_loss = [v for v in visits if (observed[v] != self.schedule.at_risk[v]).any()]
+        models: dict[int, list[WorkingModel]] = {visit: [] for visit in visits}
+        pooled = [each for each in self.candidates if each.is_pooled]
+        apart = [each for each in self.candidates if not each.is_pooled]
+        for group, candidates in ((with_loss, pooled), *(([v], apart) for v in with_loss)):
+            if group and candidates:
+                for visit, model in self._models(candidates, group, observed):
+                    models[visit].append(model)
+        return {visit: self._step(visit, observed[visit], models[visit]) for visit in visits}
+
+    def _step(self, visit: int, observed: Array, models: list[WorkingModel]) -> Step:
+        in_study, level = self.schedule.in_study[visit], self.schedule.visits[visit]
+        models = sorted(models, key=lambda model: model.number)
+        return Step(
+            slice(0, int(self.schedule.at_risk[visit].sum())),
+            slice(0, int(in_study.sum())),
+            self.length,
+            [model for model in models if model.role in PROPENSITIES],
+            [model for model in models if model.role not in PROPENSITIES],
+            self._place([visit]),
+            level,
+            mask=None if (observed == in_study).all() else observed.astype(float),
+        )
+
+    def _place(self, visits: Sequence[int]) -> str:
+        levels = ", ".join(str(self.schedule.visits[visit]) for visit in visits)
+        return f"visit{'s' * (len(visits) > 1)} {levels}"
+
+    def _models(
+        self, candidates: Sequence[Past], visits: list[int], observed: Array
+    ) -> Iterator[tuple[int, WorkingModel]]:
+        """The candidates, built on the subjects at risk at all of `visits` together."""
+        panel, at_risk = self.panel, self.schedule.at_risk[visits]
+        names = dict.fromkeys(name for each in candidates for name in each.present)
+        exists = {
+            lag: [(panel.earlier(lag, visit) != NONE).any() for visit in visits]
+            for each in candidates
+            for lag in each.lags
+        }
+        lags = [lag for lag, where in exists.items() if any(where)]
+        # Pooled, a term drops out where it does not exist yet by way of a missing indicator.
+        indicated = [
+            lag.name for lag in lags if lag.variable in self.rows.indicated or not all(exists[lag])
+        ]
+        constant = [name for name in names if len(visits) == 1 and panel.are_all("visit", [name])]
+
+        table, subjects = panel.before(visits, names, lags), np.nonzero(at_risk)[1]
+        rows = replace(
+            self.rows,
+            table=table,
+            offset=None if self.rows.offset is None else self.rows.offset[subjects],
+            indicated=(*self.rows.indicated, *indicated),
+        )
+        is_observed = observed[visits][at_risk]
+        order = np.argsort(~is_observed, kind="stable")
+        # Only who is observed matters here, and a half is in every family's range.
+        response = Response("", np.where(is_observed, 0.5, np.nan), None)
+        builder = _Builder(rows, order, response, self.engine)
+        builder.doubts = self._doubts
+        # Subjects who have left are never read, but a valid row keeps their arithmetic finite.
+        places = np.zeros(at_risk.shape, dtype=np.intp)
+        places[at_risk] = np.argsort(order)
+        for candidate in candidates:
+            parsed = candidate.given(lags, constant)
+            with self._explained(visits, is_observed, candidate):
+                model = _working_model(builder, parsed, is_observed)
+            label = f"{model.label} at {self._place(visits)}"
+            for visit, own in zip(visits, places, strict=True):
+                yield (
+                    visit,
+                    _moved(replace(model, label=label, arm=self.schedule.visits[visit]), own),
+                )
+        self.factors |= builder.factors
+
+    @contextmanager
+    def _explained(self, visits: list[int], is_observed: Array, candidate: Past) -> Iterator[None]:
+        try:
+            yield
+        except DataError as error:
+            message = (
+                f"At {self._place(visits)}, where {is_observed.sum()} of {len(is_observed)} "
+                f"subjects remain, {error}"
+            )
+            parsed = candidate.parsed
+            can_pool = parsed.role in PROPENSITIES and parsed.formula and not candidate.is_pooled
+            raise DataError(message + POOLING * bool(can_pool and visits[0])) from error
+        except MRFormulaError as error:
+            raise type(error)(f"At {self._place(visits)}, {error}") from error
+
+
+def _working_model(builder: Builder, parsed: Parsed, is_observed: Array) -> WorkingModel:
+    n_fitted = len(is_observed) if parsed.role in PROPENSITIES else int(is_observed.sum())
+    formula, source = parsed.formula, parsed.source
+    if formula is not None and isinstance(source, Candidate):
+        names = builder.build(formula, parsed.label).encoding.names
+        if names == ["Intercept"]:  # every term has dropped out, so there is nothing to learn
+            parsed = replace(parsed, source=replace(source, learner=None))
+        elif source.learner is None and len(names) >= n_fitted:
+            raise DataError(
+                f"{parsed.label} has too few subjects: {n_fitted} for its {len(names)} "
+                f"coefficients. {FEWER_TERMS}"
+            )
+        builder.refuse_levels_without_respondents(formula, parsed.label, is_observed)
+    return builder.working_model(parsed, Setting(slice(0, n_fitted), ALL))
+
+
+def _moved(model: WorkingModel, rows: Array) -> WorkingModel:
+    return replace(
+        model,
+        linear=model.linear and on_rows(model.linear, rows),
+        features=None if model.features is None else model.features.iloc[rows],
+        known=None if model.known is None else model.known[:, rows],
+    )
