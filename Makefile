@@ -6,7 +6,7 @@ PAPERS := han wang chen_haziza han_wang_song li_gu_liu
 # Most of the test tools' modules are never imported, so each is compiled on first use, and kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint bench replicate validate vignettes r-fixture
+.PHONY: demo test test-oldest lint bench replicate validate vignettes docs r-fixture
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
@@ -35,6 +35,10 @@ validate: .venv/installed
 vignettes: .venv/installed
 	.venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN vignettes/*.ipynb
 
+docs: .venv-docs/installed
+	.venv-docs/bin/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
+	@echo "Open build/site/index.html"
+
 # R's numbers for the formulas in tests/formula/r. Needs Rscript (Debian's r-base-core).
 r-fixture: .venv/installed
 	$(DEV) tests/formula/r/corpus.py
@@ -44,6 +48,11 @@ r-fixture: .venv/installed
 	sed -n '/setuptools/d; s/^ *\([a-z-]*\)\(\[.*\]\)*>=/\1==/p' setup.cfg > .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --no-compile \
 		--constraint .venv-oldest/bounds.txt --editable ".[test]"
+	touch $@
+
+.venv-docs/installed: setup.cfg
+	$(PYTHON) -m venv .venv-docs
+	.venv-docs/bin/python -m pip install --quiet --no-compile --editable ".[docs]"
 	touch $@
 
 .venv-demo/installed: setup.cfg

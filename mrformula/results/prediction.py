@@ -41,11 +41,49 @@ class Prediction:
     predicted, se = predicted_mean, se_mean
 
     def conf_int(self, alpha: float = 0.05) -> Array:
+        """Confidence intervals for the predicted means.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        ndarray
+            The lower and upper ends, with a row for each prediction.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
+        >>> fit.get_prediction({"trt": [0, 1]}).conf_int().shape
+        (2, 2)
+        """
         margin = critical_value(alpha, self._df) * self.se_linear
         ends = [self._family.mean(self.linear + sign * margin) for sign in (-1, 1)]
         return np.sort(np.column_stack(ends), axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predicted means, with their standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each prediction, labelled as the new rows were.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
+        >>> list(fit.get_prediction({"trt": [0, 1]}).summary_frame())
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        """
         values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
         return pd.DataFrame(values, self.row_labels, columns)
