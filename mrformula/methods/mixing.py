@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import softmax
 
 from mrformula.errors import DataError
 from mrformula.methods.base import Method, Predict
@@ -23,6 +22,7 @@ from mrformula.solving.working import Target, predict
 RATES = (0.02, 0.1, 0.5, 2.5)
 LEAST_PROBABILITY = 1e-12
 FEWEST_UNITS = 10
+LEAST_LEAD = -60.0  # a share below its exponential is nothing, and subnormal numbers are slow
 
 
 class Mixing(Method):
@@ -90,8 +90,8 @@ def _mix(
             for model in models
         ]
         if len(models) > 1:
-            weights = solver.case_weights[:, held_out]
-            fitted = np.array([[_on(each, held_out, weights) for each in fit] for fit in fits])
+            weights = solver.weights_on(held_out)
+            fitted = [[value_of(each).take(held_out, axis=-1) for each in fit] for fit in fits]
             shares *= rule(y[..., held_out], fitted, weights, is_final)
         total += shares
         if not is_final:
@@ -104,12 +104,11 @@ def _mix(
 
 def _plus(mixed: list[Rowwise], fits: list[list[Rowwise]], shares: Array) -> list[Rowwise]:
     for fit, share in zip(fits, shares, strict=True):
-        mixed = [total + each * share[:, None] for total, each in zip(mixed, fit, strict=True)]
+        for column, each in enumerate(fit):
+            term = each * share[:, None]
+            term += mixed[column]
+            mixed[column] = term
     return mixed
-
-
-def _on(fitted: Rowwise, rows: Array, like: Array) -> Array:
-    return np.broadcast_to(value_of(fitted)[..., rows], like.shape)
 
 
 def _splits(problem: Problem, rows: slice, stream: int) -> list[tuple[Array, Array]]:
@@ -134,36 +133,62 @@ def _splits(problem: Problem, rows: slice, stream: int) -> list[tuple[Array, Arr
     return splits
 
 
-def _running_shares(gains: Array) -> Array:
-    """Equations 9 and 10 in log space: each model's share, given the rows before this one."""
-    so_far = gains - gains.max(axis=0)
-    so_far = np.cumsum(so_far, axis=-1) - so_far
-    shares = np.exp(np.maximum(so_far - so_far.max(axis=0), -200))
-    return shares / shares.sum(axis=0)
+def _leads(gains: list[Array]) -> tuple[Array, Array]:
+    """Equations 9 and 10: each model's log weight less the best, before each row and at the end.
+
+    A batch's are single precision, which halves the time and is far finer than a bootstrap needs.
+    """
+    size, length = gains[0].shape
+    totals = np.zeros((len(gains), size, length + 1), np.float32 if size > 1 else float)
+    for total, gain in zip(totals[1:], gains[1:], strict=True):
+        total[:, 1:] = np.cumsum(gain - gains[0], axis=-1)
+    totals -= totals.max(axis=0)
+    return totals[..., :-1], totals[..., -1].astype(float)
 
 
-def _by_likelihood(y: Array, fitted: Array, weights: Array, is_final: bool = False) -> Array:
-    """Algorithm 1: (models, B), from `fitted` of shape (models, columns, B, rows)."""
-    of_observed = (y * fitted).sum(axis=1)
-    if len(y) == 1:
-        of_observed += (1 - y[0]) * (1 - fitted[:, 0])
-    gains = weights * np.log(np.maximum(of_observed, LEAST_PROBABILITY))
-    if is_final:
-        return softmax(gains.sum(axis=-1), axis=0)
-    return dot_each(_running_shares(gains), weights) / weights.sum(axis=-1)
+def _shares(leads: Array, rate: float = 1.0) -> Array:
+    shares = np.maximum(leads * rate, LEAST_LEAD)
+    np.exp(shares, out=shares)
+    shares /= shares.sum(axis=0)
+    return shares
 
 
-def _by_squared_error(y: Array, fitted: Array, weights: Array, is_final: bool = False) -> Array:
+def _averaged(shares: Array, weights: Array) -> Array:
+    totals = dot_each(shares, weights).astype(float)
+    return totals / totals.sum(axis=0)
+
+
+def _by_likelihood(
+    y: Array, fitted: Sequence[Sequence[Array]], weights: Array, is_final: bool = False
+) -> Array:
+    """Algorithm 1: (models, B), from each model's fit (B, rows) of each column."""
+    gains = []
+    for columns in fitted:
+        if len(y) == 1:
+            of_observed = np.abs(columns[0] - (1 - y[0]))
+        else:
+            of_observed = np.sum([own * each for own, each in zip(y, columns, strict=True)], axis=0)
+        gains.append(weights * np.log(np.maximum(of_observed, LEAST_PROBABILITY)))
+    leads, final = _leads(gains)
+    return _shares(final) if is_final else _averaged(_shares(leads), weights.astype(leads.dtype))
+
+
+def _by_squared_error(
+    y: Array, fitted: Sequence[Sequence[Array]], weights: Array, is_final: bool = False
+) -> Array:
     """Algorithm 2, with lambda cross-validated by predicting each row from those before it."""
-    residual = y[0] - fitted[:, 0]
-    loss = weights * residual**2
-    variance = loss.sum(axis=-1).min(axis=0) / weights.sum(axis=-1)
-    loss /= np.maximum(variance, 1e-12 * loss.max(axis=(0, 2)) + 1e-300)[:, None]
+    residuals = [y[0] - only for (only,) in fitted]
+    losses = [weights * residual**2 for residual in residuals]
+    totals = np.array([loss.sum(axis=-1) for loss in losses])
+    variance = np.maximum(totals.min(axis=0), 1e-12 * totals.max(axis=0) + 1e-300)
+    variance = (variance / weights.sum(axis=-1))[:, None]
+    leads, final = _leads([loss / -variance for loss in losses])
+    scaled = np.array([residual * variance**-0.5 for residual in residuals], leads.dtype)
+    weights = weights.astype(leads.dtype)
     averages, errors = [], []
     for rate in RATES:
-        shares = _running_shares(-rate * loss)
-        average = dot_each(shares, weights) / weights.sum(axis=-1)
-        averages.append(softmax(-rate * loss.sum(axis=-1), axis=0) if is_final else average)
-        errors.append(dot_each((shares * residual).sum(axis=0) ** 2, weights))
+        shares = _shares(leads, rate)
+        averages.append(_shares(final, rate) if is_final else _averaged(shares, weights))
+        errors.append(dot_each(np.einsum("k...,k...->...", shares, scaled) ** 2, weights))
     best = np.argmin(errors, axis=0)
     return np.take_along_axis(np.array(averages), best[None, None], axis=0)[0]

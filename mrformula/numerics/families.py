@@ -119,10 +119,11 @@ class Family:
     def cdf_and_pdf(self, point: Array, mean: Array, dispersion: Array) -> tuple[Array, Array]:
         """The distribution and density functions of a continuous family."""
         if self.name == "gaussian":
-            deviation = np.sqrt(dispersion)
-            standardised = (point - mean) / deviation
-            density = np.exp(-0.5 * standardised**2) / (np.sqrt(2 * np.pi) * deviation)
-            return special.ndtr(standardised), density
+            precision = dispersion**-0.5
+            standardised = (point - mean) * precision
+            density = np.exp(-0.5 * standardised**2)
+            density *= precision / np.sqrt(2 * np.pi)
+            return special.ndtr(standardised, out=standardised), density
         if self.name == "gamma":
             law, shape, scale = stats.gamma, 1 / dispersion, mean * dispersion
         else:

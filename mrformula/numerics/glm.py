@@ -26,6 +26,11 @@ class Linear:
         offset = None if self.offset is None else self.offset[rows]
         return Linear(self.basis.on(rows), self.family, offset)
 
+    def at(self, rows: Array) -> Linear:
+        """The model on a list of rows, which unlike a range of them takes a copy."""
+        offset = None if self.offset is None else self.offset[rows]
+        return Linear(Basis(self.basis.columns.take(rows, axis=1)), self.family, offset)
+
     def predictor(self, coef: Array) -> Array:
         eta = self.basis.combine(coef)
         return eta if self.offset is None else eta + self.offset

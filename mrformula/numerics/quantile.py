@@ -8,6 +8,7 @@ from mrformula.numerics.arrays import Array, blocks, members
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.families import Family
 from mrformula.numerics.newton import Solution, Tolerance, maximise
+from mrformula.numerics.simplex import pivot_from_zero
 
 PROGRAMS_PER_CALL = 16
 ROWS_SOLVED_WHOLE = 5000
@@ -29,6 +30,7 @@ def regression_quantile(
     Rows far from the starting fit keep their side of it and leave the program (Portnoy and
     Koenker, 1997). The answer is accepted only if none of them changed sides, so it is exact.
     """
+    is_warm = start is not None
     if start is None:
         start = _pilot(basis, y, weights[0], q)
         width = basis.length if basis.length <= ROWS_SOLVED_WHOLE else int(basis.length**0.8)
@@ -45,9 +47,13 @@ def regression_quantile(
     pending = np.flatnonzero(np.isfinite(weights).all(axis=1))
     while pending.size:
         near, far = nearest[:width], nearest[width:]
-        for part in blocks(len(pending), PROGRAMS_PER_CALL):
-            chosen = pending[part]
-            change[chosen] = _solve_programs(basis.columns, residual, weights[chosen], q, near, far)
+        fixed = (weights[pending][:, far] * (q - (residual[far] <= 0))) @ basis.columns[:, far].T
+        program = basis.columns[:, near], residual[near]
+        own = weights[pending][:, near]
+        change[pending] = pivot_from_zero(*program, own, q, fixed) if is_warm else np.nan
+        unsolved = np.flatnonzero(np.isnan(change[pending]).any(axis=1))
+        for part in (unsolved[block] for block in blocks(len(unsolved), PROGRAMS_PER_CALL)):
+            change[pending[part]] = _solve_programs(*program, own[part], q, fixed[part])
         if not far.size:
             break
         moved = residual[far] - change[pending] @ basis.columns[:, far]
@@ -64,23 +70,20 @@ def _pilot(basis: Basis, y: Array, weights: Array, q: float) -> Array:
     return regression_quantile(Basis(basis.columns[:, ::4]), y[::4], weights[None, ::4], q)
 
 
-def _solve_programs(
-    columns: Array, y: Array, weights: Array, q: float, near: Array, far: Array
-) -> Array:
+def _solve_programs(columns: Array, y: Array, weights: Array, q: float, fixed: Array) -> Array:
     """The dual programs of several weight vectors as one block-diagonal program.
 
-    Each maximises y'd with X'd = 0 and (q - 1) w <= d <= q w, where far rows sit at a bound.
+    Each maximises y'd with X'd = -fixed, the far rows' part, and (q - 1) w <= d <= q w.
     Costly slack keeps it feasible when too many are far; the caller then sees them cross.
     """
     count, size = len(weights), len(columns)
-    fixed = (weights[:, far] * (q - (y[far] <= 0))) @ columns[:, far].T
-    slack = np.hstack([np.eye(size), -np.eye(size)])[:, : 2 * size if far.size else 0]
+    slack = np.hstack([np.eye(size), -np.eye(size)])[:, : 2 * size if fixed.any() else 0]
     shape = count, slack.shape[1]
-    lower = np.hstack([(q - 1) * weights[:, near], np.zeros(shape)])
-    upper = np.hstack([q * weights[:, near], np.full(shape, np.inf)])
+    lower = np.hstack([(q - 1) * weights, np.zeros(shape)])
+    upper = np.hstack([q * weights, np.full(shape, np.inf)])
     solved = linprog(
-        np.tile(np.r_[-y[near], np.full(shape[1], 1e6)], count),
-        A_eq=sparse.kron(sparse.identity(count), np.hstack([columns[:, near], slack]), "csc"),
+        np.tile(np.r_[-y, np.full(shape[1], 1e6)], count),
+        A_eq=sparse.kron(sparse.identity(count), np.hstack([columns, slack]), "csc"),
         b_eq=-fixed.ravel(),
         bounds=np.column_stack([lower.ravel(), upper.ravel()]),
         method="highs-ds",

@@ -145,9 +145,13 @@ class Solver:
         self._step += is_marked
         return is_marked
 
-    def weights_on(self, rows: slice, weights: Rowwise = None) -> Array:
+    def weights_on(self, rows: slice | Array, weights: Rowwise = None) -> Array:
         """The case weights on `rows`, times `weights`."""
-        own = self.case_weights[:, rows]
+        own = (
+            self.case_weights[:, rows]
+            if isinstance(rows, slice)
+            else self.case_weights.take(rows, axis=1)
+        )
         return own if weights is None else own * value_of(weights)[..., rows]
 
     def tolerance(self, weights: Array, dispersion: float = 1.0) -> Tolerance:
@@ -171,10 +175,23 @@ class Solver:
         weights: Rowwise = None,
         *,
         about: About = None,
+        within: Array | None = None,
     ) -> Regression:
-        """Solve sum_i c_i weights_i x_i D_i (y_i - mu_i) = 0 over `rows`."""
-        on_rows = model.on(rows), value_of(y)[..., rows], self.weights_on(rows, weights)
-        coef, converged, separated = self.glm_coefficients(*on_rows, about)
+        """Solve sum_i c_i weights_i x_i D_i (y_i - mu_i) = 0 over `rows`.
+
+        `within` lists the only rows with any weight, so that refits can pass over the rest.
+        """
+        chosen = rows if within is None else within
+        if within is None:
+            used = model.on(rows)
+        else:
+            used = self.memos[self._step]["model"] if self.is_refit else model.at(within)
+        own = self.weights_on(chosen, weights)
+        coef, converged, separated = self.glm_coefficients(
+            used, value_of(y)[..., chosen], own, about
+        )
+        if within is not None and not self.is_refit:
+            self.latest_memo["model"] = used
         fit = Regression(model, self.stack.add(coef), converged, separated)
         if fit.stage.is_recorded:
             score = dual.score_at(model.family, fit.eta, y)

@@ -56,8 +56,9 @@ def predict(
     if len(target.columns) > 1:
         return reported(solver, model, target, *_multinomial(solver, model, target, weights, about))
     (y,) = target.columns
+    within = np.flatnonzero(weights) if is_partial and weights is not None else None
     if not solver.skips("is_aside"):
-        fit = solver.glm(model.linear, y, target.fitted, weights, about=about)
+        fit = solver.glm(model.linear, y, target.fitted, weights, about=about, within=within)
         if solver.is_refit or not (
             target.has_few_zeros and _separates(solver, fit, target, weights)
         ):

@@ -158,3 +158,21 @@ def test_a_sparse_basis_multiplies_as_its_dense_columns_do(seed, has_intercept):
         np.testing.assert_allclose(
             other.gram(weights, bases[0]), expected.transpose(0, 2, 1), atol=1e-7
         )
+
+
+@given(seeds, st.sampled_from([0.1, 0.5, 0.75]), st.booleans())
+def test_warm_quantiles_are_as_good_as_cold_ones_even_with_ties(seed, q, is_tied):
+    rng = np.random.default_rng(seed)
+    x = np.vstack([np.ones(150), rng.integers(2, size=150), rng.normal(size=150)])
+    y = x.sum(axis=0) + rng.standard_t(3, 150)
+    x, y = (np.round(x), np.round(y)) if is_tied else (x, y)
+    basis, weights = Basis(x), rng.poisson(1, (4, 150)).astype(float)
+    start = regression_quantile(basis, y, np.ones((1, 150)), q)
+
+    def loss(coef, weight):
+        residual = y - coef @ x
+        return weight @ (residual * (q - (residual < 0)))
+
+    for coef, weight in zip(regression_quantile(basis, y, weights, q, start), weights, strict=True):
+        cold = regression_quantile(basis, y, weight[None], q)[0]
+        assert loss(coef, weight) == pytest.approx(loss(cold, weight), rel=1e-7)

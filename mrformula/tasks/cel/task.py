@@ -114,7 +114,8 @@ def _search(problem: LocalProblem, method: Method, grid: list[float], solver: So
         return Profile(problem.main, residual(member, kernel), kernel, case_weights)
 
     if solver.is_refit:
-        coef = np.array([profile(m, memo["bandwidth"]).maximise(b) for m, b in enumerate(pilot)])
+        starts = pilot + memo["from_pilot"]
+        coef = np.array([profile(m, memo["bandwidth"]).maximise(b) for m, b in enumerate(starts)])
         return Estimate([Output(solver.stack.add(coef), problem.to_original)], [])
 
     curve, best, start = {}, None, pilot[0]
@@ -133,6 +134,7 @@ def _search(problem: LocalProblem, method: Method, grid: list[float], solver: So
             "covariates, try another bandwidth=, or use mr_glm."
         )
     memo["bandwidth"], chosen, coef = best
+    memo["from_pilot"] = coef - pilot[0]
     final, is_augmented = (
         residual(0, chosen.kernel, with_slopes=True),
         equation.prediction is not None,
