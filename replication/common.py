@@ -17,6 +17,7 @@ Z = 1.959964
 class Options:
     fraction: float = 1.0
     n_jobs: int = -1
+    only: str = ""
 
     def count(self, n_replications):
         return max(round(self.fraction * n_replications), 10)

@@ -25,7 +25,7 @@ SCENARIOS = {
 def estimator(name, terms, models):
     formula, method = "y ~ " + " + ".join(terms[1:]), name.lower().removeprefix("cel-")
     if name.startswith("CEL"):
-        return quiet(cel_glm, formula, method=method, **models)
+        return quiet(cel_glm, formula, method=method, cov_type="sandwich", **models)
     return quiet(mr_glm, formula, method=method, cov_type="none", **models)
 
 

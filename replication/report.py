@@ -1,5 +1,6 @@
 """Setting our figures beside the published ones, as Markdown."""
 
+import re
 from importlib import import_module
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from replication.causes import CAUSES, UNEXPLAINED
 THRESHOLD = 3.5
 VALIDATION = """# Bias and coverage
 
-`make validate` runs the designs in `replication/validation.py`, whose truth is known, and
+`make validate` runs the designs in `replication/`, whose truth is known, and
 writes this page. Coverage is that of the default 95% intervals, in percent; ± is a Monte Carlo
 standard error. An estimator named for a right model has only wrong ones beside it. A control
 makes no adjustment, and shows how much bias there was to remove. [The limits](limits.md)
@@ -114,12 +115,18 @@ too."""
     (docs / "replication.md").write_text("\n\n".join([introduction, *sections]) + "\n", "utf-8")
 
 
-def write_validation(saved, docs):
+def file_of(title):
+    return re.sub(r"\W+", "-", title).strip("-").lower() + ".csv"
+
+
+def write_validation(titles, saved, docs):
     parts = [VALIDATION]
-    for title, rows in pd.read_csv(saved / "validation.csv").groupby("study", sort=False):
+    for title in titles:
+        rows = pd.read_csv(saved / file_of(title))
         table = rows[["estimator", "term"]].assign(
             bias=[f"{row.bias:.3f} ±{row.bias_mcse:.3f}" for row in rows.itertuples()],
             sd=rows["sd"].map("{:.3f}".format),
+            rmse=rows["rmse"].map("{:.3f}".format),
             mean_se=rows["mean_se"].map("{:.3f}".format, na_action="ignore"),
             coverage=(100 * rows["coverage"]).map("{:.1f}".format, na_action="ignore"),
             failed=rows["n_failed"],

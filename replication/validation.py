@@ -158,13 +158,14 @@ def studies():
         ),
         "Mixing, n = 1000, 100 replicates and 2 splits": (
             partial(treatment_study, 1000),
-            arms(method="mix", n_boot=100, n_splits=2),
-            1.0,
-            400,
-        ),
-        "Mixing, n = 4000, 100 replicates and 2 splits": (
-            partial(treatment_study, 4000),
-            arms(method="mix", n_boot=100, n_splits=2),
+            {
+                f"{name}, {shares} shares": estimator
+                for shares in ("running", "final")
+                for name, estimator in arms(
+                    method="mix", shares=shares, n_boot=100, n_splits=2
+                ).items()
+                if not name.startswith("control")
+            },
             1.0,
             400,
         ),
@@ -210,21 +211,15 @@ def studies():
             ones,
             400,
         ),
-        "CEL-AIPW-N on Han, Wang and Song's design, N = 200": (
+        "cel_glm on Han, Wang and Song's design, N = 200": (
             partial(datasets.simulate_han_wang_song, 200),
             {
-                scenario: quiet(cel_glm, "y ~ x1 + x2", method="aipw-n", **models)
-                for scenario, models in han_wang_song.SCENARIOS.items()
+                f"{method}, {scenario}": quiet(
+                    cel_glm, "y ~ x1 + x2", method=method, **han_wang_song.SCENARIOS[scenario]
+                )
+                for method, scenario in (("aipw", "both right"), ("aipw-n", "propensity right"))
             },
             {"Intercept": 2.0, "x1": 1.6, "x2": 3.0},
             400,
         ),
     }
-
-
-def run(options):
-    summaries = {}
-    for title, study in studies().items():
-        summaries[title] = options.study(title, *study).summary_frame()
-        print(summaries[title].round(3).to_string(), flush=True)
-    return pd.concat(summaries, names=["study"]).reset_index()
