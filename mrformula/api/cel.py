@@ -52,6 +52,10 @@ def cel_glm(
 
     Parameters
     ----------
+    formula : str
+        The model of interest, such as ``"y ~ x1 + x2"``.
+    data : pandas or polars DataFrame
+        With NaN, None or NA where the response is missing.
     propensity, outcome : str, Candidate or Known
         One of each; "ipw" needs no outcome model.
     family : str or statsmodels family
@@ -64,15 +68,24 @@ def cel_glm(
         Variables to match exactly, and to smooth over. By default a variable is discrete if it is
         not numeric, is used as a factor, or has at most five values.
     cov_type : str, optional
-        "sandwich" (the default: Theorem 3, or Corollary 3 for "ipw"), "bootstrap" or "none".
+        "sandwich" (the paper's), "jackknife", "bootstrap" or "none". The default is the sandwich,
+        or the jackknife with under 400 rows or 50 clusters.
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, subset
+        The sampling design, as in `mr_glm`.
+    missing, n_boot, n_folds, rng, n_jobs, progress, engine
+        As in `mr_glm`, but without ``missing="model"``.
 
-    The other arguments are those of `mr_glm`.
+    Returns
+    -------
+    CELResults
+        With the `bandwidth` chosen, and its criterion in `bandwidth_curve`.
 
     Examples
     --------
     >>> from mrformula import datasets
     >>> study = datasets.simulate_han_wang_song(200, rng=1)
-    >>> fit = cel_glm("y ~ x1 + x2", study, propensity="~ . + s", outcome="~ . + s")
+    >>> fit = cel_glm("y ~ x1 + x2", study, propensity="~ . + s", outcome="~ . + s",
+    ...               cov_type="sandwich")
     >>> bool(fit.bandwidth == fit.bandwidth_curve.idxmin())
     True
     """

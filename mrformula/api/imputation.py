@@ -46,6 +46,8 @@ def mr_impute(
     ----------
     response : str
         A continuous, count or binary column.
+    data : pandas or polars DataFrame
+        With NaN, None or NA where the response is missing.
     family : str or statsmodels family
         That of the outcome candidates.
     n_imputations : int
@@ -56,9 +58,15 @@ def mr_impute(
     outcome_weight : float
         The outcome score's share of the squared distance, from 0 to 1.
     by : str or list of str
-        Columns on which a donor must match exactly.
+        Columns on which a donor must match exactly. A regression on the completed data is biased
+        unless these cover its covariates.
+    propensity, outcome, missing, n_folds, rng, n_jobs, progress, engine
+        As in `mr_glm`, but without ``missing="model"``.
 
-    The other arguments are those of `mr_glm`.
+    Returns
+    -------
+    Imputations
+        The completed data sets, with their pooled `mean()`.
 
     Examples
     --------

@@ -48,14 +48,26 @@ def mr_quantreg(
     ----------
     formula : str
         ``"y ~ 1"`` gives a marginal quantile.
+    data : pandas or polars DataFrame
+        With NaN, None or NA where the response is missing.
     q : float or list of floats
         With several, the parameters are named such as ``"trt[q0.25]"`` and share one covariance.
     method : str
         "mr", "ipw" or "cc".
     cov_type : str, optional
-        "bootstrap" (the default) or "none".
+        "bootstrap" (the default) or "none". If responses are tied, report
+        ``conf_int(method="percentile")``.
+    propensity, outcome, calibration, balance, missing
+        The candidates and how they are used, as in `mr_glm`.
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, subset
+        The sampling design, as in `mr_glm`.
+    n_boot, n_folds, rng, n_jobs, progress, engine
+        As in `mr_glm`.
 
-    The other arguments are those of `mr_glm`.
+    Returns
+    -------
+    MRResults
+        With the coefficients of each quantile.
 
     Examples
     --------

@@ -45,8 +45,8 @@ def mr_glm(
 
     The coefficients solve ``sum_i w_i D_i (y_i - mu(x_i'b)) = 0`` over the observed rows, where
     ``D = (dmu/db) / V(mu)``. The weights are the most even ones that reproduce the full sample's
-    mean of every candidate's fitted propensity and expected estimating function. The estimate is
-    consistent if any one candidate is right.
+    mean of every candidate's fitted propensity and expected estimating function. One right
+    candidate is enough; if it may be an outcome model alone, see `calibration`.
 
     Parameters
     ----------
@@ -61,26 +61,47 @@ def mr_glm(
     offset : str, Series or array, optional
         Added to the linear predictor, as ``offset(...)`` in the formula is.
     method : str
-        "mr", "mr-moments", "ipw", "aipw", "aipw-b", "or", "cc" or "mix".
+        "mr" for Han's weights. "ensemble" combines the outcome candidates, so it has weights in
+        small samples, and "mix" blends each kind. For comparison there are "mr-moments", "aipw",
+        "aipw-b", "ipw", "or" (outcome regression) and "cc" (complete cases).
+    calibration : str
+        "el" for Han's empirical-likelihood weights, or "entropy" for exponential ones. Those stay
+        even when only an outcome model is right and a covariate is unbounded.
     balance : str, optional
         A one-sided formula whose columns are calibrated too.
-    weights, groups : str, Series or array, optional
-        Sampling weights, and clusters.
+    weights, groups, strata : str, Series or array, optional
+        Sampling weights, clusters and a survey's strata. Clusters are read within strata.
+    fpc : number, str, Series or array, optional
+        The number of clusters in each stratum's population.
+    replicate_weights : list of str or table, optional
+        Full replicate weights, in place of `groups`, `strata` and `fpc`.
+    replicate_scale : float or list of floats, optional
+        The factor on the replicates' squared differences from the estimate, such as 1/R for BRR.
+    subset : str or boolean Series, optional
+        The rows to analyse, such as ``"age >= 18"``. The design keeps all its clusters.
     missing : str
-        For gaps outside the response: "raise", "drop", or "model" for the formula's covariates.
+        For gaps outside the response: "raise"; "indicate" for variables that only candidates use;
+        "model" for the formula's covariates too; or "drop".
     cov_type : str, optional
-        "jackknife", "sandwich", "bootstrap", "propensity", "efficient" or "none". The default is
-        the jackknife, or for mixing and learners the one that is valid.
+        "jackknife", "sandwich", "bootstrap", "propensity", "efficient", "replicates" or "none".
+        The default is the jackknife, except with mixing, learners or replicate weights.
     n_boot, n_folds, n_splits : int
         Bootstrap replicates, folds for cross-fitting learners, and random splits for mixing.
+    shares : str
+        For mixing: "running" for the paper's shares, or "final", which leave a wrong model less.
     rng : int or numpy Generator, optional
-        Seeds those three. The result does not depend on `n_jobs`.
+        Seeds every random step. The result does not depend on `n_jobs`.
     n_jobs : int, optional
         Workers for the refits, as in joblib.
     progress : bool, optional
         By default a bar appears once the work passes two seconds.
     engine : str, optional
         "patsy" or "formulaic". The default follows statsmodels.
+
+    Returns
+    -------
+    MRResults
+        A statsmodels result, with diagnostics, marginal effects and sensitivity analysis.
 
     Examples
     --------
@@ -128,12 +149,23 @@ def mr_mean(
     ----------
     response : str
         A column, or an expression such as ``"log(y)"``.
+    data : pandas or polars DataFrame
+        With NaN, None or NA where the response is missing.
     family : str or statsmodels family
         That of the outcome candidates. The mean itself is on the response's own scale.
     method : str
         Those of `mr_glm`, and "mr-reg" (Chan, 2013) and "mr-cal" (Chan and Yam, 2014).
+    propensity, outcome, calibration, balance, shares, missing
+        The candidates and how they are used, as in `mr_glm`.
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, subset
+        The sampling design, as in `mr_glm`.
+    cov_type, n_boot, n_folds, n_splits, rng, n_jobs, progress, engine
+        As in `mr_glm`.
 
-    The other arguments are those of `mr_glm`.
+    Returns
+    -------
+    MRResults
+        With the one term "mean". A proportion's interval is formed on the logit scale.
 
     Examples
     --------

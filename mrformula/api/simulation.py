@@ -49,12 +49,21 @@ def simulate(
     estimators : dict of callables
         Each is called with a data set and returns mrformula or statsmodels results. One with a
         parameter named `rng` is given its own Generator, so a lambda that resamples must take and
-        pass on `rng`. A fit that raises one of this package's
-        errors is counted as failed, and warnings are counted rather than shown.
+        pass on `rng`. A fit that raises one of this package's errors is counted as failed, and
+        warnings are counted rather than shown.
     truth : float or dict
         The true value of every term, or of each term that is to be studied.
     n_replications : int
         How many data sets. The first k are the same whatever the total, and whatever `n_jobs` is.
+    alpha : float
+        Coverage is that of the 1 - alpha intervals.
+    rng, n_jobs, progress
+        As in `mr_glm`.
+
+    Returns
+    -------
+    Study
+        With bias, spread and coverage in `summary_frame()`, and a `plot()`.
 
     Examples
     --------

@@ -59,25 +59,40 @@ def mr_ate(
     ----------
     formula : str
         ``"outcome ~ treatment"``. The treatment may be numbers, booleans, text or a categorical.
+    data : pandas or polars DataFrame
+        With NaN, None or NA where the outcome is missing.
     propensity, outcome : str, Candidate, Known, or a list of them
-        Models for the treatment, and for the outcome within each arm, on baseline variables.
-    missing_propensity, missing_outcome : the same
+        Models for the treatment, and for the outcome within each arm. They may use only variables
+        measured before treatment. A randomised trial needs no `propensity`.
+    missing_propensity, missing_outcome : str, Candidate, Known, or a list of them
         Models, within each arm, for being observed and for the outcome. They may use variables
         measured after treatment. One model must be right in each of the two stages.
     family : str or statsmodels family
         That of the outcome candidates.
     method : str
-        "mr", "ipw", "aipw", "or", "mix", or "cc" for the unadjusted complete-case difference.
+        "mr", "ensemble", "mix", "aipw", "ipw", "or", or "cc" for the unadjusted complete cases.
     estimand : str
-        "ate" for everyone, or "att" for the arm that is not the reference.
+        "ate" for the average treatment effect, or "att" for the effect on the treated, who are the
+        arm that is not the reference.
     scale : str
         "difference", "ratio" or "odds-ratio". Ratios have their intervals on the log scale.
     reference : optional
         The arm to compare with. The default is the first.
     q : float or list of floats, optional
         Compare these quantiles in place of the means, by "mr", "ipw" or "cc".
+    missing : str
+        For gaps in covariates: "raise", "indicate" or "drop".
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, subset
+        The sampling design, as in `mr_glm`.
+    calibration, balance, shares
+        As in `mr_glm`.
+    cov_type, n_boot, n_folds, n_splits, rng, n_jobs, progress, engine
+        As in `mr_glm`.
 
-    The other arguments are those of `mr_glm`.
+    Returns
+    -------
+    TreatmentResults
+        With a contrast for each arm but the reference, and the arms' own means in `arms`.
 
     Examples
     --------

@@ -43,6 +43,23 @@ def load_actg175(
         The file or its folder. It may have been saved again by R or a spreadsheet.
     download : bool
         If false, a file that is not at hand is an error.
+
+    Returns
+    -------
+    DataFrame
+        With 2139 rows, of which 797 lack `cd496`.
+
+    Examples
+    --------
+    Fall back on the simulated trial where the file is not at hand:
+
+    >>> from mrformula import DataError, datasets
+    >>> try:
+    ...     trial = load_actg175(download=False)
+    ... except DataError:
+    ...     trial = datasets.load_simulated_trial()
+    >>> trial.shape
+    (2139, 28)
     """
     if path is not None:
         given = Path(path).expanduser()

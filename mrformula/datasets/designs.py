@@ -1,7 +1,4 @@
-"""The simulation designs of the papers.
-
-Where the response can be missing, `y` has the gaps and `y_full` is what would have been seen.
-"""
+"""The simulation designs of the papers."""
 
 from typing import TypeAlias
 
@@ -32,6 +29,23 @@ def simulate_han(n: int, *, rng: Seed = None) -> pd.DataFrame:
 
     The right propensity model is ``~ s2`` and the right outcome model ``~ . + s1``. The paper's
     wrong ones are ``~ . + s1`` and ``~ s1 + s2 + s3``.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    rng : int or numpy Generator, optional
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        `y` has the gaps, and `y_full` is what would have been seen.
+
+    Examples
+    --------
+    >>> list(simulate_han(200, rng=1))
+    ['y', 'x1', 'x2', 'x3', 'x4', 's1', 's2', 's3', 'y_full']
     """
     rng = generator(n, rng)
     x1, x2, (x3, x4) = rng.normal(5, 1, n), rng.binomial(1, 0.5, n), rng.normal(size=(2, n))
@@ -49,6 +63,23 @@ def simulate_kang_schafer(n: int, *, rng: Seed = None) -> pd.DataFrame:
 
     Models on `x1` to `x4` are right, and models on their transforms `v1` to `v4` are wrong. Chen
     and Haziza's wrong models use `v2` and `v3`.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    rng : int or numpy Generator, optional
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        `y` has the gaps, and `y_full` is what would have been seen.
+
+    Examples
+    --------
+    >>> list(simulate_kang_schafer(200, rng=1))
+    ['y', 'x1', 'x2', 'x3', 'x4', 'v1', 'v2', 'v3', 'v4', 'y_full']
     """
     rng = generator(n, rng)
     x1, x2, x3, x4 = rng.normal(size=(4, n))
@@ -70,10 +101,33 @@ def simulate_wang(
 ) -> pd.DataFrame:
     """Wang (2019), Section 4: the effect of `t` on `y` is -0.4.
 
-    Example 1 has the covariate `x1`, and example 2 has `x1` to `x4`. The true `propensity` is
-    "logit" or "cloglog", and the true `outcome` is "linear" in the covariates or "exponential".
     Example 1's logit is 0.8 - 0.8 x1: the paper prints the other sign, but its tables use this one.
     Likewise its Table 2 has the variance 1 / (1 + 2 x1^2), which it prints as a standard deviation.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    example : int
+        1 has the covariate `x1`, and 2 has `x1` to `x4`.
+    propensity : str
+        The true link: "logit" or "cloglog".
+    outcome : str
+        The true mean: "linear" in the covariates, or "exponential".
+    heteroscedastic : bool
+        Whether the variance is that of Table 2, in place of one.
+    rng : int or numpy Generator, optional
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        With no gaps.
+
+    Examples
+    --------
+    >>> list(simulate_wang(300, rng=1))
+    ['y', 't', 'x1']
     """
     check_option("propensity", propensity, ("logit", "cloglog"))
     check_option("outcome", outcome, ("linear", "exponential"))
@@ -100,8 +154,27 @@ def simulate_wang(
 def simulate_han_wang_song(n: int, *, n_covariates: int = 2, rng: Seed = None) -> pd.DataFrame:
     """Han, Wang and Song (2016), Section 4: ``y ~ x1 + x2`` has coefficients 2, 1.6 and 3.
 
-    With four covariates, `x3` and `x4` have 1.5 each. The variance grows fast with `x1`. Both right
-    models are ``~ . + s``; the wrong propensity is ``~ s + x2`` and the wrong outcome ``~ x1``.
+    The variance grows fast with `x1`. Both right models are ``~ . + s``; the wrong propensity is
+    ``~ s + x2`` and the wrong outcome ``~ x1``.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    n_covariates : int
+        2, or 4 to add `x3` and `x4` with coefficients of 1.5.
+    rng : int or numpy Generator, optional
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        `y` has the gaps, and `y_full` is what would have been seen.
+
+    Examples
+    --------
+    >>> list(simulate_han_wang_song(200, rng=1))
+    ['y', 'x1', 'x2', 's', 'y_full']
     """
     if n_covariates not in (2, 4):
         raise FormulaError(f"n_covariates={n_covariates!r} is not in the paper. Use 2 or 4.")

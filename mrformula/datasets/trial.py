@@ -19,6 +19,13 @@ DIRECT_EFFECT = np.array([0, 10, 8, 0])
 def load_simulated_trial() -> pd.DataFrame:
     """The simulated trial that ships with the package; see `simulate_trial` for its truth.
 
+    Returns
+    -------
+    DataFrame
+        With the columns of `load_actg175`, and no real patient.
+
+    Examples
+    --------
     >>> load_simulated_trial().shape
     (2139, 28)
     """
@@ -31,6 +38,23 @@ def simulate_trial(n: int = N_ROWS, *, rng: Seed = None) -> pd.DataFrame:
     Against arm 0, arms 1, 2 and 3 raise `cd496` by 70, 40 and 40, so the effect of `trt` is 50.
     The mean of `cd496` is linear in ``C(arms) + cd40 + cd420 + offtrt + str2``, and the log odds
     of observing it are linear in ``cd420 + offtrt + symptom``.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    rng : int or numpy Generator, optional
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        With a row for each patient, and gaps in `cd496`.
+
+    Examples
+    --------
+    >>> simulate_trial(500, rng=1).shape
+    (500, 28)
     """
     rng = generator(n, rng)
 

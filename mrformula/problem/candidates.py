@@ -96,6 +96,14 @@ class Known:
         two arms, a propensity may instead be one column, the probability of the second arm.
     name : str, optional
         What summaries and messages call them.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_ate
+    >>> trial = datasets.load_simulated_trial().assign(allocation=0.75)
+    >>> fit = mr_ate("cd420 ~ trt", trial, propensity=Known("allocation"), outcome="~ cd40")
+    >>> list(fit.params.index)
+    ['trt']
     """
 
     column: str | Sequence[str]
