@@ -19,6 +19,7 @@ from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
 from mrformula.problem.specification import Specification
+from mrformula.progress import progress_bar
 from mrformula.tasks.imputation.imputer import Imputer
 from mrformula.tasks.imputation.task import Donors, Imputation, donor_groups, imputed_column
 
@@ -33,14 +34,17 @@ def impute(
     runner: Runner,
 ) -> tuple[Record, pd.DataFrame, str, Array, Array]:
     """Draw the donors, and keep those of the neighbourhood size with the least variance."""
-    compiled = task.compile(spec, Inputs.capture(frame, spec.formulas))
-    problem, column = compiled.problem, imputed_column(compiled, task.by)
-    n_complete = problem.step.observed.stop
-    if min(sizes) > n_complete:
-        raise DataError(f"neighbors={min(sizes)} is more than the {n_complete} donors. Use fewer.")
-    imputer, log = Imputer.prepare(problem, outcome_weight, donor_groups(compiled, task.by))
-    seeds = np.random.SeedSequence(spec.seed).spawn(count)
-    draws = runner.map(partial(imputer.draw, sizes), seeds, description="imputation")
+    with progress_bar("fitting", runner.progress):
+        compiled = task.compile(spec, Inputs.capture(frame, spec.formulas))
+        problem, column = compiled.problem, imputed_column(compiled, task.by)
+        n_complete = problem.step.observed.stop
+        if min(sizes) > n_complete:
+            raise DataError(
+                f"neighbors={min(sizes)} is more than the {n_complete} donors. Use fewer."
+            )
+        imputer, log = Imputer.prepare(problem, outcome_weight, donor_groups(compiled, task.by))
+        seeds = np.random.SeedSequence(spec.seed).spawn(count)
+        draws = runner.map(partial(imputer.draw, sizes), seeds, description="imputation")
     means = [_pooled_mean(problem, [donors[k] for donors, _ in draws]) for k in range(len(sizes))]
     best = int(np.argmin([pooled.total[0, 0] for pooled in means]))
 
@@ -58,6 +62,7 @@ def impute(
         method="mr_impute",
         nobs_complete=n_complete,
         task=task,
+        progress=runner.progress,
         proportions=problem.is_proportion,
         spec=spec,
         converged=not log.unconverged,

@@ -28,6 +28,7 @@ from mrformula.problem.candidates import (
 )
 from mrformula.problem.inputs import Data, Inputs
 from mrformula.problem.specification import THEOREMS, Calibration, CovType, Shares, Specification
+from mrformula.progress import progress_bar
 from mrformula.tasks.base import Task
 
 Rng: TypeAlias = int | np.random.Generator | None
@@ -41,11 +42,13 @@ CHOICES = {"calibration": get_args(Calibration), "shares": get_args(Shares)}
 def run(task: Task, arguments: Arguments) -> Record:
     design, per_row = design_of(arguments)
     spec, notes = specify(task, arguments, **design)
-    inputs = Inputs.capture(arguments["data"], spec.formulas, **per_row)
-    runner = Runner(arguments["n_jobs"], arguments["progress"])
-    return analyse(
-        task, spec, inputs, runner, notes, may_choose_errors=arguments["cov_type"] is None
+    runner, may_choose = (
+        Runner(arguments["n_jobs"], arguments["progress"]),
+        arguments["cov_type"] is None,
     )
+    with progress_bar("fitting", runner.progress):
+        inputs = Inputs.capture(arguments["data"], spec.formulas, **per_row)
+        return analyse(task, spec, inputs, runner, notes, may_choose_errors=may_choose)
 
 
 def specify(task: Task, arguments: Arguments, **design: Any) -> tuple[Specification, list[str]]:

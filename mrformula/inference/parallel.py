@@ -8,10 +8,10 @@ from itertools import islice
 from typing import Any, TypeVar
 
 from mrformula.errors import FormulaError
+from mrformula.progress import no_bar, progress_bar
 
 S = TypeVar("S")
 T = TypeVar("T")
-SECONDS_BEFORE_BAR = 2.0
 TASKS_PER_WORKER = 4
 
 
@@ -38,17 +38,17 @@ class Runner:
         prefer: str = "threads",
     ) -> list[T]:
         """`function` of each task. `sizes` are the tasks' shares of the bar."""
-        from tqdm import tqdm
-
-        sizes = sizes or [1] * len(tasks)
-        delay = SECONDS_BEFORE_BAR if self.progress is None else 0
-        bar = tqdm(total=sum(sizes), desc=description, delay=delay, disable=self.progress is False)
-        results = []
+        sizes, results = sizes or [1] * len(tasks), []
         # Closing the generator stops the workers when Ctrl-C lands in this loop.
-        with bar, single_threaded_blas(), closing(self._results(function, tasks, prefer)) as stream:
+        with (
+            progress_bar(description, self.progress) as bar,
+            single_threaded_blas(),
+            closing(self._results(function, tasks, prefer)) as stream,
+        ):
+            bar.expect(description, sum(sizes))
             for result, size in zip(stream, sizes, strict=True):
                 results.append(result)
-                bar.update(size)
+                bar.advance(size)
         return results
 
     def _results(
@@ -69,7 +69,7 @@ class Runner:
 
 
 def _in_worker(function: Callable[[S], T], task: S) -> T:
-    with single_threaded_blas():
+    with single_threaded_blas(), no_bar():
         return function(task)
 
 

@@ -13,6 +13,7 @@ from mrformula.analysis.balance import Stage, Variables, balance_of
 from mrformula.analysis.departures import Delta
 from mrformula.errors import check_count
 from mrformula.inference.parallel import Runner
+from mrformula.progress import with_progress
 from mrformula.results.base import Results
 from mrformula.results.margins.methods import ModelResults
 from mrformula.results.parts.plotting import Plotting
@@ -50,6 +51,7 @@ class MRResults(ModelResults, Plotting, kind="fit"):
         assert self._record.ess is not None
         return self._record.ess
 
+    @with_progress
     def balance(self, variables: Variables = None, *, stage: Stage = None) -> pd.DataFrame:
         """How far the respondents' means are from the full sample's, in standard deviations.
 
@@ -80,6 +82,7 @@ class MRResults(ModelResults, Plotting, kind="fit"):
         """
         return balance_of(self._record, variables, stage).table
 
+    @with_progress
     def drop_one(self) -> pd.DataFrame:
         """The estimates without each candidate in turn. A large change shows which they rest on.
 
@@ -99,6 +102,7 @@ class MRResults(ModelResults, Plotting, kind="fit"):
         report = partial(reported_values, self._record)
         return diagnostics.drop_one_table(self._record, report, list(self.params.index))
 
+    @with_progress
     def influential(self, count: int = 10) -> pd.DataFrame:
         """The rows that move the estimates most. Each is judged alone, even with clusters.
 
@@ -125,6 +129,7 @@ class MRResults(ModelResults, Plotting, kind="fit"):
         report = partial(reported_values, self._record)
         return diagnostics.influence_table(self._record, count, report, list(self.params.index))
 
+    @with_progress
     def sensitivity(
         self,
         delta: Delta,
@@ -167,9 +172,10 @@ class MRResults(ModelResults, Plotting, kind="fit"):
         >>> -200 < treated_only.tipping_point() < 0
         True
         """
-        runner = Runner(n_jobs, self._record.progress if progress is None else progress)
+        runner = Runner(n_jobs)
         return sensitivity(self._record, delta, by, term, alpha, runner)
 
+    @with_progress
     def survey_weights(self, *, replicates: bool = True) -> pd.DataFrame:
         """The weights adjusted for non-response and scaled to the population, for other software.
 
@@ -192,7 +198,7 @@ class MRResults(ModelResults, Plotting, kind="fit"):
         >>> round(fit.survey_weights(replicates=False)["weight"].sum())
         2139
         """
-        return export.survey_weights(self._record, replicates, Runner(None, self._record.progress))
+        return export.survey_weights(self._record, replicates, Runner())
 
 
 class TreatmentResults(MRResults, kind="treatment"):

@@ -16,6 +16,7 @@ from mrformula.errors import DataError, InferenceWarning, check_option, warn
 from mrformula.frames.table import Table, as_frame
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import FamilyLike, resolve_family
+from mrformula.progress import with_progress
 from mrformula.results.pooling import PooledResults
 from mrformula.results.storage import Storable
 from mrformula.tasks.imputation.task import Donors, Imputation
@@ -38,6 +39,10 @@ class Imputations(Storable, kind="imputations"):
     ) -> None:
         self._mean, self._frame, self._column = mean, frame, column
         self._recipients, self._donors = recipients, donors
+
+    @property
+    def _progress(self) -> bool | None:
+        return self._mean.progress
 
     def _arguments(self) -> list[Any]:
         return [self._mean, self._frame, self._column, self._recipients, self._donors]
@@ -93,6 +98,7 @@ class Imputations(Storable, kind="imputations"):
         """
         return PooledResults(self._mean)
 
+    @with_progress
     def fit(
         self,
         formula: str,

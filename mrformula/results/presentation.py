@@ -29,12 +29,13 @@ def null_value(record: Record) -> float:
     return 0.0 if scale_of(record) == "difference" else 1.0
 
 
-def present(record: Record) -> Estimates:
+def present(record: Record, model: MRModel | None = None) -> Estimates:
+    """`model` is that of a like record, which spares a grid of them the time to build one."""
     df_resid = record.nobs - len(record.params) // max(len(record.quantiles), 1)
     if arms := arms_of(record):
-        linked = _contrasts(record, arms, df_resid)
+        linked = _contrasts(record, arms, df_resid, model)
     else:
-        model = MRModel(record.response, record.names, _spans(record))
+        model = model or MRModel(record.response, record.names, _spans(record))
         if record.pooled is not None:
             linked = PooledEstimates(model, record.pooled, proportions=record.proportions)
         else:
@@ -43,11 +44,11 @@ def present(record: Record) -> Estimates:
     return linked if scale_of(record) == "difference" else RatioEstimates(linked)
 
 
-def _contrasts(record: Record, arms: Arms, df_resid: int) -> Estimates:
+def _contrasts(record: Record, arms: Arms, df_resid: int, model: MRModel | None) -> Estimates:
     _check_scale(record)
     names = _contrast_names(arms)
     spans = _repeated({arms.treatment: slice(0, len(names))}, record)
-    model = MRModel(record.response, with_quantiles(names, record.quantiles), spans)
+    model = model or MRModel(record.response, with_quantiles(names, record.quantiles), spans)
     jacobian = contrast_jacobian(record)
     params = _linked(record, record.params) @ _differences(record).T
     return Estimates(model, params, jacobian @ record.cov @ jacobian.T, df_resid, record.df)

@@ -26,6 +26,7 @@ from mrformula.errors import (
     warn,
 )
 from mrformula.inference.parallel import Runner
+from mrformula.progress import with_progress
 from mrformula.report.plots import sensitivity as plots
 from mrformula.report.summary import MRSummary
 from mrformula.results.estimates import check_alpha
@@ -64,6 +65,10 @@ class Sensitivity(Storable, kind="sensitivity"):
         self._alpha, self._table, self._asked = alpha, table, term
         self._search = Search(record, by, grid, alpha, table, departures)
 
+    @property
+    def _progress(self) -> bool | None:
+        return self._record.progress
+
     def _arguments(self) -> list[Any]:
         record = self._record.for_storage(self._by)
         return [record, self._by, self._grid, self._alpha, self._table, self._asked]
@@ -86,6 +91,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         """
         return self._table.copy()
 
+    @with_progress
     def summary(self, term: str | None = None) -> MRSummary:
         """One term's estimates over the grid, with its tipping point in words.
 
@@ -130,6 +136,7 @@ class Sensitivity(Storable, kind="sensitivity"):
             more += [self._in_words(term, axis) for axis in self._search.varying]
         return MRSummary([table], [*notes, *more])
 
+    @with_progress
     def tipping_point(self, term: str | None = None, *, level: object = None) -> Any:
         """The departure nearest zero at which the term's interval reaches the null value.
 
@@ -170,6 +177,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         index = index if len(others) > 1 else index.get_level_values(0)
         return pd.Series(list(found.values()), index, name=self._search.columns[axis])
 
+    @with_progress
     def plot(
         self, term: str | None = None, ax: Axes | None = None, *, level: object = None
     ) -> Axes:
@@ -291,6 +299,7 @@ def sensitivity(
     for message in list(dict.fromkeys(note for each in results for note in each.notes))[:1]:
         warn(message, InferenceWarning)
     keys = [point if len(point) > 1 else point[0] for point in points]
-    tables = [tidy_frame(present(each), alpha) for each in results]
+    model = present(record).model
+    tables = [tidy_frame(present(each, model), alpha) for each in results]
     table = pd.concat(tables, keys=keys, names=delta_columns(by, grid))
     return Sensitivity(record, by, grid, alpha, table.reset_index(), term, departures)

@@ -12,7 +12,7 @@ import psutil
 import pytest
 import threadpoolctl
 
-from mrformula import datasets, mr_glm, mr_mean, simulate
+from mrformula import datasets, mr_glm, mr_impute, mr_mean, simulate
 from mrformula.inference.parallel import Runner
 from tests.support import MODELS, make_study
 
@@ -86,15 +86,36 @@ def test_blas_has_one_thread_in_workers_and_is_restored():
 
 
 def test_progress_bar_appears_on_request_or_after_a_while(capsys, monkeypatch):
-    monkeypatch.setattr("mrformula.inference.parallel.SECONDS_BEFORE_BAR", 600)
+    monkeypatch.setattr("mrformula.progress.SECONDS_BEFORE_BAR", 600)
     bootstrap()
     assert capsys.readouterr().err == ""
     bootstrap(progress=True)
     assert "600/600" in capsys.readouterr().err
-    monkeypatch.setattr("mrformula.inference.parallel.SECONDS_BEFORE_BAR", 1e-6)
+    monkeypatch.setattr("mrformula.progress.SECONDS_BEFORE_BAR", 1e-6)
     for progress in (None, False):
         Runner(progress=progress).map(time.sleep, [0.15], description="slow")
         assert ("slow" in capsys.readouterr().err) == (progress is None)
+
+
+def bars(capsys):
+    """A bar redraws itself on one line, and ends that line when it closes."""
+    return capsys.readouterr().err.count("\n")
+
+
+def test_a_call_has_one_bar_and_its_results_obey_it(capsys, monkeypatch):
+    monkeypatch.setattr("mrformula.progress.SECONDS_BEFORE_BAR", 1e-6)
+    data = make_study(600)
+    for progress in (None, False):
+        fit = mr_glm("event ~ x", data, **MODELS, family="binomial", progress=progress)
+        assert bars(capsys) == (progress is None)
+        for call in (fit.drop_one, fit.influential, partial(fit.sensitivity, [-0.1, 0.1], by="t")):
+            call()
+            assert bars(capsys) == (progress is None)
+        imputations = mr_impute("y", data, outcome="~ s", by="t", progress=progress)
+        imputations.fit("y ~ t")
+        assert bars(capsys) == 2 * (progress is None)
+        study(progress=progress)
+        assert bars(capsys) == (progress is None)
 
 
 ENDLESS = """

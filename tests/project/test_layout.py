@@ -8,8 +8,8 @@ from mrformula.methods.registry import METHODS
 from mrformula.tasks.registry import TASKS
 
 PACKAGE = Path(__file__).parents[2] / "mrformula"
-LAYERS = "errors numerics frames formula problem solving methods inference tasks analysis report"
-LAYERS = [*LAYERS.split(), "results", "api", "datasets"]
+LAYERS = "errors progress numerics frames formula problem solving methods inference tasks analysis"
+LAYERS = [*LAYERS.split(), "report", "results", "api", "datasets"]
 TREES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
         ".__init__"

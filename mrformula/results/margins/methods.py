@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from mrformula.progress import with_progress
 from mrformula.results.base import Results
 from mrformula.results.margins.estimating import effects_record, means_record
 from mrformula.results.margins.grid import At, By
@@ -13,6 +14,7 @@ from mrformula.tasks.treatment.compiling import Scale
 class ModelResults(Results):
     """A result with a formula, whose predictions can be averaged."""
 
+    @with_progress
     def marginal_means(self, variable: str, *, by: By = None, at: At = None) -> MarginalMeans:
         """The mean response at each level of a variable, adjusted for the other covariates.
 
@@ -49,6 +51,7 @@ class ModelResults(Results):
         """
         return MarginalMeans(means_record(self._record, variable, by, at))
 
+    @with_progress
     def marginal_effects(
         self, variable: str, *, by: By = None, at: At = None, scale: Scale = "difference"
     ) -> MarginalEffects:
@@ -85,6 +88,7 @@ class ModelResults(Results):
         """
         return MarginalEffects._with_test(effects_record(self._record, variable, by, at, scale))
 
+    @with_progress
     def get_margeff(
         self,
         at: Where = "overall",

@@ -26,6 +26,10 @@ class Core(Storable, ResultsWrapper):
     def __init__(self, record: Record) -> None:
         self._record, self._results = record, present(record)
 
+    @property
+    def _progress(self) -> bool | None:
+        return self._record.progress
+
     def _arguments(self) -> list[Any]:
         return [self._record.for_storage()]
 

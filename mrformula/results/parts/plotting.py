@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from mrformula.analysis import diagnostics
 from mrformula.analysis.balance import Stage, Variables, balance_of, overlap_of
 from mrformula.analysis.run import recompile
+from mrformula.progress import with_progress
 from mrformula.report.plots import diagnostics as plots
 from mrformula.results.parts.core import Core
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 class Plotting(Core):
     """The methods that draw the weights, balance and overlap."""
 
+    @with_progress
     def plot_weights(self, ax: Axes | None = None) -> Axes:
         """The respondents' weights in order of size. A steep end means that a few rows dominate.
 
@@ -44,6 +46,7 @@ class Plotting(Core):
         pairs = zip(names, problem.steps, strict=True)
         return plots.weights({name: weights[step.observed] for name, step in pairs}, ax)
 
+    @with_progress
     def plot_balance(
         self, variables: Variables = None, ax: Axes | None = None, *, stage: Stage = None
     ) -> Axes:
@@ -72,6 +75,7 @@ class Plotting(Core):
         is_mirrored = found.table.index.get_level_values("variable").isin(found.mirrored)
         return plots.balance(found.table[~is_mirrored], found.target, ax)
 
+    @with_progress
     def plot_overlap(
         self, ax: Axes | None = None, *, model: int = 1, arm: object = None, stage: Stage = None
     ) -> Axes:
