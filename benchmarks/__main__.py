@@ -1,140 +1,151 @@
-"""Print each ratio beside its target.
+"""Print each ratio beside its target. Name sections to run only those."""
 
-A is one statsmodels logistic fit of the largest propensity model from arrays, and F the same from
-its formula. statsmodels has two logistic fits, GLM and the faster Logit, so both are shown.
-"""
-
-import subprocess
 import sys
-import time
 from functools import partial
 
 import numpy as np
-import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import mrformula
-from benchmarks import rivals
-from benchmarks.memory import HAN, HAN_FORMULA
-from mrformula import Candidate, DataError, cel_glm, datasets, mr_ate, mr_glm, mr_impute, mr_mean
+from benchmarks import covariates, dropout, rivals
+from benchmarks.memory import HAN, HAN_FORMULA, SITES, many_sites
+from benchmarks.timing import against, plain, python, seconds
+from mrformula import (
+    Candidate,
+    DataError,
+    cel_glm,
+    datasets,
+    mr_ate,
+    mr_glm,
+    mr_impute,
+    mr_mean,
+    mr_quantreg,
+)
 
 MAIN = "trt + cd40 + age + wtkg + race + gender + str2 + offtrt"
 CANDIDATE = f"{MAIN} + cd420 + cd80 + cd820"
+TABLE_6 = {"propensity": CANDIDATE, "outcome": CANDIDATE, "progress": False}
+FOUR = {
+    "propensity": ["~ cd420 + cd80", "~ . + cd420 + offtrt"],
+    "outcome": ["~ . + cd420", "~ cd420 + cd820"],
+    "rng": 1,
+    "progress": False,
+}
 
 
-def seconds(*jobs, rounds):
-    """Each job's median time. They take turns, after a warm-up, so drift affects all alike."""
-    times = np.zeros((rounds + 1, len(jobs)))
-    for row in times:
-        for column, job in enumerate(jobs):
-            start = time.perf_counter()
-            job()
-            row[column] = time.perf_counter() - start
-    return np.median(times[1:], axis=0)
-
-
-def yardsticks(unit, formula, data):
-    binomial = sm.families.Binomial()
-    if unit == "F":
-        return (
-            lambda: smf.glm(formula, data, family=binomial).fit(),
-            lambda: smf.logit(formula, data).fit(disp=0),
-        )
-    model = smf.logit(formula, data)
-    return (
-        lambda: sm.GLM(model.endog, model.exog, binomial).fit(),
-        lambda: sm.Logit(model.endog, model.exog).fit(disp=0),
-    )
-
-
-def verdict(value, target):
-    return "" if target is None else "met" if value <= target else "MISSED"
-
-
-def against(work, job, target, unit, formula, data, rounds=7):
-    (ours,) = seconds(job, rounds=rounds)
-    # Each yardstick is timed in a run of its own, with warm caches: its best case.
-    many = 25 if len(data) < 10_000 else 3
-    ratios = [ours / seconds(each, rounds=many)[0] for each in yardsticks(unit, formula, data)]
-    shown = "".join(f"{ratio:9.1f} {unit} {verdict(ratio, target):6}" for ratio in ratios)
-    goal = "" if target is None else f"{target} {unit}"
-    print(f"{work:48}{ours:8.3f} s{goal:>9}{shown}", flush=True)
-    return ours
-
-
-def plain(work, value, unit, target=None):
-    goal = "" if target is None else f"{target} {unit}"
-    print(f"{work:58}{goal:>9}{value:9.2f} {unit} {verdict(value, target)}", flush=True)
-
-
-def python(*arguments):
-    return subprocess.run([sys.executable, *arguments], check=True, capture_output=True).stdout
-
-
-def trial_benchmarks():
+def load_trial():
     try:
-        trial, name = datasets.load_actg175(download=False), "ACTG 175"
+        return datasets.load_actg175(download=False)
     except DataError:
-        trial, name = (
-            datasets.load_simulated_trial(),
-            "the simulated trial (ACTG 175 is not at hand)",
-        )
-    print(f"Table 6 is fitted to {name}.\n")
-    print(f"{'Work':48}{'Time':>10}{'Target':>9}{'By GLM':>11}{'By Logit':>18}")
-    on_trial = partial(against, formula=f"r ~ {CANDIDATE}", data=trial)
-    models = {"propensity": CANDIDATE, "outcome": CANDIDATE}
-    table6 = partial(mr_glm, f"cd496 ~ {MAIN}", trial, **models)
-    on_trial("Table 6, the default call", table6, 8, "F")
-    on_trial("Table 6, 1000 replicates", partial(table6, cov_type="bootstrap", rng=1), 150, "A")
+        print("ACTG 175 is not at hand, so the simulated trial stands in.")
+        return datasets.load_simulated_trial()
 
-    y = trial["cd496"].to_numpy()
-    main, candidate = (smf.ols(f"r ~ {terms}", trial).exog for terms in (MAIN, CANDIDATE))
-    np.testing.assert_allclose(rivals.han_by_statsmodels(y, main, candidate), table6().params, 1e-6)
-    loop = partial(rivals.bootstrap_by_statsmodels, y, main, candidate, 1000)
-    on_trial("  the same by a statsmodels loop", loop, None, "A", rounds=1)
 
-    ours = partial(mr_mean, "cd496", trial, **models, method="aipw", cov_type="sandwich")
+def trial():
+    data, formula = load_trial(), "cd496 ~ trt + cd40 + age"
+    on_trial = partial(
+        against, unit="F", formula="r ~ trt + cd40 + age + cd420 + offtrt", data=data
+    )
+    fit = partial(mr_glm, formula, data, **FOUR)
+    on_trial("ACTG 175, the default call", fit, 3, rounds=25)
+    others = partial(fit, method="ensemble"), partial(fit, calibration="entropy")
+    default, ensemble, entropy = seconds(fit, *others, rounds=51)
+    plain("  the ensemble over it", ensemble / default, "x", 1)
+    plain("  entropy weights over it", entropy / default, "x", 1)
+    grid = partial(fit().sensitivity, np.linspace(-150, 150, 7), by="trt")
+    on_trial("A 7 by 7 sensitivity grid", grid, 10)
+    on_trial(
+        "mr_quantreg, 1000 replicates", partial(mr_quantreg, formula, data, **FOUR), 60, rounds=5
+    )
+    on_trial('method="mix", 1000 replicates', partial(fit, method="mix"), 60, rounds=5)
+
+
+def table6():
+    data = load_trial()
+    on_trial = partial(against, unit="A", formula=f"r ~ {CANDIDATE}", data=data)
+    fit = partial(mr_glm, f"cd496 ~ {MAIN}", data, **TABLE_6)
+    on_trial("Table 6, 1000 replicates", partial(fit, cov_type="bootstrap", rng=1), 100)
+    y = data["cd496"].to_numpy()
+    main, candidate = (smf.ols(f"r ~ {terms}", data).exog for terms in (MAIN, CANDIDATE))
+    np.testing.assert_allclose(rivals.han_by_statsmodels(y, main, candidate), fit().params, 1e-6)
+    loop = partial(rivals.bootstrap_by_statsmodels, y, main, candidate, 100)
+    on_trial("  a tenth of them by a statsmodels loop", loop, None, rounds=1)
+
+    ours = partial(mr_mean, "cd496", data, **TABLE_6, method="aipw", cov_type="sandwich")
     theirs = partial(rivals.aipw_mean_by_delicatessen, y, candidate)
     np.testing.assert_allclose(theirs(), [ours().params.iloc[0], ours().bse.iloc[0]], 1e-3)
-    on_trial("AIPW mean with sandwich errors, from formulas", ours, None, "A")
-    on_trial("  the same by delicatessen, from arrays", theirs, None, "A")
+    on_trial("AIPW mean with sandwich errors, from formulas", ours, None)
+    on_trial("  the same by delicatessen, from arrays", theirs, None)
 
 
-def large_benchmarks():
-    regression, imputation = [], []
-    for n, target in ((100_000, None), (1_000_000, 4)):
-        study = datasets.simulate_han(n, rng=1).assign(r=lambda data: data["y"].notna() * 1)
-        job = partial(mr_glm, HAN_FORMULA, study, **HAN)
-        largest = "r ~ x1 + x2 + x3 + x4 + s1"
-        work = f"Han's design, four candidates, {n:,} rows"
-        regression.append(against(work, job, target, "F", largest, study, rounds=5))
-        models = {"propensity": largest[2:], "outcome": largest[2:], "progress": False}
-        imputation += list(
-            seconds(partial(mr_impute, "y", study, **models, n_imputations=5), rounds=3)
+def sites():
+    for count, target in ((50, 20), (150, 60)):
+        data = many_sites(count)
+        job = partial(mr_glm, "y ~ x + site", data, **SITES)
+        against(f"{count} sites, 20,000 rows", job, target, "F", "r ~ x + site + s", data, rounds=3)
+
+
+def with_indicator(data):
+    return data.assign(r=data["y"].notna() * 1)
+
+
+def large():
+    times, largest = [], "x1 + x2 + x3 + x4 + s1"
+    for n, target in ((100_000, None), (1_000_000, 2.5)):
+        data = with_indicator(datasets.simulate_han(n, rng=1))
+        job = partial(mr_glm, HAN_FORMULA, data, **HAN)
+        ours = against(
+            f"Han's design, {n:,} rows", job, target, "F", f"r ~ {largest}", data, rounds=5
         )
+        models = {"propensity": largest, "outcome": largest, "n_imputations": 5, "progress": False}
+        times.append([ours, *seconds(partial(mr_impute, "y", data, **models), rounds=5)])
+    others = partial(job, method="ensemble"), partial(job, calibration="entropy")
+    default, ensemble, entropy = seconds(job, *others, rounds=3)
+    plain("  the ensemble over it", ensemble / default, "x", 1)
+    plain("  entropy weights over it", entropy / default, "x", 1)
+    for name, growth in zip(("mr_glm", "mr_impute"), np.divide(times[1], times[0]), strict=True):
+        plain(f"{name}, 1,000,000 rows over 100,000", growth, "x", 12)
 
-    study, terms = datasets.simulate_wang(100_000, example=2, rng=1), "x1 + x2 + x3 + x4"
+
+def other_tasks():
+    data, terms = datasets.simulate_wang(100_000, example=2, rng=1), "x1 + x2 + x3 + x4"
     propensity = [terms, Candidate(terms, link="cloglog")]
     outcome = [terms, "exp(x1) + exp(x2) + exp(x3) + exp(x4)"]
-    job = partial(mr_ate, "y ~ t", study, propensity=propensity, outcome=outcome)
-    against("mr_ate, four candidates, 100,000 rows", job, 6, "F", f"t ~ {terms}", study)
+    job = partial(mr_ate, "y ~ t", data, propensity=propensity, outcome=outcome)
+    against("mr_ate, 100,000 rows", job, 6, "F", f"t ~ {terms}", data)
 
-    study = datasets.simulate_han_wang_song(800, rng=1).assign(r=lambda data: data["y"].notna() * 1)
-    job = partial(cel_glm, "y ~ x1 + x2", study, propensity="~ . + s", outcome="~ . + s")
-    against("cel_glm, N = 800, with bandwidth search", job, 1000, "A", "r ~ x1 + x2 + s", study)
-    print()
-    plain("mr_glm, 1,000,000 rows over 100,000", regression[1] / regression[0], "x", 12)
-    plain("mr_impute, 1,000,000 rows over 100,000", imputation[1] / imputation[0], "x")
+    data = with_indicator(datasets.simulate_han_wang_song(800, rng=1))
+    job = partial(cel_glm, "y ~ x1 + x2", data, propensity="~ . + s", outcome="~ . + s")
+    against("cel_glm, N = 800, with the bandwidth search", job, 1000, "A", "r ~ x1 + x2 + s", data)
 
 
-def process_benchmarks():
+def survey():
+    data, rng = datasets.simulate_han(100_000, rng=1), np.random.default_rng(1)
+    weights = rng.uniform(1, 3, len(data))
+    replicates = weights[:, None] * rng.choice([0.5, 1.5], (len(data), 80))
+    fit = partial(mr_glm, HAN_FORMULA, data, **HAN, weights=weights)
+    design = {"replicate_weights": replicates, "replicate_scale": 4 / 80}
+    alone, with_errors = seconds(partial(fit, cov_type="none"), partial(fit, **design), rounds=3)
+    plain("100,000 rows with 80 replicate weights, over no errors", with_errors / alone, "x", 25)
+
+
+def processes():
     python("-m", "compileall", "-q", *mrformula.__path__)  # as installing does
     modules = ("mrformula", "statsmodels.formula.api")
     imports = [partial(python, "-c", f"import {name}") for name in modules]
-    ours, theirs = seconds(*imports, rounds=31)  # a process's start varies by more than the margin
+    ours, theirs = seconds(*imports, rounds=21)  # a process's start varies by more than the margin
     plain("import mrformula over import statsmodels.formula.api", ours / theirs, "x", 1.1)
+    heaps = [
+        [float(python("-m", "benchmarks.heap", how)) for how in ("kept", "freed")] for _ in range(3)
+    ]
+    plain(
+        "A bootstrap without refits.HEAP_TO_KEEP, over one with it",
+        np.divide(*np.median(heaps, axis=0)[::-1]),
+        "x",
+    )
     for work, arguments, target in (
-        ("Peak memory: Han's design, 1,000,000 rows", ["million_rows"], 1.5),
+        ("Peak memory: Han's design, 1,000,000 rows", ["million_rows"], 1),
+        ("Peak memory: 150 sites, 20,000 rows", ["sites"], 2),
         ("Peak memory: cel_glm, N = 10,000", ["kernel"], 1),
         ("Peak memory: 1000 replicates", ["replicates", "1000"], None),
         ("Peak memory: 20,000 replicates", ["replicates", "20000"], None),
@@ -143,7 +154,11 @@ def process_benchmarks():
         plain(work, float(python("-m", "benchmarks.memory", *arguments)), "GB", target)
 
 
+SECTIONS = {
+    each.__name__: each for each in (trial, table6, sites, large, other_tasks, survey, processes)
+}
+SECTIONS |= {"covariates": covariates.main, "dropout": dropout.main}
+
 if __name__ == "__main__":
-    trial_benchmarks()
-    large_benchmarks()
-    process_benchmarks()
+    for name in sys.argv[1:] or SECTIONS:
+        SECTIONS[name]()

@@ -5,11 +5,32 @@ import sys
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from mrformula import cel_glm, datasets, mr_glm
 
-HAN = {"propensity": ["~ s2", "~ . + s1"], "outcome": ["~ . + s1", "~ s1 + s2 + s3"]}
+HAN = {
+    "propensity": ["~ s2", "~ . + s1"],
+    "outcome": ["~ . + s1", "~ s1 + s2 + s3"],
+    "progress": False,
+}
+SITES = {"propensity": ["~ . + s", "~ s + z"], "outcome": ["~ . + s", "~ s + z"], "progress": False}
 HAN_FORMULA = "y ~ x1 + x2 + x3 + x4"
+
+
+def many_sites(count, n=20_000):
+    rng = np.random.default_rng(1)
+    (x, s, z, noise), site = rng.normal(size=(4, n)), rng.integers(count, size=n)
+    effect, s = rng.normal(size=count)[site], s + 0.5 * x
+    observed = rng.random(n) < expit(0.8 + 0.7 * s + 0.2 * effect)
+    y = np.where(observed, 1 + x + s + 0.5 * effect + noise, np.nan)
+    return pd.DataFrame(
+        {"y": y, "r": 1 * observed, "x": x, "s": s, "z": z, "site": [f"s{j}" for j in site]}
+    )
+
+
+def sites():
+    mr_glm("y ~ x + site", many_sites(150), **SITES)
 
 
 def million_rows():
@@ -23,7 +44,7 @@ def kernel():
 
 def replicates(n_boot):
     study = datasets.simulate_han(2000, rng=1)
-    mr_glm(HAN_FORMULA, study, **HAN, cov_type="bootstrap", n_boot=int(n_boot), progress=False)
+    mr_glm(HAN_FORMULA, study, **HAN, cov_type="bootstrap", n_boot=int(n_boot))
 
 
 def wide():
@@ -44,6 +65,6 @@ def peak_gigabytes():
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (million_rows, kernel, replicates, wide)}
+    jobs = {job.__name__: job for job in (million_rows, sites, kernel, replicates, wide)}
     jobs[sys.argv[1]](*sys.argv[2:])
     print(peak_gigabytes())

@@ -1,6 +1,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import optimize
@@ -155,3 +156,11 @@ def test_a_noisy_kappa_cannot_make_the_estimate_run_away():
     models = {"propensity": "~ . + s", "outcome": "~ x1"}
     fit = cel_glm("y ~ x1 + x2", data, **models, method="aipw-n", bandwidth=0.4)
     np.testing.assert_allclose(fit.params, [2, 1.6, 3], atol=2)
+
+
+def test_a_date_is_smoothed_as_its_days_are(study):
+    data = study.assign(day=study["age"], date=pd.to_datetime(study["age"], unit="D"))
+    options = {"propensity": "~ s", "method": "ipw", "bandwidth": 0.6, "cov_type": "none"}
+    np.testing.assert_allclose(
+        cel_glm("y ~ date", data, **options).params, cel_glm("y ~ day", data, **options).params
+    )

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
+from mrformula.frames.columns import as_numbers
+from mrformula.frames.times import time_kind
 from mrformula.numerics.arrays import Array
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem
@@ -34,7 +36,7 @@ def with_kernel(compiled: Compiled, *named: Sequence[str]) -> Compiled:
     sizes = np.array([len(cell) for cell in cells])
     points = np.empty((len(order), len(continuous)))
     for position, name in enumerate(continuous):
-        values = table.column(name).to_numpy(dtype=float)[order]
+        values = as_numbers(table.column(name))[order]
         centred = values - np.average(values, weights=compiled.problem.weights)
         spread = np.sqrt(np.average(centred**2, weights=compiled.problem.weights))
         points[:, position] = centred / (spread or 1.0)
@@ -81,13 +83,14 @@ def _classify(
     discrete = []
     for name in variables:
         column = table.column(name)
+        is_numeric = column.dtype in (float, bool) or time_kind(column)
         if name in smoothed:
-            if column.dtype not in (float, bool):
+            if not is_numeric:
                 raise DataError(f"{name!r} is not numeric, so it cannot be in continuous=.")
             continue
         counts = [len(m.levels or ()) for each, m in memories.items() if name in each.variables]
         distinct = column.nunique()
         few = distinct <= MOST_DISCRETE_VALUES or distinct in counts
-        if few or column.dtype != float or name in matched:
+        if few or not is_numeric or name in matched:
             discrete.append(name)
     return discrete, [name for name in variables if name not in discrete]
