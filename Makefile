@@ -30,7 +30,7 @@ replicate: .venv/installed
 	$(DEV) -m replication $(PAPERS) $(OPTIONS)
 
 validate: .venv/installed
-	$(DEV) -m replication validation $(OPTIONS)
+	$(DEV) -m replication validation robustness covariates indicators dropout surveys $(OPTIONS)
 
 vignettes: .venv/installed
 	.venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN vignettes/*.ipynb

@@ -81,11 +81,3 @@ def studies():
             50,
         ),
     }
-
-
-def run(options):
-    summaries = {}
-    for title, study in studies().items():
-        summaries[title] = options.study(title, *study).summary_frame()
-        print(summaries[title].round(3).to_string(), flush=True)
-    return pd.concat(summaries, names=["study"]).reset_index()

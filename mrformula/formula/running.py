@@ -58,7 +58,9 @@ class Run:
             return self.gaps
         try:
             return self._gaps_among(_undefined(self._values()))
-        except MRFormulaError:
+        except MRFormulaError as error:
+            if isinstance(error.__cause__, NameError):
+                raise  # no argument for gaps would mend it
             return self.gaps
 
     def defined_values(self) -> Values:
@@ -206,6 +208,7 @@ class Run:
 _INSTEAD = {
     **dict.fromkeys(("s", "rcs", "pspline", "lo"), " For a smooth curve, write ns(x, df=4)."),
     **dict.fromkeys(("cluster", "Error"), " For clusters, pass groups=."),
+    **dict.fromkeys(("lag", "history"), " It is for the candidates of mr_gee."),
 }
 
 

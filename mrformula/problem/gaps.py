@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from mrformula.errors import DataError
+from mrformula.errors import DataError, listing
 from mrformula.formula.expressions import Evaluator
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
@@ -89,7 +89,7 @@ def refuse_gaps(gaps: Mapping[str, Gap], table: Table, missing: Missing) -> None
     if missing == "drop" or not gaps or (remedies == {"indicate"} and missing != "raise"):
         return
     lines = [_described(name, gap, table) for name, gap in gaps.items()]
-    remedy = _remedy(gaps)
+    remedy = _remedy(gaps, table.noun)
     if len(lines) == 1:
         raise DataError(f"{lines[0]} {remedy}")
     raise DataError("\n  ".join([f"{len(lines)} variables have gaps:", *lines]) + f"\n{remedy}")
@@ -103,7 +103,7 @@ def _described(name: str, gap: Gap, table: Table) -> str:
     return f"{name!r} is missing in {table.where(gap.rows)}{used}."
 
 
-def _remedy(gaps: Mapping[str, Gap]) -> str:
+def _remedy(gaps: Mapping[str, Gap], noun: str) -> str:
     def needing(remedy: Remedy) -> list[str]:
         return [name for name, gap in gaps.items() if gap.remedy == remedy]
 
@@ -111,17 +111,17 @@ def _remedy(gaps: Mapping[str, Gap]) -> str:
         lost = np.any([gap.rows for gap in gaps.values()], axis=0).sum()
         return (
             f"This call can neither model nor indicate gaps in {', '.join(map(repr, names))}. Fill "
-            f'them, or pass missing="drop" to leave out the {lost} rows with a gap.'
+            f'them, or pass missing="drop" to leave out the {lost} {noun} with a gap.'
         )
     if names := needing("model"):
         others = ", and indicates the other gaps" if len(names) < len(gaps) else ""
         return (
-            f'Pass missing="model" to keep every row. It models {", ".join(map(repr, names))}, '
+            f'Pass missing="model" to keep every {noun[:-1]}. It models {listing(names)}, '
             f"since an indicator would bias the main formula's coefficients{others}."
         )
     return (
-        'Pass missing="indicate" to keep every row. A number with gaps is then filled and gets an '
-        "indicator, and a factor gets a level."
+        f'Pass missing="indicate" to keep every {noun[:-1]}. A number with gaps is then filled and '
+        "gets an indicator, and a factor gets a level."
     )
 
 

@@ -69,9 +69,11 @@ def select_rows(table: Table, inputs: Inputs, needs: Needs, missing: Missing) ->
     if gaps and missing == "drop":
         kept = ~np.any([gap.rows for gap in gaps.values()], axis=0)
         counts = ", ".join(f"{name!r} in {gap.rows.sum()}" for name, gap in gaps.items())
-        notes.append(f"Dropped {(~kept).sum()} of {len(table)} rows for gaps ({counts}).")
+        notes.append(f"Dropped {(~kept).sum()} of {len(table)} {table.noun} for gaps ({counts}).")
         if not kept.any():
-            raise DataError(f"Every row has a gap ({counts}). Leave out the emptiest variable.")
+            raise DataError(
+                f"Every {table.noun[:-1]} has a gap ({counts}). Leave out the emptiest variable."
+            )
         warn(notes[-1], DataWarning)
 
     weights = np.ones(len(table))

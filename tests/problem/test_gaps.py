@@ -216,6 +216,11 @@ def test_the_argument_that_the_error_names_fits(call, argument):
     assert (call(missing=argument).nobs == 400) == (argument != "drop")
 
 
+def test_an_unknown_function_is_named_before_its_arguments_gaps():
+    with pytest.raises(mr.FormulaError, match=r"lag\(\), .* candidates of mr_gee"):
+        fit(MESSY, "lag(lab)")
+
+
 def test_a_variable_without_values_cannot_be_indicated():
     with pytest.raises(DataError, match="'lab' is missing in 400 of 400 .* it has no values"):
         fit(MESSY.assign(lab=np.nan), "lab", missing="indicate")
