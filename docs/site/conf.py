@@ -44,7 +44,9 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the notebooks hold their output, which the tests compare with a new run
 
+smartquotes = False  # options in quotes are to be copied
 default_role = "literal"
+toc_object_entries_show_parents = "hide"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_google_docstring = False

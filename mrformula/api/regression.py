@@ -65,8 +65,8 @@ def mr_glm(
         small samples, and "mix" blends each kind. For comparison there are "mr-moments", "aipw",
         "aipw-b", "ipw", "or" (outcome regression) and "cc" (complete cases).
     calibration : str
-        "el" for Han's empirical-likelihood weights, or "entropy" for exponential ones. Those stay
-        even when only an outcome model is right and a covariate is unbounded.
+        "el" for Han's empirical-likelihood weights, or "entropy" for exponential ones. Choose those
+        if perhaps only an outcome model is right and a covariate is unbounded.
     balance : str, optional
         A one-sided formula whose columns are calibrated too.
     weights, groups, strata : str, Series or array, optional

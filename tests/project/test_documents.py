@@ -10,6 +10,7 @@ import nbformat
 import pytest
 
 import mrformula
+from mrformula.results.dropout.fitted import DropoutResults
 from mrformula.results.fitted import CELResults, TreatmentResults
 from mrformula.results.imputations import Imputations
 from mrformula.results.pooling import PooledResults
@@ -35,16 +36,14 @@ def test_examples_run_and_print_what_is_shown(page, capsys):
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in [*PAGES, *ROOT.glob("vignettes/*.ipynb")]:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-                assert anchor in [h.lower().replace(" ", "-") for h in headings], (
-                    page.name,
-                    anchor,
-                )
+                slugs = [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+                assert anchor in slugs, (page.name, anchor)
 
 
 def test_every_public_name_and_argument_is_in_the_reference():
@@ -59,7 +58,7 @@ def test_every_public_name_and_argument_is_in_the_reference():
                 name,
                 *(inspect.signature(member).parameters if inspect.isfunction(member) else ()),
             }
-    for kind in (TreatmentResults, CELResults, PooledResults, Imputations):
+    for kind in (TreatmentResults, DropoutResults, CELResults, PooledResults, Imputations):
         names |= {name for name in dir(kind) if not name.startswith("_")}
     assert {name for name in names if not re.search(rf"\b{name}\b", text)} == set()
 

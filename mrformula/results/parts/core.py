@@ -46,7 +46,7 @@ class Core(Storable, ResultsWrapper):
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the estimates."""
         return self._by_term(self._results.bse)
 
     @property
@@ -56,7 +56,7 @@ class Core(Storable, ResultsWrapper):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Their two-sided p-values."""
+        """The two-sided p-values for no effect."""
         return self._by_term(self._results.pvalues)
 
     @property
