@@ -71,13 +71,13 @@ def studies():
     step, lower = "A threshold of a missing covariate", "Lower quartile with a covariate missing"
     small, large = "n = 500", "n = 10,000, estimates only"
     return {
-        f"{kinds}, {small}": (partial(mixed_study, 500), mixed(), on_mixed, 400),
+        f"{kinds}, {small}": (partial(mixed_study, 500), mixed(), on_mixed, 300),
         f"{kinds}, {large}": (partial(mixed_study, 10_000), mixed(cov_type="none"), on_mixed, 10),
         f"{step}, {large}": (
             partial(normal_study, 10_000),
             threshold(cov_type="none"),
             on_threshold,
-            20,
+            10,
         ),
         f"{lower}, {small}, 100 replicates": (
             partial(normal_study, 500),
