@@ -50,13 +50,15 @@ def projection(generate, formula):
 
 
 def one_right(function, formula, right, wrong, **options):
-    """Only the propensity model right, only the imputation models right, and a control."""
+    """Only the propensity model right, and only the imputation models right."""
     fit = partial(quiet, function, formula, missing="model", **options)
-    return {
+    estimators = {
         "propensity right": fit(propensity=right, outcome=wrong),
         "imputation models right": fit(propensity="~ z", outcome=right),
-        "control: complete cases": partial(fit(), method="cc", cov_type="none"),
     }
+    if options.get("cov_type") == "none":  # a study of bias, which needs a control
+        estimators["control: complete cases"] = fit(method="cc")
+    return estimators
 
 
 def studies():
@@ -71,7 +73,7 @@ def studies():
     step, lower = "A threshold of a missing covariate", "Lower quartile with a covariate missing"
     small, large = "n = 500", "n = 10,000, estimates only"
     return {
-        f"{kinds}, {small}": (partial(mixed_study, 500), mixed(), on_mixed, 300),
+        f"{kinds}, {small}": (partial(mixed_study, 500), mixed(), on_mixed, 250),
         f"{kinds}, {large}": (partial(mixed_study, 10_000), mixed(cov_type="none"), on_mixed, 10),
         f"{step}, {large}": (
             partial(normal_study, 10_000),
@@ -92,11 +94,3 @@ def studies():
             20,
         ),
     }
-
-
-def run(options):
-    summaries = {}
-    for title, study in studies().items():
-        summaries[title] = options.study(title, *study).summary_frame()
-        print(summaries[title].round(3).to_string(), flush=True)
-    return pd.concat(summaries, names=["study"]).reset_index()
