@@ -10,6 +10,7 @@ from scipy.special import expit
 from statsmodels.genmod import families
 
 from benchmarks.memory import peak_gigabytes
+from benchmarks.timing import plain, python, seconds
 from mrformula import mr_gee
 
 FORMULA = "y ~ C(visit) * arm + baseline"
@@ -48,8 +49,6 @@ def theirs(data, family):
 
 
 def main():
-    from benchmarks.__main__ import plain, python, seconds
-
     for family in ("gaussian", "binomial"):
         data, larger = trial(N_SUBJECTS, family), trial(4 * N_SUBJECTS, family)
         jobs = partial(ours, data), partial(theirs, data), partial(ours, larger)

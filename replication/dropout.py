@@ -82,11 +82,3 @@ def studies():
             count,
         )
     return found
-
-
-def run(options):
-    summaries = {}
-    for title, study in studies().items():
-        summaries[title] = options.study(title, *study).summary_frame()
-        print(summaries[title].round(3).to_string(), flush=True)
-    return pd.concat(summaries, names=["study"]).reset_index()

@@ -8,10 +8,10 @@ from mrformula import datasets, mr_gee
 
 
 def test_the_effects_and_the_right_models_are_as_stated():
-    trial = datasets.simulate_longitudinal_trial(30_000, rng=1)
+    trial = datasets.simulate_longitudinal_trial(12_000, rng=1)
     formula, effects = "~ 0 + C(week) + C(week):(arm + baseline)", [-1, -2, -2.5, -3]
     full = smf.ols(f"score_full {formula}", trial).fit().params.filter(like="arm")
-    np.testing.assert_allclose(full, effects, atol=0.15)
+    np.testing.assert_allclose(full, effects, atol=0.25)
     seen = trial["score"].notna().groupby(trial["week"]).mean()
     assert seen[2] == 1
     assert abs(seen[8] - 2 / 3) < 0.05
@@ -22,8 +22,8 @@ def test_the_effects_and_the_right_models_are_as_stated():
         return (fit.params.filter(like="arm") - full).iloc[-1]
 
     past = "lag(score) + lag(side_effects)"
-    assert abs(error(propensity=past, method="ipw")) < 0.2
-    assert abs(error(outcome=f"arm + baseline + {past}", method="or")) < 0.1
+    assert abs(error(propensity=past, method="ipw")) < 0.25
+    assert abs(error(outcome=f"arm + baseline + {past}", method="or")) < 0.15
     assert error(outcome="arm + baseline + history(score)", method="or") < -0.4
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from mrformula.analysis.balance import Stage, Variables
 from mrformula.errors import FormulaError, check_count, check_option
 from mrformula.numerics.arrays import Array
+from mrformula.progress import with_progress
 from mrformula.report.plots import diagnostics, dropout
 from mrformula.results.dropout import balance, tables
 from mrformula.results.estimates import check_alpha
@@ -43,6 +44,7 @@ class DropoutResults(MRResults, kind="dropout"):
         """
         return super().candidates.rename(columns={"arm": "visit"})
 
+    @with_progress
     def attendance(self, by: str | None = None) -> pd.DataFrame:
         """Who was seen at each visit.
 
@@ -68,6 +70,7 @@ class DropoutResults(MRResults, kind="dropout"):
         """
         return tables.attendance_table(self._record, by)
 
+    @with_progress
     def visit_means(self, by: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The mean response at each visit, as observed and as adjusted for dropout.
 
@@ -99,6 +102,7 @@ class DropoutResults(MRResults, kind="dropout"):
         check_alpha(alpha)
         return tables.means_table(self._record, by, alpha)
 
+    @with_progress
     def plot_means(
         self, by: str | None = None, ax: Axes | None = None, *, alpha: float = 0.05
     ) -> Axes:
@@ -127,6 +131,7 @@ class DropoutResults(MRResults, kind="dropout"):
         label = f"Mean {self._record.response}, with {100 * (1 - alpha):g}% interval"
         return dropout.means(self.visit_means(by, alpha=alpha), label, ax)
 
+    @with_progress
     def balance(self, variables: Variables = None, *, stage: Stage = None) -> pd.DataFrame:
         """How far those seen at each visit are from the whole sample, in standard deviations.
 
@@ -158,6 +163,7 @@ class DropoutResults(MRResults, kind="dropout"):
         _check_stage(stage)
         return balance.balance_table(self._record, variables)
 
+    @with_progress
     def influential(self, count: int = 10) -> pd.DataFrame:
         """The subjects who move the estimates most.
 
@@ -183,6 +189,7 @@ class DropoutResults(MRResults, kind="dropout"):
         check_count("count", count, 1)
         return tables.influence_table(self._record, count)
 
+    @with_progress
     def plot_weights(self, ax: Axes | None = None) -> Axes:
         """The weights of those seen at each visit, in order of size.
 
@@ -209,6 +216,7 @@ class DropoutResults(MRResults, kind="dropout"):
         by_visit = zip(schedule.visits, weights, schedule.seen, strict=True)
         return diagnostics.weights({f"Visit {name}": own[seen] for name, own, seen in by_visit}, ax)
 
+    @with_progress
     def plot_balance(
         self, variables: Variables = None, ax: Axes | None = None, *, stage: Stage = None
     ) -> Axes:
@@ -236,6 +244,7 @@ class DropoutResults(MRResults, kind="dropout"):
         """
         return diagnostics.balance(self.balance(variables, stage=stage), "the whole sample", ax)
 
+    @with_progress
     def plot_overlap(
         self, ax: Axes | None = None, *, model: int = 1, arm: object = None, stage: Stage = None
     ) -> Axes:

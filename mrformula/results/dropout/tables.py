@@ -116,7 +116,7 @@ def _groups(compiled: CompiledVisits, by: str | None) -> tuple[Array, pd.Index]:
         )
     if lacking := int((variable.by_subject == NONE).sum()):
         raise DataError(f"by={by!r} is missing for {lacking} subjects. Fill those values.")
-    codes, levels = factorise(variable.at(variable.by_subject))
+    codes, levels = factorise(variable.of_subjects())
     if len(levels) > MOST_GROUPS:
         raise FormulaError(
             f"by={by!r} has {len(levels)} values, and the limit is {MOST_GROUPS}. Name a column "

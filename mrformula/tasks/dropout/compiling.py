@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, listing
+from mrformula.errors import listing
 from mrformula.formula.parsing import Formula, parse
-from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import tidy
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
+from mrformula.numerics.basis import Rotation
+from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
-from mrformula.problem.builder import MAIN, Builder
+from mrformula.problem.builder import MAIN, Builder, Built
 from mrformula.problem.compiled import Compiled
-from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.response import check_range, read_response, response_of, response_variables
-from mrformula.problem.rows import Rows, finite_numbers, select_rows
+from mrformula.problem.rows import Rows, finite_numbers
 from mrformula.problem.specification import Specification
 from mrformula.problem.step import Step
 from mrformula.tasks.dropout import reading
@@ -29,6 +28,9 @@ from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, o
 from mrformula.tasks.dropout.reading import Past
 from mrformula.tasks.dropout.schedule import NONE, Schedule, read_schedule, read_subjects
 from mrformula.tasks.dropout.steps import StepBuilder
+from mrformula.tasks.dropout.subjects import select_subjects
+
+MANY_GAPS = 0.05  # of the visits before subjects left
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +61,7 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     responses = _responses(main, table, *subjects)
     panel = Panel(table, read_schedule(table, inputs, subjects, responses, spec.missing), responses)
     candidates = reading.read_candidates(spec, main, panel)
-    panel, by_subject = _select_subjects(spec, inputs, main, candidates, panel)
+    panel, by_subject = select_subjects(panel, inputs, main, candidates, spec.missing)
     schedule, planned = panel.schedule, reading.planned_variables(main, panel)
 
     grid = Grid(panel, dict.fromkeys([*response_of(main).variables, *main.variables]))
@@ -80,8 +82,7 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     builder = Builder(rows, seen_first, response, spec.engine)
     built = builder.build(main, MAIN)
     builder.refuse_levels_without_respondents(main, MAIN, seen)
-    builder.main(built, spec.family, slice(0, int(seen.sum())))  # those seen must identify it
-    linear, rotation = builder.main(built, spec.family, slice(0, seen.size))
+    linear, rotation = _main_model(builder, built, spec.family, int(seen.sum()))
     linear = on_rows(linear, np.argsort(seen_first)[order])
 
     steps = StepBuilder(panel, by_subject, candidates, spec.engine)
@@ -128,66 +129,19 @@ def _responses(main: Formula, table: Table, subject_of: Array, subjects: pd.Inde
     return changing or with_gaps
 
 
-def _select_subjects(
-    spec: Specification, inputs: Inputs, main: Formula, candidates: Sequence[Past], panel: Panel
-) -> tuple[Panel, Rows]:
-    """Apply `missing` and the sampling design to whole subjects, and sort them by last visit."""
-    schedule, columns = panel.schedule, {}
-
-    def needed(expressions: Sequence[Expression]) -> tuple[tuple[Expression, ...], ...]:
-        """Terms for what must be known of each subject."""
-        found: list[Expression] = []
-        for each in expressions:
-            names = [name for name in each.variables if panel.are_all("subject", [name])]
-            for name in names:
-                columns[name] = panel.variable(name).at(panel.variable(name).by_subject)
-            found += [each] if names == list(each.variables) else map(Expression.of_column, names)
-        return tuple((each,) for each in found if each.variables)
-
-    def needs_of(candidate: Past) -> Formula:
-        plain = [each.expression for each in candidate.dated if not each.lags]
-        plain += [
-            Expression.of_column(name)
-            for each in candidate.dated
-            if each.lags
-            for name in each.present
-        ]
-        lagged = dict.fromkeys(lag.variable for lag in candidate.lags)
-        for name in (name for name in lagged if name not in columns):
-            columns[name] = _first_value(panel, name)
-        return Formula(
-            "", None, (*needed(plain), *((Expression.of_column(n),) for n in lagged)), ()
+def _main_model(
+    builder: Builder, built: Built, family: Family, n_seen: int
+) -> tuple[Linear, Rotation]:
+    """Those seen must identify it, and they come first. It is then fitted to every cell."""
+    columns = builder.main(built, family, slice(0, n_seen))[0].basis.columns[:, :n_seen]
+    lone = builder.order[:n_seen][np.einsum("ij,ij->j", columns, columns) > (1 - 1e-7) * n_seen]
+    if lone.size and n_seen < len(builder.order):
+        builder.rows.caution(
+            f"A coefficient of {MAIN} rests on a single observed response, in "
+            f"{builder.table.where(np.isin(np.arange(len(builder.order)), lone))}, so its standard "
+            "error is too small. Merge sparse levels, or leave out the late visits."
         )
-
-    in_response = [Expression.of_column(name) for name in response_of(main).variables]
-    needs = Needs(
-        Formula("", None, needed([*in_response, *main.expressions]), ()),
-        [replace(each.parsed, formula=needs_of(each)) for each in candidates],
-    )
-    per_row = {"groups": pd.Series(schedule.subjects)}
-    if "weights" in inputs.per_row:
-        weights = Variable(tidy(inputs.per_row["weights"]), schedule)
-        per_row["weights"] = weights.at(weights.by_subject)
-    table = panel.table_of(columns, schedule.subjects, "subjects")
-    rows = select_rows(table, replace(inputs, per_row=per_row), needs, spec.missing)
-
-    kept = np.flatnonzero(rows.kept)
-    order = np.argsort(-schedule.in_study[:, kept].sum(axis=0), kind="stable")
-    sampling = replace(rows.sampling.take(order), cluster_noun="subjects")
-    panel = panel.of_subjects(kept[order], sampling.weights)
-    if not (is_held := panel.schedule.seen.any(axis=1)).all():
-        raise DataError(
-            f"None of the {len(kept)} subjects analysed was seen at {schedule.time} "
-            f"{schedule.visits[is_held.argmin()]!r}. Remove that visit's rows."
-        )
-    return panel, replace(rows, sampling=sampling, notes=[*schedule.notes, *rows.notes])
-
-
-def _first_value(panel: Panel, name: str) -> pd.Series:
-    """A stand-in for the variable's lags, with a gap for each subject who ever lacks one."""
-    rows, in_study = panel.last_seen(name)[:-1], panel.schedule.in_study[:-1]
-    lacking = (rows == NONE) & in_study & (rows != NONE).any(axis=1, keepdims=True)
-    return pd.Series(np.where(lacking.any(axis=0), np.nan, 0.0))
+    return builder.main(built, family, slice(0, len(builder.order)))
 
 
 def _offset(inputs: Inputs, panel: Panel, grid: Grid) -> tuple[Array | None, Array | None]:
@@ -212,21 +166,11 @@ def _visits(builder: StepBuilder, main: Linear, cells: Array) -> list[Visit]:
 
 
 def _cells_by_visit(schedule: Schedule) -> list[Step]:
-    size, length = len(schedule.subjects), schedule.seen.size
-    return [
-        Step(
-            slice(start, start + size),
-            slice(start, start + count),
-            length,
-            [],
-            [],
-            f"visit {visit}",
-            visit,
-        )
-        for start, count, visit in zip(
-            range(0, length, size), schedule.seen.sum(axis=1).tolist(), schedule.visits, strict=True
-        )
-    ]
+    size, steps = len(schedule.subjects), []
+    for number, (visit, seen) in enumerate(zip(schedule.visits, schedule.seen, strict=True)):
+        cells, own = (slice(number * size, number * size + n) for n in (size, int(seen.sum())))
+        steps.append(Step(cells, own, schedule.seen.size, [], [], f"visit {visit}", visit))
+    return steps
 
 
 def _attendance(schedule: Schedule) -> Attendance:
@@ -251,6 +195,11 @@ def _notes(problem: DropoutProblem, planned: list[str], rows: Rows) -> list[str]
             "returned. They count as in the study until last seen, with lag() the last value seen. "
             "This assumes that such a gap depends only on the past."
         )
+        if sum(attendance.seen) < (1 - MANY_GAPS) * sum(attendance.in_study):
+            notes[-1] += (
+                " With this many gaps, let a candidate tell an old value from a recent one, by an "
+                f"interaction with C(lag({attendance.time}))."
+            )
     if planned and problem.spec.of("outcome"):
         message = (
             f"{listing(planned)} in {MAIN} varies by both subject and visit, and is taken as "

@@ -44,6 +44,10 @@ class Variable:
         """The values in the caller's `rows`, with gaps where there is none."""
         return self.column.reindex(rows.ravel()).reset_index(drop=True)
 
+    def of_subjects(self) -> pd.Series:
+        """One value for each subject."""
+        return self.at(self.by_subject)
+
     def last_seen(self, weights: Array) -> Array:
         """The row of the last value seen by each visit. Values at missed visits do not count.
 
@@ -157,3 +161,7 @@ class Grid(Table):
 
     def raw(self, name: str, user: str) -> pd.Series:
         return self.frame[name] if name in self.frame else self._carried(name, user)
+
+    def only(self, names: Iterable[str]) -> Table:
+        columns = {name: self.raw(name, "the formula").array for name in names}
+        return self.assign(columns).only(columns)

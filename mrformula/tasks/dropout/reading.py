@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
-import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, FormulaError
@@ -14,6 +13,7 @@ from mrformula.formula.parsing import Formula
 from mrformula.formula.past import Dated, Lag, dated
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
+from mrformula.numerics.arrays import Array
 from mrformula.problem.builder import MAIN
 from mrformula.problem.candidates import PROPENSITIES, STAGES
 from mrformula.problem.roles import Parsed, Reader
@@ -35,9 +35,8 @@ def refuse_lags(main: Formula) -> None:
 def refuse_foreign_rows(table: Table) -> None:
     """The caller's own matrices and frames would not follow the rows into the grid."""
     for name, value in table.namespace.items():
-        if isinstance(value, pd.DataFrame | np.ndarray | list) and np.shape(value)[:1] == (
-            len(table),
-        ):
+        has_rows = isinstance(value, pd.DataFrame | list) or getattr(value, "ndim", 0) > 0
+        if has_rows and len(value) == len(table):
             raise FormulaError(
                 f"A formula reads {name!r}, which is outside the data and so cannot be carried to "
                 "missed visits. Make it a column of the data."
@@ -54,7 +53,7 @@ def planned_variables(main: Formula, panel: Panel) -> list[str]:
     return planned
 
 
-def check_planned(rows: np.ndarray, about: str, how_it_varies: str) -> None:
+def check_planned(rows: Array, about: str, how_it_varies: str) -> None:
     if lacking := int((rows == NONE).sum()):
         raise DataError(
             f"{about} {how_it_varies}, so it cannot be known after dropout: it is missing at "

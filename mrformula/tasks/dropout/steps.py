@@ -12,9 +12,11 @@ from mrformula.errors import DataError, MRFormulaError
 from mrformula.formula.doubts import doubts_about
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.syntax import Expression
+from mrformula.frames.table import Table
 from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.families import BINOMIAL
 from mrformula.problem.builder import Builder, Setting
-from mrformula.problem.candidates import PROPENSITIES, Candidate
+from mrformula.problem.candidates import PROPENSITIES, Candidate, Learner
 from mrformula.problem.response import Response
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows
@@ -24,20 +26,12 @@ from mrformula.tasks.dropout.problem import on_rows
 from mrformula.tasks.dropout.reading import Past
 from mrformula.tasks.dropout.schedule import NONE
 
-FEWER_TERMS = "Use fewer terms, such as lag() in place of history(), or leave out the late visits."
 POOLING = " Candidate(..., pooled=True) lets the visits share one propensity model."
 
 
 class _Builder(Builder):
-    """A term may well be constant at one visit, so doubts wait until every visit is built."""
-
-    doubts: dict[Expression, list[str]]
-
     def vet(self, encoding: Encoding, user: str) -> None:
-        for each in filter(self.table.evaluated.__contains__, encoding.memories):
-            if self.doubts.get(each, True):
-                found = list(doubts_about(each, self.table, user))
-                self.doubts[each] = found and self.doubts.get(each, found)
+        """A term may well be constant at one visit, so `StepBuilder` judges it over all of them."""
 
 
 class StepBuilder:
@@ -47,7 +41,7 @@ class StepBuilder:
         self.panel, self.rows, self.candidates, self.engine = panel, rows, candidates, engine
         self.schedule, self.length = panel.schedule, len(panel.schedule.subjects)
         self.factors: set[str] = set()
-        self._doubts: dict[Expression, list[str]] = {}
+        self._doubts: dict[Expression, list[str]] = {}  # that have held wherever a term was built
 
     @property
     def doubts(self) -> list[str]:
@@ -113,57 +107,78 @@ class StepBuilder:
         # Only who is observed matters here, and a half is in every family's range.
         response = Response("", np.where(is_observed, 0.5, np.nan), None)
         builder = _Builder(rows, order, response, self.engine)
-        builder.doubts = self._doubts
         # Subjects who have left are never read, but a valid row keeps their arithmetic finite.
-        places = np.zeros(at_risk.shape, dtype=np.intp)
-        places[at_risk] = np.argsort(order)
+        place, positions = self._place(visits), np.zeros(at_risk.shape, dtype=np.intp)
+        positions[at_risk] = np.argsort(order)
         for candidate in candidates:
             parsed = candidate.given(lags, constant)
-            with self._explained(visits, is_observed, candidate):
-                model = _working_model(builder, parsed, is_observed)
-            label = f"{model.label} at {self._place(visits)}"
-            for visit, own in zip(visits, places, strict=True):
-                yield (
-                    visit,
-                    _moved(replace(model, label=label, arm=self.schedule.visits[visit]), own),
-                )
+            with _at(place, is_observed):
+                model = _working_model(builder, parsed, is_observed, can_pool=visits[0] > 0)
+                self._vet(candidate, table)
+            model = replace(model, label=f"{model.label} at {place}")
+            for visit, own in zip(visits, positions, strict=True):
+                yield visit, _at_subjects(model, own, self.schedule.visits[visit])
         self.factors |= builder.factors
 
-    @contextmanager
-    def _explained(self, visits: list[int], is_observed: Array, candidate: Past) -> Iterator[None]:
-        try:
-            yield
-        except DataError as error:
-            message = (
-                f"At {self._place(visits)}, where {is_observed.sum()} of {len(is_observed)} "
-                f"subjects remain, {error}"
+    def _vet(self, candidate: Past, table: Table) -> None:
+        for written, copies in candidate.copies.items():
+            for each in copies:
+                if each.expression in table.evaluated and self._doubts.get(written, True):
+                    found = list(doubts_about(each.expression, table, candidate.parsed.label))
+                    self._doubts[written] = found and self._doubts.get(written, found)
+
+
+@contextmanager
+def _at(place: str, is_observed: Array) -> Iterator[None]:
+    try:
+        yield
+    except MRFormulaError as error:
+        remain = f"where {is_observed.sum()} of {len(is_observed)} remain"
+        raise type(error)(f"At {place}, {remain}, {error}") from error
+
+
+def is_classifier(learner: Learner | None) -> bool:
+    return hasattr(learner, "predict_proba")
+
+
+def _working_model(
+    builder: Builder, parsed: Parsed, is_observed: Array, *, can_pool: bool
+) -> WorkingModel:
+    is_propensity, formula, source = parsed.role in PROPENSITIES, parsed.formula, parsed.source
+    n_fitted = len(is_observed) if is_propensity else int(is_observed.sum())
+    if formula is None or not isinstance(source, Candidate):
+        if (gaps := builder.table.gaps(parsed.variables[0])).any():
+            raise DataError(
+                f"{parsed.label} is missing for {builder.table.where(gaps)}. It is needed at the "
+                "first visit that a subject misses too, so give that visit a row."
             )
-            parsed = candidate.parsed
-            can_pool = parsed.role in PROPENSITIES and parsed.formula and not candidate.is_pooled
-            raise DataError(message + POOLING * bool(can_pool and visits[0])) from error
-        except MRFormulaError as error:
-            raise type(error)(f"At {self._place(visits)}, {error}") from error
+        return builder.working_model(parsed, Setting(ALL, ALL))
 
-
-def _working_model(builder: Builder, parsed: Parsed, is_observed: Array) -> WorkingModel:
-    n_fitted = len(is_observed) if parsed.role in PROPENSITIES else int(is_observed.sum())
-    formula, source = parsed.formula, parsed.source
-    if formula is not None and isinstance(source, Candidate):
-        names = builder.build(formula, parsed.label).encoding.names
-        if names == ["Intercept"]:  # every term has dropped out, so there is nothing to learn
-            parsed = replace(parsed, source=replace(source, learner=None))
-        elif source.learner is None and len(names) >= n_fitted:
+    names = builder.build(formula, parsed.label).encoding.names
+    if names == ["Intercept"]:  # every term has dropped out, so there is nothing to learn
+        parsed = replace(parsed, source=replace(source, learner=None))
+    elif is_classifier(source.learner):  # at earlier visits, its response is a probability
+        parsed = replace(parsed, family=BINOMIAL)
+    try:
+        if source.learner is None and len(names) >= max(n_fitted, 2):
             raise DataError(
                 f"{parsed.label} has too few subjects: {n_fitted} for its {len(names)} "
-                f"coefficients. {FEWER_TERMS}"
+                "coefficients. Use fewer terms, such as lag() in place of history(), or leave out "
+                "the late visits."
             )
         builder.refuse_levels_without_respondents(formula, parsed.label, is_observed)
+    except DataError as error:
+        raise DataError(
+            f"{error}{POOLING * (can_pool and is_propensity and not source.pooled)}"
+        ) from None
     return builder.working_model(parsed, Setting(slice(0, n_fitted), ALL))
 
 
-def _moved(model: WorkingModel, rows: Array) -> WorkingModel:
+def _at_subjects(model: WorkingModel, rows: Array, visit: object) -> WorkingModel:
+    """One visit's part of a model, with a row for each subject."""
     return replace(
         model,
+        arm=visit,
         linear=model.linear and on_rows(model.linear, rows),
         features=None if model.features is None else model.features.iloc[rows],
         known=None if model.known is None else model.known[:, rows],

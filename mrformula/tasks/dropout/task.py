@@ -19,8 +19,9 @@ from mrformula.numerics.dual import Rowwise, times, value_of
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
+from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import Specification
-from mrformula.problem.step import Step, WorkingModel
+from mrformula.problem.step import Step
 from mrformula.solving.constraints import Infeasible
 from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
@@ -34,7 +35,7 @@ from mrformula.tasks.dropout.panel import supplier
 from mrformula.tasks.dropout.pooling import Part, glm_across, pooled_propensity
 from mrformula.tasks.dropout.problem import DropoutProblem, Visit
 from mrformula.tasks.dropout.schedule import NONE
-from mrformula.tasks.dropout.steps import POOLING
+from mrformula.tasks.dropout.steps import POOLING, is_classifier
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,9 @@ class Dropout(Task):
     def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate:
         assert isinstance(problem, DropoutProblem)
         assert isinstance(method, InHalves)
-        if (
-            problem.sampling.clusters is None
-        ):  # replicate weights; learners' folds need the subjects
-            subjects = np.arange(len(problem.sampling.weights))
-            problem = replace(problem, sampling=replace(problem.sampling, clusters=subjects))
+        if problem.sampling.clusters is None:  # as with replicate weights; folds go by subject
+            weights = problem.sampling.weights
+            problem = replace(problem, sampling=Sampling(weights, np.arange(len(weights))))
         visits = problem.visits
         lost = _weigh(problem, method, solver, [each.staying for each in visits])
         lost |= _weigh(problem, method, solver, [each.seen for each in visits if each.attending])
@@ -159,7 +158,7 @@ def _complete(method: InHalves, solver: Solver, y: Array, path: Sequence[Weighte
     for each in reversed(path):
         step = each.step
         # The completed response leaves the range of a classifier's, which the imputed one keeps.
-        targets = [imputed if _is_classifier(model) else completed for model in step.outcome]
+        targets = [imputed if is_classifier(model.learner) else completed for model in step.outcome]
         a = [
             predict(
                 step.problem, solver, model, Target([own], step.observed, step.at_risk), step.mask
@@ -170,13 +169,9 @@ def _complete(method: InHalves, solver: Solver, y: Array, path: Sequence[Weighte
         if prediction is None:
             return None
         completed = Equation(each.weights, prediction).completed(completed)
-        if any(map(_is_classifier, step.problem.models)):
-            imputed = np.where(step.is_observed, imputed, value_of(prediction))
+        if any(is_classifier(model.learner) for model in step.outcome):
+            imputed = np.where(step.is_observed, imputed, np.clip(value_of(prediction), 0, 1))
     return completed
-
-
-def _is_classifier(model: WorkingModel) -> bool:
-    return hasattr(model.learner, "predict_proba")
 
 
 def _product(weights: Sequence[Rowwise], last: Step) -> Rowwise:

@@ -69,6 +69,8 @@ def test_ipw_is_weighted_by_the_product_of_each_visits_probability():
     np.testing.assert_allclose(fit.params, weighted_gee(data, chance))
     known = gee(FORMULA, data.assign(p=chance), propensity=Known("p"), method="ipw")
     np.testing.assert_allclose(known.params, fit.params)
+    with pytest.raises(DataError, match="first visit that a subject misses"):
+        gee(FORMULA, data.assign(p=chance).dropna(), propensity=Known("p"))
     with pytest.warns(DataWarning, match="one minus it fits"):
         gee(FORMULA, data.assign(p=1 - chance), propensity=Known("p"), method="ipw")
 
@@ -173,6 +175,32 @@ def test_too_few_subjects_at_a_late_visit(panel):
 
 def test_a_term_is_doubted_only_if_it_is_constant_at_every_visit(panel):
     panel.loc[panel["visit"] == 1, "s"] = 0.0
-    gee(FORMULA, panel, outcome="~ . + lag(s)", cov_type="none")
+    gee(FORMULA, panel, outcome="~ . + lag(s) + history(s)", cov_type="none")
     with pytest.warns(DataWarning, match="no row meets"):
         gee(FORMULA, panel, outcome="~ . + I(lag(site) == 'North')", cov_type="none")
+
+
+def test_a_classifier_serves_a_linear_model_of_a_binary_response(panel):
+    learner = Candidate("~ . + lag(y)", learner=LogisticRegression())
+    call = {"propensity": "~ lag(y)", "n_folds": 2, "rng": 1}
+    found = gee("event ~ visit * arm", panel, outcome=learner, **call)
+    expected = gee("event ~ visit * arm", panel, outcome=learner.formula, **call)
+    assert ((found.params - expected.params) / expected.bse).abs().max() < 0.5
+
+
+def test_the_age_of_a_lag_can_be_modelled_where_gaps_are_many():
+    rng, n = np.random.default_rng(0), 20_000
+    y, last, visits = rng.normal(size=n), np.zeros(n), []
+    for visit in range(3):
+        y = 0.5 * y + rng.normal(size=n)
+        seen = rng.random(n) >= (visit > 0) / (1 + np.exp(0.5 - 1.5 * last))
+        last = np.where(seen, y, last)
+        visits.append(pd.DataFrame({"id": np.arange(n), "visit": visit, "y": y})[seen])
+    fit = gee(
+        "y ~ 0 + C(visit)",
+        pd.concat(visits),
+        outcome="~ lag(y) * C(lag(visit))",
+        cov_type="sandwich",
+    )
+    assert abs(fit.params.iloc[-1] - y.mean()) < 2 * fit.bse.iloc[-1]
+    assert "C(lag(visit))" in fit.summary().as_text().split("Formula")[1].split("gaps")[1]

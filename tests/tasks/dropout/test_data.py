@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.linear_model import LogisticRegression
 
 from mrformula import Candidate, DataError, DataWarning, FormulaError, mr_gee, mr_glm
 from tests.support import assert_same
@@ -233,6 +234,10 @@ def test_replicate_weights_are_refits(panel):
     np.testing.assert_allclose(
         fit.bse**2, sum((each.params - fit.params) ** 2 for each in refits), rtol=0.01
     )
+    learner = Candidate(MODELS["propensity"], learner=LogisticRegression(), pooled=True)
+    design = {"weights": "w", "replicate_weights": replicates, "replicate_scale": 1}
+    learnt = gee(FORMULA, panel, **MODELS | {"propensity": learner}, **design, n_folds=2, rng=1)
+    np.testing.assert_allclose(learnt.bse, fit.bse, rtol=0.3)
 
 
 @pytest.mark.parametrize(
@@ -246,3 +251,9 @@ def test_replicate_weights_are_refits(panel):
 def test_a_design_may_not_cut_through_subjects(panel, design, message):
     with pytest.raises(DataError, match=message):
         gee(FORMULA, panel, **MODELS, **design)
+
+
+def test_a_coefficient_that_rests_on_one_response_is_flagged(panel):
+    late = panel.dropna().query("visit == 3 and arm == 1").index
+    with pytest.warns(DataWarning, match=rf"single observed response.*first: {late[0]}\)"):
+        gee(FOUR, panel.drop(late[1:]), method="cc", cov_type="sandwich")

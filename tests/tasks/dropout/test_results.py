@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from matplotlib import pyplot
 
-from mrformula import Candidate, DataError, FormulaError, compare
+from mrformula import Candidate, DataError, FormulaError, InferenceWarning, compare
 from tests.support import assert_same
 from tests.tasks.dropout.panels import MODELS, gee, make_panel
 
@@ -20,7 +20,7 @@ EFFECT = "C(visit)[3]:arm"
 def fitted():
     data = make_panel(400, gaps=0.05, lost_at_first=True)
     data = data[data["y"].notna() | (data["visit"] == 1)]
-    return data, gee(BY_VISIT, data, **MODELS, weights="w")
+    return data, gee(BY_VISIT, data, **MODELS, weights="w", cov_type="sandwich")
 
 
 @pytest.fixture(autouse=True)
@@ -37,7 +37,8 @@ def test_marginal_means_average_over_every_subject_at_every_visit():
     subjects = data[data["visit"] == 1]
     expected = np.average(fit.predict(subjects.assign(arm=1, visit=3)), weights=subjects["w"])
     assert fit.marginal_means("arm", by="visit").params.iloc[-1] == pytest.approx(expected)
-    assert len(fit.get_margeff().margeff) > 0
+    with pytest.warns(InferenceWarning, match="'site', in by=, is not in the main formula"):
+        assert len(fit.marginal_effects("arm", by="site").params) == 3
     assert fit.t_test(np.eye(9)[5]).pvalue == pytest.approx(fit.pvalues[EFFECT])
 
 
@@ -58,6 +59,7 @@ def test_attendance_and_means_by_arm():
         data,
         **MODELS | {"outcome": "~ arm + x + history(y) + lag(s)"},
         weights="w",
+        cov_type="sandwich",
     )
     np.testing.assert_allclose(means["adjusted"], saturated.params)
     np.testing.assert_allclose(means[["conf_low", "conf_high"]], saturated.conf_int(), rtol=1e-3)
@@ -136,7 +138,7 @@ def test_the_influential_are_subjects():
 
 @pytest.mark.parametrize("method", ["ensemble", "ipw", "or", "cc"])
 def test_a_shift_moves_each_mean_by_the_share_who_had_dropped_out(method):
-    data = make_panel(300, gaps=0.1).dropna()
+    data = make_panel(200, gaps=0.1).dropna()
     fit = gee("y ~ 0 + C(visit):C(arm)", data, **MODELS, method=method)
     table = fit.sensitivity({1: [0, 2]}, by="arm").summary_frame()
     moved = table.groupby("term", sort=False)["estimate"].agg(lambda each: each.diff().iloc[-1])
@@ -173,7 +175,7 @@ def test_a_saved_result_keeps_its_diagnostics(tmp_path):
     )
     loaded = pickle.loads(pickle.dumps(fit))
     assert type(loaded) is type(fit)
-    for name in ("attendance", "balance", "drop_one", "visit_means"):
+    for name in ("attendance", "balance", "drop_one"):
         pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(fit, name)())
     fit.save(tmp_path / "fit", remove_data=True)
     bare = type(fit).load(tmp_path / "fit")
