@@ -17,11 +17,11 @@ CARRIED, DRIVEN, NOISE = 0.5, 0.7, 0.5  # of the marker, the driver and fresh no
 ORDERS = {"propensity, outcome, propensity": "sus", "outcome, propensity, outcome": "usu"}
 
 
-def visits_study(n, rng, drivers="sus", binary=False, gaps=0.0):
+def visits_study(n, rng, drivers="sus", binary=False):
     """Four visits. The response is the arm's effect plus a marker plus noise, or its sign.
 
     `s` and `u` are drawn afresh at each visit. One of them moves both the chance of staying and
-    the next marker. With `gaps`, that share of the visits before the last is also missed at random.
+    the next marker.
     """
     arm, marker = np.arange(n) % 2, rng.normal(size=n)
     stays, visits = np.ones(n, dtype=bool), []
@@ -30,7 +30,7 @@ def visits_study(n, rng, drivers="sus", binary=False, gaps=0.0):
         measured = {"y": (y > 0) * 1 if binary else y, "marker": marker}
         measured |= {"s": rng.normal(size=n), "u": rng.normal(size=n)}
         rows = pd.DataFrame({"id": np.arange(n), "visit": visit, "arm": arm, **measured})
-        visits.append(rows[stays & (rng.random(n) >= gaps * (1 < visit < 4))])
+        visits.append(rows[stays])
         stays &= rng.random(n) < expit(2.7 - 1.1 * arm - 0.3 * marker - measured[driver])
         marker = CARRIED * marker + DRIVEN * measured[driver] + NOISE * rng.normal(size=n)
     return pd.concat(visits, ignore_index=True)
@@ -66,10 +66,10 @@ def estimators(binary, **options):
 def studies():
     """By title: the generator, the estimators, the truth and the number of replications."""
     found = {}
-    for response, binary, count in (("normal", False, 600), ("binary", True, 400)):
+    for response, binary, count in (("normal", False, 500), ("binary", True, 350)):
         for order, drivers in ORDERS.items():
-            found[f"Dropout, {response} response, 20,000 subjects; right in turn: {order}"] = (
-                partial(visits_study, 20_000, drivers=drivers, binary=binary),
+            found[f"Dropout, {response} response, 10,000 subjects; right in turn: {order}"] = (
+                partial(visits_study, 10_000, drivers=drivers, binary=binary),
                 estimators(binary, cov_type="none"),
                 truth(binary),
                 10,

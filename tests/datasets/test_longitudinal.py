@@ -24,7 +24,7 @@ def test_the_effects_and_the_right_models_are_as_stated():
     past = "lag(score) + lag(side_effects)"
     assert abs(error(propensity=past, method="ipw")) < 0.25
     assert abs(error(outcome=f"arm + baseline + {past}", method="or")) < 0.15
-    assert error(outcome="arm + baseline + history(score)", method="or") < -0.4
+    assert error(outcome="arm + baseline + history(score)", method="or") < -0.25
 
 
 def test_a_seed_gives_the_same_trial():

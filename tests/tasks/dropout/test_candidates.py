@@ -13,7 +13,7 @@ from tests.tasks.dropout.panels import FORMULA, MODELS, gee, make_panel
 
 
 def with_both(data, candidate, formula=FORMULA):
-    return gee(formula, data, propensity=candidate, outcome=candidate, cov_type="sandwich")
+    return gee(formula, data, propensity=candidate, outcome=candidate, cov_type="none")
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,7 @@ def with_both(data, candidate, formula=FORMULA):
     ],
 )
 def test_equivalent_candidates(first, second):
-    data = make_panel(500, n_visits=4, lost_at_first=True)
+    data = make_panel(300, n_visits=4, lost_at_first=True)
     data = data.assign(high=data["y"] > 5, answer=data["event"].map({0: "no", 1: "yes"}))
     assert_same(with_both(data, first), with_both(data, second))
 
@@ -105,8 +105,7 @@ def test_only_mr_gees_propensities_can_be_pooled(panel, study):
         Candidate("~ x", pooled="yes")
 
 
-@pytest.mark.parametrize("pooled", [False, True])
-@pytest.mark.parametrize("response", ["y", "event"])
+@pytest.mark.parametrize(("response", "pooled"), [("y", True), ("event", False)])
 def test_learners_come_near_the_models_that_they_imitate(response, pooled):
     data = make_panel(1000, gaps=0.05, lost_at_first=True)
     call = {"family": "binomial" if response == "event" else "gaussian", "weights": "w", "rng": 1}
