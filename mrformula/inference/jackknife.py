@@ -8,7 +8,7 @@ import numpy as np
 from mrformula.inference import linearity
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, refit
-from mrformula.numerics.arrays import Array, blocks, dot_each
+from mrformula.numerics.arrays import Array, blocks
 from mrformula.numerics.basis import ROWS_PER_BLOCK
 from mrformula.problem.sampling import Sampling
 from mrformula.solving.fit import Fit
@@ -35,7 +35,10 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     is_rough = fit.estimate.theorem is not None or fit.problem.spec.has_learner
     is_few = sampling.n_units <= (FEW_CLUSTERS if sampling.is_clustered else FEW_ROWS)
     linear = sampling.changes(fit.influence())
-    sandwich, shares = dot_each(linear * sampling.deletion_scales, linear), mahalanobis(linear)
+    sandwich, shares = (
+        np.einsum("ij,ij,j->i", linear, linear, sampling.deletion_scales),
+        mahalanobis(linear),
+    )
     if exhaustive or is_rough or is_few:
         start = _Approximation(linear, shares, shares, sampling.n_units)
     else:
@@ -87,8 +90,17 @@ def _by_influence(fit: Fit, linear: Array, shares: Array) -> _Approximation:
 def _reach(fit: Fit) -> Array | float:
     """A row far out in the constraints can hardly touch the estimate, and yet upset the weights."""
     reach: Array | float = 0.0
+    sampling = fit.problem.sampling
+    parts = list(blocks(len(sampling.weights), ROWS_PER_BLOCK))
     for scores in fit.stack.multiplier_scores():
-        reach = np.maximum(reach, mahalanobis(fit.problem.sampling.totals(scores)))
+        if sampling.clusters is None and len(parts) > 1:  # made twice, so as never to be held whole
+            whitening = _whitening(
+                np.sum([each @ each.T for each in map(scores, parts)], axis=0), 1e-15
+            )
+            found = np.concatenate([_squared_lengths(whitening @ scores(part)) for part in parts])
+        else:
+            found = mahalanobis(sampling.totals(np.hstack(list(map(scores, parts)))))
+        reach = np.maximum(reach, found)
     return reach
 
 
@@ -133,11 +145,16 @@ def _remaining_error(start: _Approximation, before: Array, latest: Array, rest: 
 def _coordinates(changes: Array) -> Array:
     """The parameters and, so that contrasts are accurate too, their principal components."""
     own = np.eye(len(changes))
-    return own if len(own) > MOST_COMBINED else np.vstack([own, _whitening(changes, 1e-8)])
+    return (
+        own if len(own) > MOST_COMBINED else np.vstack([own, _whitening(changes @ changes.T, 1e-8)])
+    )
 
 
-def _whitening(changes: Array, least: float) -> Array:
-    covariance = changes @ changes.T
+def _squared_lengths(columns: Array) -> Array:
+    return np.einsum("ij,ij->j", columns, columns)
+
+
+def _whitening(covariance: Array, least: float) -> Array:
     scale = np.sqrt(np.diag(covariance)) + 1e-300
     values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
     kept = values > least * values[-1]
@@ -146,8 +163,11 @@ def _whitening(changes: Array, least: float) -> Array:
 
 def mahalanobis(changes: Array) -> Array:
     """Each unit's largest share of the variance of any combination of the parameters."""
-    whitening, parts = _whitening(changes, 1e-15), blocks(changes.shape[1], ROWS_PER_BLOCK)
-    return np.concatenate([((whitening @ changes[:, part]) ** 2).sum(axis=0) for part in parts])
+    whitening, parts = (
+        _whitening(changes @ changes.T, 1e-15),
+        blocks(changes.shape[1], ROWS_PER_BLOCK),
+    )
+    return np.concatenate([_squared_lengths(whitening @ changes[:, part]) for part in parts])
 
 
 def _delete_each(fit: Fit, units: Array, runner: Runner) -> tuple[Array, Array]:

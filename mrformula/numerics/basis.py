@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -19,6 +20,7 @@ FEW_COLUMNS = 12
 LEAST_BATCH_FOR_PRODUCTS = 4
 COLLINEAR = 1e-7  # of a centred column's length, as in R's lm()
 ROUNDING = 1e-13  # of its length before centring
+WELL_APART = 1e-3  # of a column's sum of squares, left once the earlier columns are taken out
 LEAST_SPARSE_COLUMNS = 20
 MOST_SPARSE_SHARE = 0.3  # of a row's entries
 WORST_SPARSE_CONDITION = 1e4
@@ -120,6 +122,12 @@ class Ones(Basis):
         return np.broadcast_to(coef, (len(coef), self.length))
 
 
+def pairwise_products(columns: Array) -> Array:
+    """The products of columns i >= j, in the order of a lower triangle's rows."""
+    first, second = np.tril_indices(len(columns))
+    return columns[first] * columns[second]
+
+
 class SparseBasis(Basis):
     """Columns that are `mixing` times a matrix of mostly zeros, as a factor's dummies are."""
 
@@ -172,16 +180,21 @@ def _each_times(rows: Array, matrix: sparse.csr_array) -> Array:
     return np.array([transposed @ row for row in rows]).reshape(len(rows), matrix.shape[1])
 
 
-def pairwise_products(columns: Array) -> Array:
-    """The products of columns i >= j, in the order of a lower triangle's rows."""
-    first, second = np.tril_indices(len(columns))
-    return columns[first] * columns[second]
-
-
 def triangular_factor(pieces: Iterable[Array]) -> Array:
     """R of the QR decomposition of a tall matrix that arrives as (k, rows) pieces."""
-    factors = [np.linalg.qr(piece.T, mode="r") for piece in pieces]
-    return np.asarray(np.linalg.qr(np.vstack(factors), mode="r"))
+    return np.asarray(np.linalg.qr(np.vstack(list(map(_factor_of, pieces))), mode="r"))
+
+
+def _factor_of(piece: Array) -> Array:
+    """Cholesky's factor is much faster, and as good where no column is nearly redundant."""
+    if piece.shape[1] == ROWS_PER_BLOCK:
+        with np.errstate(all="ignore"):
+            gram = piece @ piece.T
+        with suppress(np.linalg.LinAlgError):
+            factor = np.linalg.cholesky(gram).T
+            if (np.diag(factor) ** 2 > WELL_APART * np.diag(gram)).all():
+                return factor
+    return np.asarray(np.linalg.qr(piece.T, mode="r"))
 
 
 @dataclass(frozen=True)

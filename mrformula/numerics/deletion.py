@@ -70,14 +70,9 @@ class _Block:
         for earlier, jacobian in stage.jacobian.items():
             right += jacobian @ self.moves[earlier]
         for terms in stage.equations:
-            start, stop, _ = terms.rows.indices(self.rows.stop)
-            first = max(start, self.rows.start)
-            if first >= stop:
+            here, own = terms.overlap(self.rows)
+            if here.start == here.stop:
                 continue
-            here, own = (
-                slice(first - self.rows.start, stop - self.rows.start),
-                slice(first - start, stop - start),
-            )
             functions = terms.functions.matrix(own) * self.weights[here]
             self._remove(right[terms.span, here], stage, terms, functions, here, own)
             if slopes := _own(stage, terms):

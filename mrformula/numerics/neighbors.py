@@ -17,16 +17,14 @@ def draw_neighbors(
     That breaks ties at random, and keeps the search fast when the scores are discrete.
     """
     donors = np.round(donors, 10)  # equal scores may differ in their last bits
-    order = np.lexsort(donors.T)
-    ordered = donors[order]
-    first = np.flatnonzero(np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)])
-    copies = np.diff(first, append=len(donors))
+    order, first, copies = _distinct_points(donors)
 
-    # Queries in sorted order stay in the processor's cache.
-    visit = np.argsort(recipients[:, 0], kind="stable")
+    # Queries in the donors' order stay in the processor's cache.
+    visit = np.argsort(recipients[:, _leading(donors)])
     ranks = list(range(1, min(max(sizes), len(first)) + 1))
     nearest = np.empty((len(recipients), len(ranks)), dtype=np.intp)
-    nearest[visit] = KDTree(ordered[first], balanced_tree=False).query(recipients[visit], ranks)[1]
+    tree = KDTree(donors.take(order[first], axis=0), balanced_tree=False)
+    nearest[visit] = tree.query(recipients.take(visit, axis=0), ranks)[1]
     reached = np.cumsum(copies[nearest], axis=1)
 
     which_neighbor, which_copy = rng.random((2, len(recipients)))
@@ -36,3 +34,30 @@ def draw_neighbors(
         point = nearest[np.arange(len(recipients)), (reached <= rank[:, None]).sum(axis=1)]
         row[:] = order[first[point] + (which_copy * copies[point]).astype(np.intp)]
     return chosen
+
+
+def _leading(points: Array) -> int:
+    """The column that decides their order: the last one that varies."""
+    varying = [j for j, column in enumerate(points.T) if column.min() < column.max()]
+    return max(varying, default=0)
+
+
+def _distinct_points(points: Array) -> tuple[Array, Array, Array]:
+    """The points' lexical order, and in it the start and size of each run of equal ones."""
+    starts = _run_starts(points)
+    keys = points[starts, _leading(points)]
+    by_key = np.argsort(keys)
+    # Only the runs that tie on that key need the slow sort on every column.
+    is_repeat = np.diff(keys[by_key]) == 0
+    is_tied = np.r_[False, is_repeat] | np.r_[is_repeat, False]
+    tied = np.sort(by_key[is_tied])
+    by_key[is_tied] = tied[np.lexsort(points[starts[tied]].T)]
+    sizes = np.diff(starts, append=len(points))[by_key]
+    order = np.repeat(starts[by_key] - np.cumsum(sizes) + sizes, sizes) + np.arange(len(points))
+    starts = _run_starts(points.take(order, axis=0))
+    return order, starts, np.diff(starts, append=len(points))
+
+
+def _run_starts(points: Array) -> Array:
+    changes = np.logical_or.reduce([column[1:] != column[:-1] for column in points.T])
+    return np.flatnonzero(np.r_[True, changes])

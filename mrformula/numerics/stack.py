@@ -7,8 +7,9 @@ depending on that stage and earlier ones. The Jacobian is therefore block triang
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,13 @@ class Terms:
     rows: slice
     residual: Array
     slopes: list[dict[Any, Any]] | None  # of the residual and then of each factor, on all rows
+
+    def overlap(self, rows: slice) -> tuple[slice, slice]:
+        """Where the rows common to these terms and to `rows` stand: in `rows`, and in the terms."""
+        start = self.rows.start or 0
+        first = max(start, rows.start)
+        last = max(min(start + len(self.residual), rows.stop), first)
+        return slice(first - rows.start, last - rows.start), slice(first - start, last - start)
 
     def scores(self) -> Iterator[tuple[slice, Array]]:
         """The rows' terms, a block at a time."""
@@ -107,17 +115,17 @@ class Stage:
         reduced = with_ridge(-reduction.T @ self.own_jacobian @ reduction)
         return reduction @ np.linalg.solve(reduced, reduction.T)
 
-    def scores(self, length: int) -> Array:
-        """Each row's terms in the equations: (size, n)."""
-        scores = np.zeros((self.size, length))
+    def scores(self, rows: slice) -> Array:
+        """The terms of a range of rows in the equations: (size, rows)."""
+        scores = np.zeros((self.size, rows.stop - rows.start))
         for equation in self.equations:
-            for part, values in equation.scores():
-                scores[equation.span, equation.rows][:, part] += values
+            here, own = equation.overlap(rows)
+            scores[equation.span, here] += equation.functions.matrix(own) * equation.residual[own]
         return scores
 
     def residual_of(self, values: Array, weights: Array) -> Array:
         """What is left of `values` (p, n) once regressed on the scores."""
-        scores = self.scores(len(weights))
+        scores = self.scores(slice(0, len(weights)))
         weighted = scores * weights
         loading = np.linalg.solve(with_ridge(weighted @ scores.T), weighted @ values.T)
         return values - loading.T @ scores
@@ -173,16 +181,15 @@ class Stack:
         result *= self._at
         return result
 
-    def multiplier_scores(self) -> Iterator[Array]:
-        """For each calibration, the rows' weighted terms in its non-redundant equations."""
-        assert self._at is not None, "the fit was not linearised"
+    def multiplier_scores(self) -> Iterator[Callable[[slice], Array]]:
+        """For each calibration, a range of rows' weighted terms in its non-redundant equations."""
         for stage in self.stages:
             if stage.reduction is not None:
-                scores = stage.scores(len(self._at))
-                rank = stage.reduction.shape[1]
-                for part in blocks(len(self._at), ROWS_PER_BLOCK):
-                    scores[:rank, part] = stage.reduction.T @ scores[:, part] * self._at[part]
-                yield scores[:rank]
+                yield partial(self._reduced_scores, stage, stage.reduction)
+
+    def _reduced_scores(self, stage: Stage, reduction: Array, rows: slice) -> Array:
+        assert self._at is not None, "the fit was not linearised"
+        return reduction.T @ stage.scores(rows) * self._at[rows]
 
     def indirect_influence(self, basis: Basis, residual: Rowwise) -> Array:
         """The rows' influence on sum_i basis_i residual_i through the fitted stages alone."""

@@ -82,8 +82,8 @@ class Sampling:
         return np.broadcast_to((self.n_units - 1) / self.n_units, self.n_units)
 
     def jackknife_variance(self, changes: Array) -> Array:
-        centred = changes - changes.mean(axis=1, keepdims=True)
-        return self.deletion_scales[0] * (centred @ centred.T)
+        mean = changes.mean(axis=1)
+        return self.deletion_scales[0] * (changes @ changes.T - self.n_units * np.outer(mean, mean))
 
     def variance(self, influence: Array) -> Array:
         if self.clusters is None:

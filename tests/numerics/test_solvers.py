@@ -13,7 +13,7 @@ from mrformula.numerics.families import Family
 from mrformula.numerics.functions import Functions
 from mrformula.numerics.local.likelihood import MARGIN, fit_local
 from mrformula.numerics.multinomial import class_probabilities, fit_multinomial
-from mrformula.numerics.neighbors import draw_neighbors
+from mrformula.numerics.neighbors import _distinct_points, draw_neighbors
 from mrformula.numerics.newton import Tolerance
 from mrformula.numerics.quantile import marginal_quantile, regression_quantile
 
@@ -176,3 +176,14 @@ def test_warm_quantiles_are_as_good_as_cold_ones_even_with_ties(seed, q, is_tied
     for coef, weight in zip(regression_quantile(basis, y, weights, q, start), weights, strict=True):
         cold = regression_quantile(basis, y, weight[None], q)[0]
         assert loss(coef, weight) == pytest.approx(loss(cold, weight), rel=1e-7)
+
+
+@given(seeds, st.sampled_from([1, 3, 1000]), st.sampled_from([1, 3, 1000]))
+def test_distinct_points_are_in_lexical_order(seed, first, second):
+    rng = np.random.default_rng(seed)
+    points = np.repeat(rng.integers([first, second], size=(40, 2)), rng.integers(1, 4, 40), axis=0)
+    order, starts, copies = _distinct_points(points.astype(float))
+    np.testing.assert_array_equal(order, np.lexsort(points.T))
+    unique, counts = np.unique(points[:, ::-1], axis=0, return_counts=True)
+    np.testing.assert_array_equal(points[order[starts]], unique[:, ::-1])
+    np.testing.assert_array_equal(copies, counts)

@@ -45,7 +45,9 @@ class Imputer:
                 continue
             pool = np.repeat(respondents, counts[respondents])
             pool = pool if pool.size else respondents  # a small group that the resample missed
-            chosen = draw_neighbors(scores[pool], self.scores[recipients], sizes, rng)
+            chosen = draw_neighbors(
+                scores.take(pool, axis=0), self.scores.take(recipients, axis=0), sizes, rng
+            )
             donors[:, recipients - n_complete] = pool[chosen]
         return donors, redraws
 
