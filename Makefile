@@ -33,7 +33,7 @@ validate: .venv/installed
 	$(DEV) -m replication validation robustness covariates indicators dropout surveys $(OPTIONS)
 
 vignettes: .venv/installed
-	.venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN vignettes/*.ipynb
+	TQDM_DISABLE=1 .venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN vignettes/*.ipynb
 
 docs: .venv-docs/installed
 	.venv-docs/bin/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site

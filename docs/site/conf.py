@@ -20,6 +20,8 @@ CONTENTS = {
     "Using it": [
         "docs/guide",
         "docs/results",
+        "docs/dropout",
+        "docs/covariates",
         "docs/surveys",
         "docs/formulas",
         "docs/standard-errors",
@@ -33,7 +35,6 @@ CONTENTS = {
         "docs/site/classes",
         "docs/methods",
         "docs/limits",
-        "docs/upgrading",
         "mrformula/data/README",
     ],
     "Evidence": ["docs/replication", "docs/validation", "docs/performance"],
