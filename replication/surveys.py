@@ -60,18 +60,18 @@ def studies():
             sample,
             estimators(mr_mean, "y", ("jackknife", "sandwich", "bootstrap")),
             everyone["y"].mean(),
-            1000,
+            600,
         ),
         f"A survey's regression: {about}": (
             sample,
             estimators(mr_glm, "y ~ x", ("jackknife",)),
             smf.ols("y ~ x", everyone).fit().params,
-            1000,
+            600,
         ),
         f"The mean of a subpopulation: {about}": (
             sample,
             estimators(mr_mean, "y", ("jackknife",), subset=SUBSET),
             everyone.query(SUBSET)["y"].mean(),
-            1000,
+            600,
         ),
     }

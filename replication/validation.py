@@ -220,6 +220,6 @@ def studies():
                 for method, scenario in (("aipw", "both right"), ("aipw-n", "propensity right"))
             },
             {"Intercept": 2.0, "x1": 1.6, "x2": 3.0},
-            400,
+            250,
         ),
     }

@@ -175,7 +175,7 @@ def recompile(record: Record) -> tuple[Task, Compiled]:
     if record.task is None or record.spec is None or record.inputs is None:
         raise DataError(
             "This needs a weighting fit with its data, and this result is pooled or had its data "
-            "removed. Fit it again with mr_glm, mr_mean or mr_ate."
+            "removed. Fit it again with mr_glm, mr_mean, mr_ate or mr_gee."
         )
     encoding = record.predictor.encoding if record.predictor else None
     inputs = record.inputs.with_bases(encoding.memories if encoding else {})

@@ -7,7 +7,7 @@ propensity that the weights imply.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -83,10 +83,8 @@ def calibrate(
 ) -> Calibration:
     """Maximise sum_i weights_i log(lambda'h_i) - lambda'total by Newton's method."""
     size = len(weights)
-    if start is None and functions.length > ROWS_WORTH_THINNING:
-        thin = weights[:, THINNED] * THINNED.step
-        found = calibrate(functions.on(THINNED), thin, total, whitening, None, tolerance)
-        start = found.multiplier if found.converged[0] else None
+    if start is None:
+        start = thinned_start(calibrate, functions, weights, total, whitening, tolerance)
     present = (weights > 0).astype(float)
     multiplier, implied = _feasible_start(functions, weights, present, total, start)
     result = Calibration(multiplier.copy(), np.ones_like(implied), np.zeros(size, dtype=bool))
@@ -126,6 +124,22 @@ def calibrate(
             active, multiplier, implied = active[going], multiplier[going], implied[going]
             weights, present, total = weights[going], present[going], total[going]
     return result
+
+
+def thinned_start(
+    solve: Callable[..., Calibration],
+    functions: Functions,
+    weights: Array,
+    total: Array,
+    whitening: Array,
+    tolerance: Tolerance,
+) -> Array | None:
+    """With many rows, the multiplier for a few of them."""
+    if functions.length <= ROWS_WORTH_THINNING:
+        return None
+    thin = weights[:, THINNED] * THINNED.step
+    found = solve(functions.on(THINNED), thin, total, whitening, None, tolerance)
+    return found.multiplier if found.converged[0] else None
 
 
 def _feasible_start(

@@ -6,8 +6,8 @@ Unlike 1 / (lambda'h), that has no pole for one row to sit beside.
 
 import numpy as np
 
-from mrformula.numerics.arrays import ROWS_WORTH_THINNING, THINNED, Array, dot_each, solve_each
-from mrformula.numerics.calibration import MOST_ITERATIONS, Calibration
+from mrformula.numerics.arrays import Array, dot_each, solve_each
+from mrformula.numerics.calibration import MOST_ITERATIONS, Calibration, thinned_start
 from mrformula.numerics.functions import Functions
 from mrformula.numerics.newton import Tolerance
 
@@ -28,10 +28,8 @@ def calibrate(
 ) -> Calibration:
     """Maximise lambda'total - sum_i weights_i exp(lambda'h_i) by Newton's method."""
     size = len(weights)
-    if start is None and functions.length > ROWS_WORTH_THINNING:
-        thin = weights[:, THINNED] * THINNED.step
-        found = calibrate(functions.on(THINNED), thin, total, whitening, None, tolerance)
-        start = found.multiplier if found.converged[0] else None
+    if start is None:
+        start = thinned_start(calibrate, functions, weights, total, whitening, tolerance)
     present = (weights > 0).astype(float)
     multiplier = np.zeros((size, functions.size)) + (0.0 if start is None else start)
     logs = functions.combine(multiplier) * present  # rows without weight stay at zero

@@ -238,7 +238,9 @@ class Sensitivity(Storable, kind="sensitivity"):
         return "" if self._by is None else f" where {self._by} = {list(self._grid)[axis]}"
 
     def _axis_label(self, axis: int) -> str:
-        return f"delta: missing minus observed {self._record.response}{self._where(axis)}"
+        return (
+            f"delta: missing {self._record.response} minus similar respondents'{self._where(axis)}"
+        )
 
     def _in_words(self, term: str, axis: int) -> str:
         """Along the line of the grid that is nearest to missing at random."""

@@ -109,7 +109,7 @@ class Task(ABC):
         """Refuse a sensitivity analysis, unless the estimate can be `shifted`."""
         raise FormulaError(
             "sensitivity() shifts the mean of a missing response, so it does not cover quantiles "
-            "or cel_glm. Use it on a fit from mr_glm, mr_mean or mr_ate."
+            "or cel_glm. Use it on a fit from mr_glm, mr_mean, mr_ate or mr_gee."
         )
 
     def for_shifts(self, compiled: Compiled) -> Problem:

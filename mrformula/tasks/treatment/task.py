@@ -139,7 +139,7 @@ class Treatment(Options, Task):
             super().check_shift(compiled)
         if METHODS[name := compiled.problem.spec.method].takes == ("none", "one"):
             raise FormulaError(
-                f'method="{name}" has no weights to carry the shift. Fit with method="mr".'
+                f'sensitivity() needs weights, and method="{name}" has none. Fit with method="mr".'
             )
 
 
