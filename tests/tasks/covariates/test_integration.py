@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from scipy import optimize, stats
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from mrformula import Candidate, mr_glm, mr_quantreg
 from mrformula.tasks.covariates import estimating, quadrature
@@ -166,6 +166,19 @@ def test_one_right_model_recovers_the_fit_to_the_full_data(models, calibration):
     fit = mr_glm(MIXED, data, **options, **MODEL, cov_type="none")
     assert ((fit.params - full.params) / full.bse).abs().max() < 2.5
     assert ((smf.ols(MIXED, data).fit().params - full.params) / full.bse).abs().max() > 5
+
+
+def test_only_the_imputation_models_right_recover_a_quantile_with_a_factor_missing_too():
+    rng = np.random.default_rng(0)
+    whole = normal_study(10_000, rng, with_gaps=False)
+    whole["high"] = rng.random(10_000) < expit(whole["x"] - 0.5 * whole["y"])
+    is_missing = rng.random(10_000) > expit(0.5 + 0.5 * whole["y"] - 0.5 * whole["z"])
+    data = whole.assign(x=whole["x"].mask(is_missing), high=whole["high"].mask(is_missing))
+    full, complete = (smf.quantreg("y ~ x + high + z", d).fit(q=0.25) for d in (whole, data))
+    options = {"q": 0.25, "outcome": "~ . + y", "cov_type": "none", **MODEL}
+    fit = mr_quantreg("y ~ x + high + z", data, **options)
+    assert ((fit.params - full.params) / full.bse).abs().max() < 2.5
+    assert ((complete.params - full.params) / full.bse).abs().max() > 5
 
 
 def test_only_the_imputation_model_right_recovers_a_threshold():
