@@ -45,6 +45,8 @@ class Bar:
         from tqdm import tqdm
 
         with tqdm(desc=self._description, bar_format="{desc}: {elapsed}", smoothing=0) as bar:
+            if bar.disable:  # by tqdm's own switch, TQDM_DISABLE
+                return
             bar.start_t -= monotonic() - self._began
             while True:
                 is_last = self._finished.is_set()

@@ -152,7 +152,8 @@ def _shifted(
     estimate = task.estimate(problem, method, solver)
     assert estimate.shifted is not None, "check_shift lets through only a task that can be shifted"
     by_point = [estimate.shifted(delta) if delta.any() else estimate.outputs for delta in deltas]
-    return replace(estimate, outputs=[output for outputs in by_point for output in outputs])
+    outputs = [output for each in by_point for output in each]
+    return replace(estimate, outputs=outputs, n_copies=len(deltas))
 
 
 def _out_of_range(point: Point) -> ConvergenceError:

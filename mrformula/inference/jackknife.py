@@ -1,9 +1,10 @@
 """The delete-one jackknife, refitting only the units for which an approximation is not enough."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from mrformula.inference import linearity
 from mrformula.inference.parallel import Runner
@@ -37,7 +38,7 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     linear = sampling.changes(fit.influence())
     sandwich, shares = (
         np.einsum("ij,ij,j->i", linear, linear, sampling.deletion_scales),
-        mahalanobis(linear),
+        _largest_shares(fit, linear),
     )
     if exhaustive or is_rough or is_few:
         start = _Approximation(linear, shares, shares, sampling.n_units)
@@ -73,7 +74,7 @@ def _by_one_step(fit: Fit) -> _Approximation | None:
     if found is None or not np.isfinite(found[0]).all():
         return None
     changes, leverage = sampling.changes(-found[0]), sampling.totals(found[1][None])[0]
-    squares = (_coordinates(changes) @ changes) ** 2
+    squares = (_coordinates(fit, changes) @ changes) ** 2
     shares = (squares / (squares.sum(axis=1, keepdims=True) + 1e-300)).max(axis=0)
     priority = shares * leverage + _reach(fit) ** 2 / 20
     first_round = max(int((priority > 2 * LARGE_SHARE).sum()), 2**15 // len(shares), 8)
@@ -119,17 +120,19 @@ def _refit_in_order(fit: Fit, runner: Runner, start: _Approximation) -> tuple[in
         done += len(units)
         if done == len(order) or _is_vast(fit):
             return done, failed
-        if _remaining_error(start, before, units, order[done:]) < NEGLIGIBLE:
+        if _remaining_error(fit, start, before, units, order[done:]) < NEGLIGIBLE:
             return done, failed
         size = max(done // 2, 1)
 
 
-def _remaining_error(start: _Approximation, before: Array, latest: Array, rest: Array) -> float:
+def _remaining_error(
+    fit: Fit, start: _Approximation, before: Array, latest: Array, rest: Array
+) -> float:
     """A variance's relative change if the other units were as far out as the latest were.
 
     They are less so, having less influence, so this errs on the side of more refits.
     """
-    coordinates = _coordinates(start.changes)
+    coordinates = _coordinates(fit, start.changes)
     squares, earlier = (coordinates @ start.changes) ** 2, (coordinates @ before) ** 2
     total = squares.sum(axis=1) + 1e-300
     error = np.abs((squares[:, latest] - earlier).sum(axis=1)) / total
@@ -142,12 +145,17 @@ def _remaining_error(start: _Approximation, before: Array, latest: Array, rest: 
     return float(np.max(left * rate))
 
 
-def _coordinates(changes: Array) -> Array:
+def _coordinates(fit: Fit, changes: Array) -> Array:
     """The parameters and, so that contrasts are accurate too, their principal components."""
-    own = np.eye(len(changes))
-    return (
-        own if len(own) > MOST_COMBINED else np.vstack([own, _whitening(changes @ changes.T, 1e-8)])
-    )
+    own, copies = np.eye(len(changes)), np.split(changes, fit.estimate.n_copies)
+    if len(copies[0]) > MOST_COMBINED:
+        return own
+    return np.vstack([own, block_diag(*(_whitening(each @ each.T, 1e-8) for each in copies))])
+
+
+def _largest_shares(fit: Fit, changes: Array) -> Array:
+    """Nobody tests the tiny difference between two copies, so each is judged on its own."""
+    return reduce(np.maximum, map(mahalanobis, np.split(changes, fit.estimate.n_copies)))
 
 
 def _squared_lengths(columns: Array) -> Array:

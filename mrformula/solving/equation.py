@@ -40,6 +40,7 @@ class Estimate:
     # The outputs if each non-respondent's mean differed by its entry of an array (n,) from that
     # of a like respondent. It goes on in the same solver, so a grid shares every earlier step.
     shifted: Callable[[Array], list[Output]] | None = None
+    n_copies: int = 1  # of the same parameters, one for each of several departures
 
     @property
     def params(self) -> Array:

@@ -54,7 +54,7 @@ def predict(
         columns = fitted or _learn(problem, solver, model, target, weights)
         return reported(solver, model, target, columns, None)
     if len(target.columns) > 1:
-        return reported(solver, model, target, *_multinomial(solver, model, target, weights, about))
+        return reported(solver, model, target, *multinomial(solver, model, target, weights, about))
     (y,) = target.columns
     within = np.flatnonzero(weights) if is_partial and weights is not None else None
     if not solver.skips("is_aside"):
@@ -118,7 +118,7 @@ def _learn(
     return list(result)
 
 
-def _multinomial(
+def multinomial(
     solver: Solver, model: WorkingModel, target: Target, weights: Rowwise, about: About
 ) -> tuple[list[Rowwise], Regression]:
     assert model.linear is not None

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from functools import partial
 
@@ -11,6 +12,7 @@ import pandas as pd
 import psutil
 import pytest
 import threadpoolctl
+import tqdm
 
 from mrformula import datasets, mr_glm, mr_impute, mr_mean, simulate
 from mrformula.inference.parallel import Runner
@@ -116,6 +118,13 @@ def test_a_call_has_one_bar_and_its_results_obey_it(capsys, monkeypatch):
         assert bars(capsys) == 2 * (progress is None)
         study(progress=progress)
         assert bars(capsys) == (progress is None)
+
+
+def test_tqdms_own_switch_silences_the_bar(capsys, monkeypatch):
+    monkeypatch.setattr(tqdm, "tqdm", partial(tqdm.tqdm, disable=True))
+    monkeypatch.setattr(threading, "excepthook", print)
+    assert Runner(progress=True).map(abs, [-1], description="quiet") == [1]
+    assert tuple(capsys.readouterr()) == ("", "")
 
 
 ENDLESS = """

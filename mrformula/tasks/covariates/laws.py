@@ -16,7 +16,7 @@ from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.dual import Rowwise, chain, value_of
 from mrformula.solving.solver import Regression, Solver
-from mrformula.solving.working import Target, _multinomial, reported
+from mrformula.solving.working import Target, multinomial, reported
 from mrformula.tasks.covariates.designs import Placed
 from mrformula.tasks.covariates.joint import Link
 from mrformula.tasks.covariates.predictors import Coefficients, at_every_node, with_slopes
@@ -199,7 +199,7 @@ def _fit_levels(solver: Solver, link: Link) -> Law:
     classes = [(link.values == level).astype(float) for level in range(link.variable.n_levels)]
     is_complete = indicator(rows, len(link.values))
     everyone = Target(classes, ALL, ALL)
-    fitted, fit = _multinomial(solver, link.model, everyone, is_complete, link.model)
+    fitted, fit = multinomial(solver, link.model, everyone, is_complete, link.model)
     reported(solver, link.model, Target(classes, rows, rows), fitted, fit)
     starts = range(0, fit.stage.size, design.size)
     return Multinomial(link, [Coefficients(fit.stage, design, start) for start in starts])
