@@ -1,28 +1,30 @@
 """Model mixing: Li, Gu and Liu (2020), Algorithms 1 and 2."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from mrformula.errors import DataError
 from mrformula.methods.base import Method, Predict
-from mrformula.numerics.arrays import Array, dot_each
+from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.glm import Linear
 from mrformula.problem.problem import Problem
 from mrformula.problem.specification import Specification
 from mrformula.problem.step import WorkingModel
 from mrformula.solving.equation import Equation
-from mrformula.solving.solver import Solver
+from mrformula.solving.shares import by_likelihood, by_squared_error
+from mrformula.solving.solver import Regression, Solver
 from mrformula.solving.steps import FittedStep
 from mrformula.solving.working import Target, predict
 
-# Algorithm 2's lambda, times the least residual variance. At 0.5 the loss is a normal likelihood.
-RATES = (0.02, 0.1, 0.5, 2.5)
-LEAST_PROBABILITY = 1e-12
 FEWEST_UNITS = 10
-LEAST_LEAD = -60.0  # a share below its exponential is nothing, and subnormal numbers are slow
+
+# A fit to a training half: its columns, or a linear model that is mixed by its coefficients.
+Half: TypeAlias = list[Rowwise] | Regression
 
 
 class Mixing(Method):
@@ -77,38 +79,75 @@ def _mix(
         memo["is_discrete"] = is_binary and bool(np.isin(y[..., target.fitted], (0, 1)).all())
 
     is_final, count = problem.spec.shares == "final", len(memo["splits"])
-    rule = _by_likelihood if memo["is_discrete"] else _by_squared_error
-    mixed: list[Rowwise] = [0.0] * len(target.columns)
-    total = np.zeros((len(models), len(solver.case_weights)))
+    rule = by_likelihood if memo["is_discrete"] else by_squared_error
+    mixture, total = (
+        _Mixture([0.0] * len(target.columns)),
+        np.zeros((len(models), len(solver.case_weights))),
+    )
     for train, held_out in memo["splits"]:
         shares = np.ones_like(total) / count
         if is_final and len(models) == 1:
             total += shares
             continue
         fits = [
-            fixed.get(model) or predict(problem, solver, model, target, train, is_partial=True)
-            for model in models
+            fixed.get(model) or _fit_half(problem, solver, model, target, train) for model in models
         ]
         if len(models) > 1:
-            weights = solver.weights_on(held_out)
-            fitted = [[value_of(each).take(held_out, axis=-1) for each in fit] for fit in fits]
-            shares *= rule(y[..., held_out], fitted, weights, is_final)
+            fitted = [_on_rows(fit, held_out) for fit in fits]
+            shares *= rule(y[..., held_out], fitted, solver.weights_on(held_out), is_final)
         total += shares
         if not is_final:
-            mixed = _plus(mixed, fits, shares)
+            mixture.add(fits, shares)
     solver.log.mixing.update(zip(models, total[:, 0].tolist(), strict=True))
-    if not is_final:
-        return mixed
-    return _plus(mixed, [fixed.get(m) or whole(m) for m in models], total)
+    if is_final:
+        mixture.add([fixed.get(model) or whole(model) for model in models], total)
+    return mixture.columns()
 
 
-def _plus(mixed: list[Rowwise], fits: list[list[Rowwise]], shares: Array) -> list[Rowwise]:
-    for fit, share in zip(fits, shares, strict=True):
-        for column, each in enumerate(fit):
-            term = each * share[:, None]
-            term += mixed[column]
-            mixed[column] = term
-    return mixed
+def _fit_half(
+    problem: Problem, solver: Solver, model: WorkingModel, target: Target, train: Array
+) -> Half:
+    """Most of a bootstrap's time would go on predicting every row from every half."""
+    linear, (y, *others) = model.linear, target.columns
+    is_batch = len(solver.case_weights) > 1 and not others and not target.has_few_zeros
+    if not (is_batch and linear and linear.family.is_canonical and linear.offset is None):
+        return predict(problem, solver, model, target, train, is_partial=True)
+    fit = solver.glm(linear, y, within=np.flatnonzero(train))
+    if linear.family.is_linear:
+        return fit
+    if linear.family.name != "binomial":
+        return [fit.mean]
+    # Single precision is far finer than a bootstrap needs of a probability.
+    return [linear.family.mean(np.matmul(fit.stage.coef, linear.basis.columns, dtype=np.float32))]
+
+
+def _on_rows(fit: Half, rows: Array) -> list[Array]:
+    if isinstance(fit, Regression):
+        return [fit.stage.coef @ fit.model.basis.columns[:, rows]]
+    return [value_of(column).take(rows, axis=-1) for column in fit]
+
+
+@dataclass
+class _Mixture:
+    totals: list[Rowwise]
+    coefficients: dict[Linear, Array] = field(default_factory=dict)
+
+    def add(self, fits: list[Half], shares: Array) -> None:
+        for fit, share in zip(fits, shares[..., None], strict=True):
+            if isinstance(fit, Regression):
+                self.coefficients[fit.model] = (
+                    self.coefficients.get(fit.model, 0.0) + share * fit.stage.coef
+                )
+                continue
+            for column, each in enumerate(fit):
+                self.totals[column] = (
+                    each * share.astype(value_of(each).dtype) + self.totals[column]
+                )
+
+    def columns(self) -> list[Rowwise]:
+        predictions = (model.predictor(coef) for model, coef in self.coefficients.items())
+        linear = sum(predictions, np.zeros(1))  # which also restores double precision
+        return [total + linear for total in self.totals]
 
 
 def _splits(problem: Problem, rows: slice, stream: int) -> list[tuple[Array, Array]]:
@@ -131,64 +170,3 @@ def _splits(problem: Problem, rows: slice, stream: int) -> list[tuple[Array, Arr
         train[ordered[:n_training]] = 1
         splits.append((train, ordered[n_training:]))
     return splits
-
-
-def _leads(gains: list[Array]) -> tuple[Array, Array]:
-    """Equations 9 and 10: each model's log weight less the best, before each row and at the end.
-
-    A batch's are single precision, which halves the time and is far finer than a bootstrap needs.
-    """
-    size, length = gains[0].shape
-    totals = np.zeros((len(gains), size, length + 1), np.float32 if size > 1 else float)
-    for total, gain in zip(totals[1:], gains[1:], strict=True):
-        total[:, 1:] = np.cumsum(gain - gains[0], axis=-1)
-    totals -= totals.max(axis=0)
-    return totals[..., :-1], totals[..., -1].astype(float)
-
-
-def _shares(leads: Array, rate: float = 1.0) -> Array:
-    shares = np.maximum(leads * rate, LEAST_LEAD)
-    np.exp(shares, out=shares)
-    shares /= shares.sum(axis=0)
-    return shares
-
-
-def _averaged(shares: Array, weights: Array) -> Array:
-    totals = dot_each(shares, weights).astype(float)
-    return totals / totals.sum(axis=0)
-
-
-def _by_likelihood(
-    y: Array, fitted: Sequence[Sequence[Array]], weights: Array, is_final: bool = False
-) -> Array:
-    """Algorithm 1: (models, B), from each model's fit (B, rows) of each column."""
-    gains = []
-    for columns in fitted:
-        if len(y) == 1:
-            of_observed = np.abs(columns[0] - (1 - y[0]))
-        else:
-            of_observed = np.sum([own * each for own, each in zip(y, columns, strict=True)], axis=0)
-        gains.append(weights * np.log(np.maximum(of_observed, LEAST_PROBABILITY)))
-    leads, final = _leads(gains)
-    return _shares(final) if is_final else _averaged(_shares(leads), weights.astype(leads.dtype))
-
-
-def _by_squared_error(
-    y: Array, fitted: Sequence[Sequence[Array]], weights: Array, is_final: bool = False
-) -> Array:
-    """Algorithm 2, with lambda cross-validated by predicting each row from those before it."""
-    residuals = [y[0] - only for (only,) in fitted]
-    losses = [weights * residual**2 for residual in residuals]
-    totals = np.array([loss.sum(axis=-1) for loss in losses])
-    variance = np.maximum(totals.min(axis=0), 1e-12 * totals.max(axis=0) + 1e-300)
-    variance = (variance / weights.sum(axis=-1))[:, None]
-    leads, final = _leads([loss / -variance for loss in losses])
-    scaled = np.array([residual * variance**-0.5 for residual in residuals], leads.dtype)
-    weights = weights.astype(leads.dtype)
-    averages, errors = [], []
-    for rate in RATES:
-        shares = _shares(leads, rate)
-        averages.append(_shares(final, rate) if is_final else _averaged(shares, weights))
-        errors.append(dot_each(np.einsum("k...,k...->...", shares, scaled) ** 2, weights))
-    best = np.argmin(errors, axis=0)
-    return np.take_along_axis(np.array(averages), best[None, None], axis=0)[0]

@@ -22,8 +22,14 @@ from mrformula import (
     mr_mean,
     mr_quantreg,
 )
-from mrformula.methods import mixing
-from tests.support import assert_influence_is_the_derivative, make_study
+from mrformula.solving import shares
+from tests.support import (
+    MODELS,
+    assert_influence_is_the_derivative,
+    linearised,
+    make_study,
+    refitted,
+)
 
 RIGHT, WRONG = "~ x1 + x2 + x3 + x4", "~ v1 + v2 + v3 + v4"
 
@@ -34,18 +40,20 @@ def running_average(scores):
     return np.mean([each / each.sum() for each in products], axis=0)
 
 
-def test_algorithm_1():
+@pytest.mark.parametrize("count", [2, 3])
+def test_algorithm_1(count):
     rng = np.random.default_rng(0)
-    pi, r = rng.uniform(0.2, 0.8, (3, 25)), rng.integers(2, size=25)
-    found = mixing._by_likelihood(r[None, None], pi[:, None, None], np.ones((1, 25)))
+    pi, r = rng.uniform(0.2, 0.8, (count, 25)), rng.integers(2, size=25)
+    found = shares.by_likelihood(r[None, None], pi[:, None, None], np.ones((1, 25)))
     np.testing.assert_allclose(found[:, 0], running_average(pi**r * (1 - pi) ** (1 - r)))
 
 
-def test_algorithm_2(monkeypatch):
-    monkeypatch.setattr(mixing, "RATES", (0.3,))
+@pytest.mark.parametrize("count", [2, 3])
+def test_algorithm_2(monkeypatch, count):
+    monkeypatch.setattr(shares, "RATES", (0.3,))
     rng = np.random.default_rng(0)
-    a, y = rng.normal(size=(3, 25)), rng.normal(size=25)
-    found = mixing._by_squared_error(y[None, None], a[:, None, None], np.ones((1, 25)))
+    a, y = rng.normal(size=(count, 25)), rng.normal(size=25)
+    found = shares.by_squared_error(y[None, None], a[:, None, None], np.ones((1, 25)))
     rate = 0.3 / ((y - a) ** 2).mean(axis=1).min()
     np.testing.assert_allclose(found[:, 0], running_average(np.exp(-rate * (y - a) ** 2)))
 
@@ -193,3 +201,17 @@ def test_a_classifier_learns_from_predicted_probabilities(study):
     learnt = mr_ate("event ~ t", study, outcome=learner, cov_type="none", rng=0, **options)
     logistic = mr_ate("event ~ t", study, outcome="~ x", cov_type="none", **options)
     np.testing.assert_allclose(learnt.arm_means, logistic.arm_means, atol=0.005)
+
+
+@pytest.mark.parametrize("kind", ["running", "final"])
+@pytest.mark.parametrize(
+    ("response", "family"), [("y", "gaussian"), ("event", "binomial"), ("count", "poisson")]
+)
+def test_a_batch_of_mixtures_is_its_members_fitted_alone(study, kind, response, family):
+    data = study.assign(y=study["y"] + 1e7)
+    options = {"family": family, "method": "mix", "shares": kind, "n_splits": 2, "rng": 1}
+    result = mr_glm(f"{response} ~ x", data, **MODELS, **options, cov_type="none")
+    fit = linearised(result)
+    resamples = fit.problem.sampling.resamples(np.random.default_rng(0), 6)
+    alone = np.array([refitted(result, fit.problem, each) for each in resamples])
+    assert (np.abs(fit.estimator(resamples)[0] - alone) < 0.01 * alone.std(axis=0)).all()
