@@ -110,9 +110,9 @@ def _compared_within_arms(compiled: Compiled, stage: Stage) -> set[str]:
 
 
 def _formulas(compiled: Compiled, variables: str | Sequence[str]) -> list[Formula]:
-    table, engine = compiled.rows.table, compiled.problem.spec.engine
+    table = compiled.rows.table
     if isinstance(variables, str) and variables not in table.names:
-        return [parse(variables, table.names, engine, dot=compiled.encoding.terms)]
+        return [parse(variables, table.names, dot=compiled.encoding.terms)]
     # One at a time and without an intercept, so that every level of a factor shows.
     listed = [variables] if isinstance(variables, str) else variables
     return [Formula(name, None, ((_as_modelled(name, compiled),),), ()) for name in listed]

@@ -40,7 +40,7 @@ def fit_each(
     if compiled.problem.step.has_gaps:
         raise DataError(f"The response of {spec.formula!r} has gaps of its own. Impute it too.")
     rows, encoding = compiled.rows, compiled.encoding
-    response = response_of(parse(spec.formula, rows.table.names, spec.engine))
+    response = response_of(parse(spec.formula, rows.table.names))
 
     estimates, covariances, solver = [], [], Solver(np.ones((1, len(rows.table))))
     predictor, completions = predictor_of(compiled, inputs), []
@@ -101,7 +101,7 @@ def caution_about_matching(
     by: Iterable[str],
 ) -> str | None:
     """Donors keep the imputed column's relation with the variables in `by`, and with no others."""
-    main = parse(spec.formula, columns, spec.engine)
+    main = parse(spec.formula, columns)
     response, is_covariate = response_of(main).variables, imputed in main.variables
     related = [x for x in (*(response if is_covariate else ()), *main.variables) if x != imputed]
     unmatched = [name for name in dict.fromkeys(related) if name not in by]

@@ -94,7 +94,7 @@ def _rows_to_analyse(
 def _subset(table: Table, spec: Specification, given: pd.Series | None) -> Array:
     remedy = 'Give a condition such as subset="age >= 18", or a boolean Series.'
     if given is None:
-        (condition,) = parse(f"~ I({spec.subset})", table.names, spec.engine).factors
+        (condition,) = parse(f"~ I({spec.subset})", table.names).factors
         values = Evaluator(table, "subset=").learn(condition)[0]
         given = pd.Series(
             np.array(values.levels)[values.codes] if isinstance(values, Levels) else values

@@ -55,9 +55,7 @@ class Formula:
         return replace(self, terms=terms)
 
 
-def parse(
-    text: str, columns: Collection[str], engine: str, dot: Sequence[Term] | None = None
-) -> Formula:
+def parse(text: str, columns: Collection[str], dot: Sequence[Term] | None = None) -> Formula:
     """Parse `text`, in which `.` stands for the terms `dot`, or else for every other column."""
     if not isinstance(text, str):
         raise FormulaError(f"A formula is a string such as 'y ~ x', not {text!r}.")

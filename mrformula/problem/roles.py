@@ -56,7 +56,6 @@ class Reader:
     """Parses candidates in the light of a main formula."""
 
     table: Table
-    engine: str
     main: Formula
     family: Family  # of an outcome candidate that names none
     response_variables: Collection[str]
@@ -85,7 +84,7 @@ class Reader:
     def read_balance(self, text: str | None) -> Formula | None:
         if text is None:
             return None
-        formula = parse(text, self.table.names, self.engine, dot=self.main.terms)
+        formula = parse(text, self.table.names, dot=self.main.terms)
         if formula.response or set(formula.variables) & set(self.response_variables):
             raise FormulaError(
                 f"balance={text!r} must be one-sided and use only variables that are observed "
@@ -99,7 +98,7 @@ class Reader:
         if isinstance(source, Known):
             return self._checked(Parsed(role, number, source, None, family))
         family = resolve_family(family if source.family is None else source.family, source.link)
-        formula = parse(source.formula, self.table.names, self.engine, dot=self.main.terms)
+        formula = parse(source.formula, self.table.names, dot=self.main.terms)
         # An offset is on the scale of the main model's link, so it suits no other.
         inherits = is_outcome and formula.has_dot and family.link_name == self.family.link_name
         if inherits:

@@ -123,10 +123,10 @@ def compile_regression(
 ) -> Compiled:
     """`also` names other columns that must be complete, by the argument that needs them."""
     table = inputs.table()
-    main = parse(spec.formula, table.names, spec.engine)
+    main = parse(spec.formula, table.names)
     responses = response_variables(main, table)
     modelled = incomplete_variables(spec, main, responses, table)
-    reader = Reader(table, spec.engine, main.without(modelled), spec.family, modelled or responses)
+    reader = Reader(table, main.without(modelled), spec.family, modelled or responses)
     propensity = reader.read_all(spec, "propensity")
     outcome = [] if modelled else reader.read_all(spec, "outcome")
     chains = read_chains(reader, main, spec, modelled) if modelled else []

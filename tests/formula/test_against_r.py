@@ -25,7 +25,7 @@ def fit(formula, engine="patsy"):
 
 def least_squares(text, engine):
     """Fitted values of a formula with collinear columns, as a candidate may have."""
-    formula = parse(text, DATA.columns, engine)
+    formula = parse(text, DATA.columns)
     matrix = encode(formula, Table(DATA, {}), engine, "the formula")[1]
     offset = 0 if matrix.offset is None else matrix.offset
     sizes = np.linalg.norm(matrix.columns, axis=1, keepdims=True)
@@ -86,7 +86,7 @@ def test_the_margins_that_a_refusal_names_mend_it():
 @pytest.mark.filterwarnings("ignore:.*the spline is extrapolated")
 @pytest.mark.parametrize("basis", IN_R["bases"])
 def test_bases_are_rs_own_within_the_data_and_beyond(basis, engine):
-    formula = parse(f"~ 0 + {basis}", DATA.columns, engine)
+    formula = parse(f"~ 0 + {basis}", DATA.columns)
     encoding, matrix = encode(formula, Table(DATA, {}), engine, "the formula")
     outside = encoding.apply(Table(corpus.beyond(DATA), {}), "the formula")
     ours = np.hstack([matrix.columns[:, :3], outside.columns]).T.ravel()

@@ -161,6 +161,7 @@ def test_answers_that_only_resemble_gaps(study, levels):
         lambda data: mr_impute("y", data, outcome="~ x", n_imputations=2).fit("y ~ site"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Donors were not matched")
 def test_doubtful_levels_are_reported(study, west, message, call):
     with pytest.warns(DataWarning, match=message) as caught:
         result = call(study.assign(site=study.site.replace("west", west)))

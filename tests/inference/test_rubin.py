@@ -49,7 +49,7 @@ def test_any_statsmodels_results_pool(study):
             pooled.t_test(np.eye(4)).pvalue, pooled.summary_frame()["p_value"]
         )
         assert "fmi" in pooled.summary().as_text()
-    with pytest.raises(DataError, match="Fit 2 .* has the terms"):
+    with pytest.raises(DataError, match="Fit 2 .* has 'Intercept', 'x', but the first"):
         pool([each[0], smf.ols("y ~ x", frames[1]).fit()])
     with pytest.raises(DataError, match="at least 2"):
         pool(each[:1])

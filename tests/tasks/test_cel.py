@@ -134,9 +134,9 @@ def test_streamed_kernel_is_the_cached_one_without_its_memory(monkeypatch):
 
 def test_warnings_and_limits(study, design, monkeypatch):
     with pytest.warns(DataWarning, match="4 continuous covariates"):
-        cel_glm("y ~ x + s + age + clinic", study, **SINGLE, bandwidth=1.5)
+        cel_glm("y ~ x + s + age + clinic", study, **SINGLE, bandwidth=1.5, cov_type="none")
     with pytest.warns(DataWarning) as caught:
-        cel_glm("y ~ x + age", study, **SINGLE, discrete="age", bandwidth=2)
+        cel_glm("y ~ x + age", study, **SINGLE, discrete="age", bandwidth=2, cov_type="none")
     assert "fewer than 20 observed responses" in str(caught[0].message)
     with pytest.raises(DataError, match="20,000 rows in one cell.*Use mr_glm"):
         cel_glm("y ~ x1", datasets.simulate_han_wang_song(20_001, rng=1), **RIGHT)

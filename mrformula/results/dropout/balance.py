@@ -68,8 +68,8 @@ def _mean(values: Array, weights: Array) -> float:
 def _to_balance(compiled: CompiledVisits, variables: str | Sequence[str] | None) -> list[Past]:
     panel, spec = compiled.panel, compiled.problem.spec
     if isinstance(variables, str) and variables not in panel.table.names:
-        dot = of_subjects(parse(spec.formula, panel.table.names, spec.engine), panel).terms
-        formulas = [parse(variables, panel.table.names, spec.engine, dot=dot)]
+        dot = of_subjects(parse(spec.formula, panel.table.names), panel).terms
+        formulas = [parse(variables, panel.table.names, dot=dot)]
     else:
         if variables is None:
             lagged = [lag.variable for each in compiled.candidates for lag in each.lags]

@@ -94,7 +94,7 @@ def _theirs(result: Any, known: Predictor | None) -> tuple[Population, Array] | 
     table, offset = Table(frame, {}), _or(model, "offset", 0) + _or(model, "exposure", 0)
     has_offset = bool(np.any(offset))
     if known is None:
-        encoding = encode(parse(formula, table.names, "patsy"), table, "patsy", MAIN)[0]
+        encoding = encode(parse(formula, table.names), table, "patsy", MAIN)[0]
         unportable = depends_on_other_rows(encoding, table, MAIN)
     else:
         encoding, unportable = known.encoding, known.unportable

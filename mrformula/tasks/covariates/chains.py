@@ -47,7 +47,7 @@ class _ChainReader:
 
     def _parse(self, candidate: Candidate) -> Formula:
         reader = self.reader
-        return parse(candidate.formula, reader.table.names, reader.engine, dot=reader.main.terms)
+        return parse(candidate.formula, reader.table.names, dot=reader.main.terms)
 
     def _describe(self, formulas: Iterable[Formula]) -> dict[str, Variable]:
         formulas = [self.reader.main, *formulas]

@@ -54,7 +54,7 @@ class CompiledVisits(Compiled):
 
 def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     table = inputs.table()
-    main = parse(spec.formula, table.names, spec.engine)
+    main = parse(spec.formula, table.names)
     reading.refuse_lags(main)
     reading.refuse_foreign_rows(table)
     subjects = read_subjects(inputs)

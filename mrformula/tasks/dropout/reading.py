@@ -124,7 +124,7 @@ class Past:
 
 
 def read_candidates(spec: Specification, main: Formula, panel: Panel) -> list[Past]:
-    reader = Reader(panel.table, spec.engine, of_subjects(main, panel), spec.family, ())
+    reader = Reader(panel.table, of_subjects(main, panel), spec.family, ())
     parsed = [each for role in STAGES[0] for each in reader.read_all(spec, role)]
     for each in parsed:
         if each.formula is None and each.role not in PROPENSITIES:

@@ -37,7 +37,7 @@ class Imputation(Mean):
 def imputed_column(compiled: Compiled, by: tuple[str, ...]) -> str:
     """The column that donors fill. A transform of it, such as log(y), only guides the matching."""
     spec = compiled.problem.spec
-    response = response_of(parse(spec.formula, compiled.rows.table.names, spec.engine))
+    response = response_of(parse(spec.formula, compiled.rows.table.names))
     if len(response.variables) > 1:
         raise FormulaError(f"{response.name!r} reads several columns. Compute it as one first.")
     if response.variables[0] in by:

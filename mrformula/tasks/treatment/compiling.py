@@ -47,10 +47,10 @@ class Options:
 
 def compile_treatment(options: Options, spec: Specification, inputs: Inputs) -> Compiled:
     table = inputs.table()
-    main = parse(spec.formula, table.names, spec.engine)
+    main = parse(spec.formula, table.names)
     treatment = _treatment_of(main, table)
     responses = response_variables(main, table)
-    reader = Reader(table, spec.engine, main, spec.family, responses)
+    reader = Reader(table, main, spec.family, responses)
     baseline = replace(reader, main=main.without(treatment.variables), treatment=treatment)
     parsed = {
         role: (baseline if role == "propensity" else reader).read_all(
