@@ -33,7 +33,7 @@ from mrformula.problem.problem import Problem
 from mrformula.problem.specification import Specification
 from mrformula.solving.constraints import Infeasible
 from mrformula.solving.fit import Fit
-from mrformula.tasks.base import Report, Task
+from mrformula.tasks.base import FEW_CLUSTERS, Report, Task
 
 
 def analyse(
@@ -95,7 +95,12 @@ def analyse(
 def _with_valid_errors(task: Task, problem: Problem, may_choose: bool) -> Specification:
     """The part of the choice of standard errors that depends on the sample."""
     spec, sampling = problem.spec, problem.sampling
-    if may_choose and spec.cov_type == "sandwich" and task.is_too_small_for_sandwich(sampling):
+    if spec.has_learner:  # whose jackknife is of clusters only, and is no cure for a quantile
+        is_replaceable = spec.cov_type in ("sandwich", "bootstrap") and not task.quantiles
+        is_replaceable &= sampling.noun != "rows" and sampling.n_units < FEW_CLUSTERS
+    else:
+        is_replaceable = spec.cov_type == "sandwich" and task.is_too_small_for_sandwich(sampling)
+    if may_choose and is_replaceable:
         return replace(spec, cov_type="jackknife")
     if spec.cov_type == "jackknife" and spec.has_learner and sampling.noun == "rows":
         raise FormulaError(

@@ -154,6 +154,8 @@ def test_few_clusters_get_the_jackknife_in_place_of_a_default_sandwich():
     ):
         assert fit.cov_type == "jackknife"
         np.testing.assert_allclose(fit.bse, expected.bse, rtol=0.3)
+    alone = mr_glm("y ~ x", data, outcome=learner["outcome"], groups="ward")
+    assert alone.cov_type == "jackknife"
     assert mr_glm("y ~ x", data, **learner, groups=data.index % 50).cov_type == "sandwich"
     with pytest.raises(FormulaError, match="not valid for a learner"):
         mr_glm("y ~ x", data, **learner, cov_type="jackknife")
