@@ -41,7 +41,8 @@ def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.
         )
     assert record.inputs is not None
     given = record.inputs.per_row.get("weights")
-    unit = 1.0 if given is None else tidy(given).to_numpy()[compiled.positions].mean()
+    # Back to the caller's scale, which also takes out any number of trials.
+    unit = (1.0 if given is None else tidy(given).to_numpy()[compiled.positions]) / problem.weights
     population = problem.first_steps[0].at_risk
     columns = {"weight": full.weights()[0] * problem.weights[population].sum()}
     scales = np.empty(0)

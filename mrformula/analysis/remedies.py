@@ -16,6 +16,7 @@ from mrformula.solving.constraints import Infeasible
 from mrformula.tasks.base import Task
 
 BY_CHANCE = 1e-5  # that so many rows are all missing, were they missing completely at random
+FEW_RESPONDENTS = 10
 LEAST_SHARE = 0.02  # of the rows; the far tail of any predictor of missingness has no respondent
 
 
@@ -35,7 +36,27 @@ def explained(error: Infeasible, task: Task, compiled: Compiled) -> CalibrationE
         )
     else:
         remedy += ", or use fewer terms in the main formula"
-    return CalibrationError(f"{error} {remedy}.")
+    has_outcome = any(model.role not in PROPENSITIES for model in error.models)
+    return CalibrationError(f"{error}{_sparse_level(compiled) * has_outcome} {remedy}.")
+
+
+def _sparse_level(compiled: Compiled) -> str:
+    """An outcome candidate puts a constraint on each level of the main formula's factors."""
+    problem, found = compiled.problem, []
+    in_main = {name for each in compiled.encoding.memories for name in each.variables}
+    is_observed = np.sum([step.is_observed for step in problem.steps], axis=0) > 0
+    for name in sorted(compiled.factors & in_main):
+        codes, levels = factorise(compiled.rows.table.column(name))
+        codes = codes[compiled.order][is_observed]
+        counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+        found.append((int(counts.min()), name, repr(levels[counts.argmin()])))
+    if not found or min(found)[0] > FEW_RESPONDENTS:
+        return ""
+    count, name, level = min(found)
+    return (
+        f" The likely cause is that {name!r} is {level} in only {count} respondents, too few for "
+        "that level's constraints: merge it with another level."
+    )
 
 
 def for_heavy_weights(task: Task, compiled: Compiled, step: Step) -> str:

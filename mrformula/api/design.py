@@ -24,6 +24,11 @@ def design_of(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, P
     if isinstance(per_row["fpc"], int | float | np.number):
         per_row["fpc"] = np.full(len(as_frame(arguments["data"])), per_row["fpc"])
     subset = arguments.get("subset")
+    if not isinstance(subset, str | None) and not hasattr(subset, "__len__"):
+        raise FormulaError(
+            'subset takes a condition as text, such as "age > 35", or a true or false value for '
+            f"each row; not {type(subset).__name__}."
+        )
     condition = subset.strip().removeprefix("~") if isinstance(subset, str) else None
     per_row["subset"] = None if isinstance(subset, str) else subset
     columns = _columns(arguments.get("replicate_weights"))

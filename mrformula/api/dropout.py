@@ -72,7 +72,7 @@ def mr_gee(
     weights, strata, fpc, replicate_weights, replicate_scale : optional
         The design by which subjects were sampled, as in `mr_glm`. All of a subject's rows agree.
     subset : str or Series, optional
-        A condition that picks whole subjects, whole visits, or both.
+        A condition that picks whole subjects, the visits up to some time, or both.
     cov_type : str, optional
         "jackknife" (the default), "sandwich", "bootstrap" or "none", all over subjects.
     family, offset, calibration, missing, n_boot, n_folds, rng, n_jobs, progress, engine

@@ -22,15 +22,14 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
     n_failed = int((~ok).sum())
     if n_boot - n_failed < 2:
         raise ConvergenceError(
-            f"{n_failed} of {n_boot} bootstrap refits failed, which leaves no standard error. Use "
-            'fewer or simpler candidates, or cov_type="none" for the estimate alone.'
+            f"{n_failed} of {n_boot} bootstrap refits failed, which leaves no standard error. "
+            f'{_remedy(fit)} cov_type="none" gives the estimate alone.'
         )
     cautions = []
     if n_failed > TOLERABLE_FAILURES * n_boot:
         cautions.append(
             f"{n_failed} of {n_boot} bootstrap refits failed and are left out. They tend to be the "
-            "extreme ones, so the standard errors may be too small. Use fewer or simpler "
-            "candidates."
+            f"extreme ones, so the standard errors may be too small. {_remedy(fit)}"
         )
     return Covariance(
         np.atleast_2d(np.cov(params[ok], rowvar=False)),
@@ -39,6 +38,15 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
         n_failed,
         params[ok],
         cautions,
+    )
+
+
+def _remedy(fit: Fit) -> str:
+    if fit.problem.main.family.name not in ("binomial", "poisson"):
+        return "Use fewer or simpler candidates."
+    return (
+        "A refit fails when a level of the main formula loses all its events, so merge sparse "
+        'levels or use cov_type="jackknife"; or use fewer or simpler candidates.'
     )
 
 

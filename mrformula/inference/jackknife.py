@@ -18,6 +18,7 @@ FEW_CLUSTERS, FEW_ROWS = 50, 400  # so few are all refitted
 LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
 UNITS_PER_PARAMETER = 1000  # with more, only a unit with a large share could matter
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
+HIGH_LEVERAGE = 0.9
 MOST_COMBINED = 20  # parameters whose combinations are watched, besides they themselves
 
 
@@ -77,6 +78,7 @@ def _by_one_step(fit: Fit) -> _Approximation | None:
     squares = (_coordinates(fit, changes) @ changes) ** 2
     shares = (squares / (squares.sum(axis=1, keepdims=True) + 1e-300)).max(axis=0)
     priority = shares * leverage + _reach(fit) ** 2 / 20
+    priority += leverage > HIGH_LEVERAGE  # its residual, and so its share, may be next to nothing
     first_round = max(int((priority > 2 * LARGE_SHARE).sum()), 2**15 // len(shares), 8)
     return _Approximation(changes, leverage, priority, first_round)
 

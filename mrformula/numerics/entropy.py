@@ -7,7 +7,12 @@ Unlike 1 / (lambda'h), that has no pole for one row to sit beside.
 import numpy as np
 
 from mrformula.numerics.arrays import Array, dot_each, solve_each
-from mrformula.numerics.calibration import MOST_ITERATIONS, Calibration, thinned_start
+from mrformula.numerics.calibration import (
+    LARGEST_LAST_CHANGE,
+    MOST_ITERATIONS,
+    Calibration,
+    thinned_start,
+)
 from mrformula.numerics.functions import Functions
 from mrformula.numerics.newton import Tolerance
 
@@ -16,6 +21,7 @@ from mrformula.numerics.newton import Tolerance
 LARGEST_RISE = 1.5
 # A row this light counts for nothing, and may rise freely to that level.
 LEAST_LOG_WEIGHT = -40.0
+EDGE = 1e-10  # a relative decrement, small but still above the ridge
 
 
 def calibrate(
@@ -59,8 +65,13 @@ def calibrate(
         decrement = dot_each(gradient, direction)
         if iteration == 0:
             first = decrement
-        converged = tolerance.is_met(decrement, first[active], active)
-        finished = converged | _is_out_of_reach(multiplier, logs, present, total, iteration)
+        # On the hull's edge some weights fall for ever, however little that adds to the objective.
+        is_falling = change.min(axis=1) < -LARGEST_LAST_CHANGE
+        converged = tolerance.is_met(decrement, first[active], active) & ~is_falling
+        is_on_edge = is_falling & (decrement < EDGE * tolerance.scale[active])
+        finished = (
+            converged | is_on_edge | _is_out_of_reach(multiplier, logs, present, total, iteration)
+        )
         if finished.any():
             result.multiplier[active[finished]] = multiplier[finished]
             result.weights[active[finished]] = scaled[finished]

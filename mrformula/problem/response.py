@@ -1,11 +1,12 @@
 """The response: which rows have it, its values, and whether they suit a family."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mrformula.errors import DataError, FormulaError, listing
+from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
 from mrformula.formula.engines import Levels
 from mrformula.formula.expressions import Evaluator
 from mrformula.formula.parsing import Formula
@@ -178,3 +179,15 @@ def check_range(response: Response, family: Family, table: Table, user: str) -> 
             f"{user} is {family.name}, so {response.name!r} must be {rule}, but it is not in "
             f"{table.where(outside)}. Recode those values or choose another family."
         )
+
+
+def warn_of_ratio_of_logarithms(name: str) -> list[str]:
+    """For a ratio of the means of the response `name`: the caution, if that is a logarithm."""
+    if not re.match(r"(np\.)?log(1p|2|10)?\(", name):
+        return []
+    caution = (
+        f"This is a ratio of the means of {name}, which changes with the response's units. For a "
+        'ratio of geometric means, use scale="difference" and summary_frame(exponentiate=True).'
+    )
+    warn(caution, InferenceWarning)
+    return [caution]

@@ -238,9 +238,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         return "" if self._by is None else f" where {self._by} = {list(self._grid)[axis]}"
 
     def _axis_label(self, axis: int) -> str:
-        return (
-            f"delta: missing {self._record.response} minus similar respondents'{self._where(axis)}"
-        )
+        return f"delta{self._where(axis)}:\nmissing minus similar respondents"
 
     def _in_words(self, term: str, axis: int) -> str:
         """Along the line of the grid that is nearest to missing at random."""

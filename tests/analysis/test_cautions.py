@@ -231,3 +231,23 @@ def test_a_missing_outcome_in_mr_ate_explains_the_two_kinds_of_propensity(study)
         mr_ate("y ~ t", study, propensity="~ s")
     fit = mr_ate("y ~ t", study, propensity="~ x", outcome="~ age", missing_propensity="~ s")
     assert "Taken as measured before treatment: x, age." in repr(fit)
+
+
+@pytest.mark.parametrize("calibration", ["el", "entropy"])
+def test_a_level_that_only_zero_weights_satisfy_is_refused_by_name(study, calibration):
+    """The level's two respondents lie on one side of its constraint."""
+    level = [
+        *study.query("r == 1 and s > 1").index[:2],
+        *study.query("r == 0 and s < -1").index[:6],
+    ]
+    data = study.assign(site=study["site"].mask(study.index.isin(level), "east"))
+    with pytest.raises(CalibrationError, match="'site' is 'east' in only 2 respondents"):
+        mr_glm("y ~ site", data, outcome="~ . + s", calibration=calibration)
+
+
+def test_a_ratio_of_mean_logarithms_warns(study):
+    with pytest.warns(InferenceWarning, match="geometric means"):
+        fit = mr_ate("log(cost) ~ t", study, missing_propensity="~ s", scale="ratio")
+    assert "null ratio" not in repr(fit.marginal_effects("t"))
+    with pytest.warns(InferenceWarning, match="geometric means"):
+        mr_glm("log(cost) ~ t", study, propensity="~ s").marginal_effects("t", scale="ratio")

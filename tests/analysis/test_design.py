@@ -278,6 +278,7 @@ def test_exported_weights_give_the_fit_in_other_software(survey, options):
         ),
         (lambda d: {"replicate_scale": 1}, FormulaError, "is for replicate_weights"),
         (lambda d: {"cov_type": "replicates"}, FormulaError, "needs replicate_weights"),
+        (lambda d: {"subset": True}, FormulaError, "takes a condition as text"),
         (lambda d: {"subset": "age"}, FormulaError, "true or false"),
         (lambda d: {"subset": "age > 99"}, DataError, "none of the 400 rows"),
         (lambda d: {"subset": "y > 5"}, DataError, "'y' is missing"),
@@ -304,3 +305,10 @@ def test_replicate_errors(survey):
     ):
         with pytest.raises((DataError, FormulaError), match=message):
             mr_mean("y", survey, **MODELS, **{**valid, **change})
+
+
+def test_exported_weights_leave_out_the_number_of_trials(survey):
+    data = survey.assign(n=survey["age"], k=survey["count"].clip(upper=20))
+    fit = mr_glm("cbind(k, n - k) ~ x", data, family="binomial", method="cc", **DESIGN)
+    adjustment = (fit.survey_weights()["weight"] / data["w"])[data["r"] == 1]
+    np.testing.assert_allclose(adjustment, (data["w"] @ data["n"]) / data.eval("w * n * r").sum())

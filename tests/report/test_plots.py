@@ -130,7 +130,7 @@ def test_a_two_way_grid_is_a_contour_plot(study):
     fit = mr_glm("y ~ t", study, propensity="~ s", cov_type="sandwich")
     analysis = fit.sensitivity({0: [2, 0, -2], 1: [-6, -3, 0, 3]}, by="t")
     ax = analysis.plot()
-    assert ax.get_xlabel().endswith("t = 1")
+    assert ax.get_xlabel().startswith("delta where t = 1")
     table = analysis.summary_frame().query("term == 't'")
     shaded = next(each for each in ax.collections if each.filled).get_paths()[0]
     inner = table[(table["delta[t=0]"] == 0) & table["delta[t=1]"].isin([-3, 0])]

@@ -11,12 +11,14 @@ import numpy as np
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError, check_option
 from mrformula.numerics.arrays import Array
+from mrformula.problem.response import warn_of_ratio_of_logarithms
 from mrformula.results.margins import averaging
 from mrformula.results.margins.averaging import Averaged
 from mrformula.results.margins.grid import At, By, Cell, Grid
 from mrformula.results.margins.slopes import design_slope
 from mrformula.results.parts.findings import Averages
 from mrformula.tasks.treatment.compiling import Scale
+from mrformula.tasks.treatment.task import ON_LOG_SCALE
 
 FIXED = "The standard errors take the covariates' distribution as fixed."
 
@@ -64,7 +66,7 @@ def effects_record(record: Record, name: str, by: By, at: At, scale: Scale) -> R
     found = Averages(name, quantity, items, cells, scale, reference, varies)
     notes = [note + _averaged_over(grid), *grid.notes]
     if scale != "difference":
-        notes.append("Intervals and tests are formed on the log scale; the null ratio is 1.")
+        notes += [ON_LOG_SCALE, *warn_of_ratio_of_logarithms(record.response)]
     names = [label(title, cell) for cell in cells for title in titles]
     return derived(record, "Marginal Effects", names, values, jacobian, found, notes)
 
@@ -173,7 +175,7 @@ def derived(
         pooled=pooled,
         proportions=False,
         findings=findings,
-        notes=[*notes, *record.notes],
+        notes=[*notes, *(note for note in record.notes if note != ON_LOG_SCALE)],
         tables={name: table for name, table in record.tables.items() if name == "patterns"},
         task=None,
         spec=None,

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError
+from mrformula.errors import DataError, listing
+from mrformula.frames.columns import factorise, tidy
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Inputs
 from mrformula.tasks.dropout.panel import supplier
@@ -36,6 +37,22 @@ def check_design(inputs: Inputs, chosen: Array) -> None:
     if (cut := is_inside & ~chosen).any():
         raise DataError(
             f"subset leaves out {inputs.table().where(cut)} whose subjects and visits are in it, "
-            "and they would be taken for missed visits. Choose whole subjects or whole visits; to "
-            "treat a response as missing, set it to NaN."
+            "and they would be taken for missed visits. Choose whole subjects or the first visits; "
+            "to treat a response as missing, set it to NaN."
+        )
+    _refuse_skipped_visits(inputs, chosen)
+
+
+def _refuse_skipped_visits(inputs: Inputs, chosen: Array) -> None:
+    """Dropout before a visit is explained by the visits before it, so none of those may go."""
+    visit, labels = factorise(tidy(inputs.per_row["time"]))
+    kept = visit[chosen & (visit != NONE)]
+    if (
+        kept.size
+        and (skipped := np.setdiff1d(visit[(visit != NONE) & (visit < kept.max())], kept)).size
+    ):
+        raise DataError(
+            f"subset leaves out the visit {listing(labels[code] for code in skipped)} but keeps a "
+            "later one, so lag() and history() could not see why subjects dropped out. Keep every "
+            "visit, give each its own terms with C(time), and read off those that you want."
         )

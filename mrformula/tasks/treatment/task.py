@@ -14,6 +14,7 @@ from mrformula.problem.candidates import Known
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
+from mrformula.problem.response import warn_of_ratio_of_logarithms
 from mrformula.problem.specification import Specification
 from mrformula.problem.step import Step
 from mrformula.solving.equation import Estimate
@@ -28,6 +29,7 @@ from mrformula.tasks.treatment.shifts import shift_terms, with_baseline
 
 POOR_PROBABILITY = 0.01
 POOR_SHARE = 0.02
+ON_LOG_SCALE = "Intervals and tests are formed on the log scale; the null ratio is 1."
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ class Treatment(Options, Task):
             if isinstance(given, Known) and len(given.columns) == 1
         ]
         if self.scale != "difference":
-            notes.append("Intervals and tests are formed on the log scale; the null ratio is 1.")
+            notes += [ON_LOG_SCALE, *warn_of_ratio_of_logarithms(compiled.response.name)]
         members = np.array([indicator(step.at_risk, problem.length) for step in problem.steps])
         fitted = fit.params.reshape(-1, len(members)) @ members
         return Report(compiled.encoding.names, fitted, notes, findings=problem.arms)
