@@ -82,7 +82,7 @@ def _about_few_clusters(compiled: Compiled, lone: Array) -> Iterator[Caution]:
             shares = np.bincount(clusters, (pull / np.abs(pull).max()) ** 2)
             counts[name] = shares.sum() ** 2 / (shares @ shares)
     # Where the design itself has few clusters, the t distribution already allows for that.
-    least = min(FEWEST_CLUSTERS, problem.sampling.n_units / (3 if has_arms else 2))
+    least = min(FEWEST_CLUSTERS, problem.sampling.n_units / (5 if has_arms else 3))
     few = {name: count for name, count in counts.items() if count < least}
     if few and not lone.size and problem.spec.cov_type != "none":
         yield (
