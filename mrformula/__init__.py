@@ -26,7 +26,7 @@ from mrformula.problem.candidates import Candidate, Known
 from mrformula.results.fitted import MRResults
 from mrformula.results.pooling import pool
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CalibrationError",

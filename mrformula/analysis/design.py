@@ -200,7 +200,7 @@ def _replicated(
             "multiply each by the weights."
         )
     rank = int(np.linalg.matrix_rank(replicates @ replicates.T, hermitian=True))
-    replicates = replicates[:, rows]
+    replicates = replicates.take(rows, axis=1)
     replicates *= weights / full[rows]  # which also carries any number of trials
     return Replicated(
         weights, replicates=replicates, scales=np.array(spec.replicate_scale), rank=rank

@@ -105,7 +105,8 @@ class Table:
         return self._columns[name]
 
     def gaps(self, name: str, user: str = "the formula") -> Array:
-        return self.column(name, user).isna().to_numpy()
+        column = self.column(name, user)
+        return np.isnan(column.to_numpy()) if column.dtype == float else column.isna().to_numpy()
 
     def take(self, keep: Array) -> Table:
         """The rows where `keep` is true."""

@@ -79,7 +79,7 @@ def _by_one_step(fit: Fit) -> _Approximation | None:
     shares = (squares / (squares.sum(axis=1, keepdims=True) + 1e-300)).max(axis=0)
     priority = shares * leverage + _reach(fit) ** 2 / 20
     priority += leverage > HIGH_LEVERAGE  # its residual, and so its share, may be next to nothing
-    first_round = max(int((priority > 2 * LARGE_SHARE).sum()), 2**15 // len(shares), 8)
+    first_round = max(int((priority > 2 * LARGE_SHARE).sum()), 2**14 // len(shares), 8)
     return _Approximation(changes, leverage, priority, first_round)
 
 

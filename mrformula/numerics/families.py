@@ -116,12 +116,20 @@ class Family:
         value = slope / variance
         return value, curvature / variance - value**2 * self.variance.deriv(mean)
 
+    def cdf(self, point: Array, mean: Array, dispersion: Array) -> Array:
+        if self.name != "gaussian":
+            return self.cdf_and_pdf(point, mean, dispersion)[0]
+        return special.ndtr((point - mean) * dispersion**-0.5)
+
     def cdf_and_pdf(self, point: Array, mean: Array, dispersion: Array) -> tuple[Array, Array]:
         """The distribution and density functions of a continuous family."""
         if self.name == "gaussian":
             precision = dispersion**-0.5
-            standardised = (point - mean) * precision
-            density = np.exp(-0.5 * standardised**2)
+            standardised = point - mean
+            standardised *= precision
+            density = np.square(standardised)
+            density *= -0.5
+            np.exp(density, out=density)
             density *= precision / np.sqrt(2 * np.pi)
             return special.ndtr(standardised, out=standardised), density
         if self.name == "gamma":

@@ -17,7 +17,7 @@ ROWS_SOLVED_WHOLE = 5000
 def marginal_quantile(y: Array, weights: Array, q: float) -> Array:
     """The smallest y at which the weighted distribution function reaches q: (B,)."""
     order = np.argsort(y, kind="stable")
-    cumulative = np.cumsum(weights[:, order], axis=1)
+    cumulative = np.cumsum(weights.take(order, axis=1), axis=1)
     reached = cumulative >= (q - 1e-12) * cumulative[:, -1:]
     return np.where(reached.any(axis=1), y[order][reached.argmax(axis=1)], np.nan)
 
@@ -46,19 +46,19 @@ def regression_quantile(
     weights = weights / weights.mean(axis=1, keepdims=True)
     pending = np.flatnonzero(np.isfinite(weights).all(axis=1))
     while pending.size:
-        near, far = nearest[:width], nearest[width:]
-        fixed = (weights[pending][:, far] * (q - (residual[far] <= 0))) @ basis.columns[:, far].T
-        program = basis.columns[:, near], residual[near]
-        own = weights[pending][:, near]
+        near, active = nearest[:width], weights[pending]
+        sides = np.where(residual > 0, 1.0, -1.0)  # that the far rows are held to
+        sides[near] = 0
+        fixed = active @ (basis.columns * np.abs(sides) * (q - (sides < 0))).T
+        program, own = (basis.columns.take(near, axis=1), residual[near]), active.take(near, axis=1)
         change[pending] = pivot_from_zero(*program, own, q, fixed) if is_warm else np.nan
         unsolved = np.flatnonzero(np.isnan(change[pending]).any(axis=1))
         for part in (unsolved[block] for block in blocks(len(unsolved), PROGRAMS_PER_CALL)):
             change[pending[part]] = _solve_programs(*program, own[part], q, fixed[part])
-        if not far.size:
+        if not sides.any():
             break
-        moved = residual[far] - change[pending] @ basis.columns[:, far]
-        crossed = ~(np.where(residual[far] > 0, moved, -moved) >= -1e-9)
-        pending = pending[(crossed & (weights[pending][:, far] > 0)).any(axis=1)]
+        has_stayed = change[pending] @ (basis.columns * sides) <= residual * sides + 1e-9
+        pending = pending[(~has_stayed & (active > 0)).any(axis=1)]
         width *= 2
     return start + scale * change
 

@@ -28,7 +28,7 @@ def pivot_from_zero(columns: Array, y: Array, weights: Array, q: float, fixed: A
     vertices, inverses = np.tile(vertex, (count, 1)), np.tile(inverse, (count, 1, 1))
     active = np.arange(count)
     for _ in range(20 + 10 * size):
-        pulls = weights * (np.abs(sides) * (q - 0.5) + 0.5 * sides)
+        pulls = weights * sides * (sides * (q - 0.5) + 0.5)
         duals = -np.einsum("bj,bjk->bk", pulls @ columns.T + fixed, inverses)
         own = np.take_along_axis(weights, vertices, axis=1)
         excess = np.maximum(duals - q * own, (q - 1) * own - duals)

@@ -52,7 +52,8 @@ class Sampling:
 
     def case_weights(self, multipliers: Array) -> Array:
         """The rows' weights (B, n), when each unit counts `multipliers` (B, units) times."""
-        by_row = multipliers if self.clusters is None else multipliers[:, self.clusters]
+        # Indexing would give the result in column order, which slows every later pass over it.
+        by_row = multipliers if self.clusters is None else multipliers.take(self.clusters, axis=1)
         return by_row * self.weights
 
     def deletions(self, units: Array) -> Array:
@@ -156,7 +157,9 @@ class Replicated(Sampling):
     rank: int  # of the replicates, over all of the survey's rows
 
     def take(self, rows: Array) -> Sampling:
-        return replace(self, weights=self.weights[rows], replicates=self.replicates[:, rows])
+        return replace(
+            self, weights=self.weights[rows], replicates=self.replicates.take(rows, axis=1)
+        )
 
     def __str__(self) -> str:
         return f"{len(self.scales)} replicate weights"

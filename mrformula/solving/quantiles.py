@@ -89,7 +89,7 @@ def quantile_constraint(
     on_rows = Distribution(law.family, law.mean[..., over.rows], law.dispersion)
     weights = solver.weights_on(over.rows, over.weights)
     coef = expected_coefficients(solver, basis.on(over.rows), on_rows, weights, q, model.label)
-    cdf = law.family.cdf_and_pdf(basis.combine(coef), law.mean, law.dispersion)[0]
+    cdf = law.family.cdf(basis.combine(coef), law.mean, law.dispersion)
     return Constraint(model.label, q - cdf, basis, size=1.0, models=[model])
 
 
