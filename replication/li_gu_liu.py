@@ -17,11 +17,8 @@ scenarios (i) to (iii), but not in (iv). Terms are chosen among main effects and
 interactions by a cross-validated elastic net. The paper selects once for each link; here one
 linear elastic net selects for all three links, which are then fitted by maximum likelihood.
 
-One thing disagrees. The paper finds `"mr-reg"` slightly worse than the others, and here it is far
-worse and leaves the axes. It extrapolates along three nearly collinear inverse propensities, and
-the likely cause is that unpenalised fits make them more extreme. It is refused, and counted as
-failed, where a fitted probability is below one in a million. The table gives each bias with its
-Monte Carlo error."""
+The table gives each bias with its Monte Carlo error. `"mr-reg"` clips its inverse propensities to
+their range among respondents, which the paper does not mention."""
 SCENARIOS = {"(i) both right": "xx", "(ii) outcome right": "vx", "(iii) propensity right": "xv"}
 SCENARIOS["(iv) neither right"] = "vv"
 METHODS = ("mix", "mr", "mr-cal", "mr-reg")
