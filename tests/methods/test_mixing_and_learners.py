@@ -113,8 +113,9 @@ class Watchful(RegressorMixin, BaseEstimator):
 @pytest.mark.parametrize("groups", [None, "clinic"])
 def test_no_row_or_copy_of_it_predicts_itself(study, groups):
     learner = Watchful()
+    outcome = Candidate("~ x", learner=learner)
     fit = mr_mean(
-        "y", study, outcome=Candidate("~ x", learner=learner), groups=groups, n_boot=10, rng=1
+        "y", study, outcome=outcome, groups=groups, cov_type="bootstrap", n_boot=10, rng=1
     )
     assert (fit.cov_type, fit.n_failed) == ("bootstrap", 0)
     assert not hasattr(learner, "seen_")
