@@ -1,6 +1,6 @@
 """Type names and small helpers for batched arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -47,6 +47,14 @@ def blocks(length: int, size: int) -> Iterator[slice]:
     """Consecutive slices of at most `size` that cover `length`."""
     for start in range(0, length, size):
         yield slice(start, min(start + size, length))
+
+
+def rows_by_cell(length: int, factors: Iterable[tuple[Array, int]]) -> list[Array]:
+    """The rows of each combination present, given each factor's codes and number of levels."""
+    cell = np.zeros(length, dtype=np.intp)
+    for codes, n_levels in factors:
+        cell = np.unique(cell * n_levels + codes, return_inverse=True)[1]
+    return np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
 
 
 def indicator(rows: slice, length: int) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mrformula.formula.encoding import Encoding
 from mrformula.frames.columns import factorise
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import Array, rows_by_cell
 from mrformula.problem.problem import Problem
 from mrformula.problem.response import Response
 from mrformula.problem.rows import Rows
@@ -36,11 +36,9 @@ class Compiled:
 
     def cells(self, variables: Iterable[str]) -> list[Array]:
         """The problem's rows, in ascending order, for each combination of `variables` present."""
-        cell = np.zeros(len(self.order), dtype=np.intp)
-        for name in variables:
-            codes, levels = factorise(self.rows.table.column(name))
-            cell = np.unique(cell * len(levels) + codes[self.order], return_inverse=True)[1]
-        return np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
+        coded = (factorise(self.rows.table.column(name)) for name in variables)
+        factors = ((codes[self.order], len(levels)) for codes, levels in coded)
+        return rows_by_cell(len(self.order), factors)
 
     def in_callers_order(self, values: Array, fill: float) -> Array:
         """Per-row values (..., n) unsorted, with `fill` for rows that were left out."""

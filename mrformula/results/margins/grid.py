@@ -8,10 +8,9 @@ from itertools import product
 from math import prod
 from typing import Any, TypeAlias
 
-import numpy as np
-
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
+from mrformula.numerics.arrays import rows_by_cell
 from mrformula.results.margins.averaging import Group
 from mrformula.results.margins.population import (
     Population,
@@ -102,7 +101,6 @@ def _all_levels(variable: Variable) -> list[Any]:
 
 def _subgroups(population: Population, by: Sequence[str]) -> tuple[list[Cell], list[Group]]:
     variables = [Variable.read(name, population, "by=") for name in by]
-    cell = np.zeros(len(population.table), dtype=np.intp)
     for each in variables:
         if (gaps := each.codes < 0).any():
             where = population.table.where(gaps)
@@ -112,8 +110,8 @@ def _subgroups(population: Population, by: Sequence[str]) -> tuple[list[Cell], l
                 f"by={each.name!r} has {len(each.values)} values, too many for subgroups. Choose "
                 f"some with at={{{each.name!r}: [...]}}."
             )
-        cell = np.unique(cell * len(each.values) + each.codes, return_inverse=True)[1]
-    members = np.split(np.argsort(cell, kind="stable"), np.cumsum(np.bincount(cell))[:-1])
+    factors = [(each.codes, len(each.values)) for each in variables]
+    members = rows_by_cell(len(population.table), factors)
     cells = [
         {each.name: each.labels[each.codes[rows[0]]] for each in variables} for rows in members
     ]
