@@ -57,6 +57,10 @@ class Levels:
     def as_categorical(self) -> pd.Categorical:
         return pd.Categorical.from_codes(self.codes, pd.Index(self.levels, dtype=object))
 
+    def absent_from(self, rows: Array) -> Array:
+        """For each level, whether none of `rows` takes it."""
+        return np.bincount(self.codes[rows], minlength=len(self.levels)) == 0
+
 
 @dataclass(frozen=True)
 class Coded:

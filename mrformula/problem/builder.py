@@ -149,7 +149,7 @@ class Builder:
             values = Evaluator(self.table, user).learn(factor)[0]
             if not isinstance(values, Levels):
                 continue
-            empty = np.bincount(values.codes[complete], minlength=len(values.levels)) == 0
+            empty = values.absent_from(complete)
             if isinstance(factor, Filled):
                 empty[values.levels.index(GAP_LEVEL)] = False  # outcome models leave it out
             if empty.any():

@@ -73,7 +73,7 @@ def _refuse_levels_without_complete_rows(
         values = Evaluator(rows, MAIN).learn(factor)[0]
         if not isinstance(values, Levels):
             continue
-        empty = np.bincount(values.codes[is_complete[known]], minlength=len(values.levels)) == 0
+        empty = values.absent_from(is_complete[known])
         if empty.any():
             levels = [level for level, none in zip(values.levels, empty, strict=True) if none]
             raise DataError(
