@@ -1,4 +1,4 @@
-"""The numbers that the first release gave, for every entry point and method."""
+"""The numbers that earlier releases gave, for every entry point and method."""
 
 import json
 from pathlib import Path
@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.fixtures import make_format_2_more
 from tests.fixtures.make_released import numbers
 
-RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "released.json").read_text())
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+RELEASED = json.loads((FIXTURES / "released.json").read_text())
 # Refits stop at a tolerance, and so does the search of conditional empirical likelihood.
 TOLERANCE = {"std_error": 1e-3}
 # Released numbers that were wrong, with the most that the correction moves them here.
@@ -28,3 +30,10 @@ def test_released_numbers_stay(name):
         rtol = TOLERANCE.get(column, 1e-4 if name.startswith("cel") else 1e-7)
         rtol = max(rtol, CORRECTED.get(name, 0))
         np.testing.assert_allclose(found[column], expected, rtol=rtol, err_msg=column)
+
+
+@pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
+def test_the_numbers_of_visits_surveys_margins_and_chains_stay():
+    found = make_format_2_more.readings(make_format_2_more.build())
+    for name, expected in json.loads((FIXTURES / "released_2.json").read_text()).items():
+        np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-8, err_msg=name)
