@@ -13,13 +13,12 @@ from mrformula.analysis.diagnostics import central_weights
 from mrformula.analysis.record import Record
 from mrformula.analysis.run import recompile
 from mrformula.errors import FormulaError, check_option, listing
-from mrformula.formula.filling import columns_where_seen
+from mrformula.formula.indicators import columns_where_seen
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
 from mrformula.numerics.arrays import Array
 from mrformula.problem.compiled import Compiled
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import WorkingModel
+from mrformula.problem.problem import Problem, WorkingModel
 
 Stage: TypeAlias = Literal["treatment", "missing"] | None
 Variables: TypeAlias = str | Sequence[str] | None

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from mrformula.problem.candidates import PROPENSITIES, ROLES
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import WorkingModel
-from mrformula.solving.solver import Log, Report
+from mrformula.problem.problem import Problem, WorkingModel
+from mrformula.solving.solver import Log, ModelReport
 
 COLUMNS = ["role", "name", "arm", "formula", "kind", "n_params", "converged", "separated"]
 COLUMNS += ["rmse", "min_fitted", "max_fitted", "redundant", "mixing_weight"]
@@ -53,7 +52,7 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
-def _kind(model: WorkingModel, reports: list[Report]) -> str:
+def _kind(model: WorkingModel, reports: list[ModelReport]) -> str:
     if model.linear is None:
         return "known" if model.learner is None else type(model.learner).__name__
     if reports and len(reports[0].fitted) > 1:
@@ -64,7 +63,7 @@ def _kind(model: WorkingModel, reports: list[Report]) -> str:
     return family.name if family.is_canonical else f"{family.name} {family.link_name}"
 
 
-def _quality(reports: list[Report]) -> tuple[bool, bool, float, float, float]:
+def _quality(reports: list[ModelReport]) -> tuple[bool, bool, float, float, float]:
     """Over a model's fits: one, several if it was mixed, or none if nothing needed it."""
     if not reports:
         return True, False, np.nan, np.nan, np.nan

@@ -11,7 +11,7 @@ from mrformula.methods.registry import METHODS, methods_for
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.compiled import Compiled
-from mrformula.problem.step import Step
+from mrformula.problem.problem import Step
 from mrformula.solving.constraints import Infeasible
 from mrformula.tasks.base import Task
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from mrformula.analysis import cautions
 from mrformula.analysis.candidates import candidates_table
-from mrformula.analysis.design import compile_in_design
 from mrformula.analysis.record import Predictor, Record, RowValues, with_quantiles
 from mrformula.analysis.remedies import explained
+from mrformula.analysis.survey_design import compile_in_design
 from mrformula.errors import (
     DataError,
     FormulaError,

@@ -6,15 +6,15 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from mrformula.api.design import Replicates
 from mrformula.api.options import Rng, names_of, run
+from mrformula.api.sample_design import Replicates
 from mrformula.errors import FormulaError
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
 from mrformula.problem.specification import CovType, Engine, Missing
 from mrformula.results.fitted import CELResults
-from mrformula.tasks.cel.task import LocalRegression
+from mrformula.tasks.cel import LocalRegression
 
 
 def cel_glm(

@@ -4,8 +4,8 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from mrformula.api.design import Replicates
 from mrformula.api.options import Rng, run
+from mrformula.api.sample_design import Replicates
 from mrformula.errors import FormulaError
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Literal
 
-from mrformula.analysis.imputing import impute
+from mrformula.analysis.imputation import impute
 from mrformula.api.options import Rng, formula_of_response, names_of, specify
 from mrformula.errors import FormulaError, check_count
 from mrformula.frames.table import as_frame
@@ -13,7 +13,7 @@ from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data
 from mrformula.problem.specification import Engine, Missing
 from mrformula.results.imputations import Imputations
-from mrformula.tasks.imputation.task import Imputation
+from mrformula.tasks.imputation import Imputation
 
 NEIGHBORS_TRIED = (2, 3, 4, 5, 6)  # Remark 3.1
 

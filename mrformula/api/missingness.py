@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import pandas as pd
 
-from mrformula.analysis.associations import associations, read_column
-from mrformula.analysis.gaps import count_patterns
+from mrformula.analysis.missingness import associations, read_column
+from mrformula.analysis.patterns import count_patterns
 from mrformula.errors import DataError
 from mrformula.frames.table import Table, as_frame
 from mrformula.problem.inputs import Data

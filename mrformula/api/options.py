@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mrformula.analysis.record import Record
 from mrformula.analysis.run import analyse
-from mrformula.api.design import design_of
+from mrformula.api.sample_design import design_of
 from mrformula.errors import FormulaError, check_count, check_option, listing
 from mrformula.formula.engines import ENGINES, default_engine
 from mrformula.frames.table import as_frame

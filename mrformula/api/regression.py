@@ -2,8 +2,8 @@
 
 from numpy.typing import ArrayLike
 
-from mrformula.api.design import Replicates
 from mrformula.api.options import Rng, formula_of_response, run
+from mrformula.api.sample_design import Replicates
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow

@@ -4,15 +4,15 @@ from typing import get_args
 
 from numpy.typing import ArrayLike
 
-from mrformula.api.design import Replicates
 from mrformula.api.options import Rng, quantiles_of, run
+from mrformula.api.sample_design import Replicates
 from mrformula.errors import FormulaError, check_option
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
 from mrformula.problem.specification import Calibration, CovType, Engine, Missing, Shares
 from mrformula.results.fitted import TreatmentResults
-from mrformula.tasks.treatment.compiling import Estimand, Scale
+from mrformula.tasks.treatment.arms import Estimand, Scale
 from mrformula.tasks.treatment.task import Treatment
 
 

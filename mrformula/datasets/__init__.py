@@ -1,13 +1,13 @@
 """The ACTG 175 trial, two simulated trials, and the papers' simulation designs."""
 
 from mrformula.datasets.actg175 import load_actg175
-from mrformula.datasets.designs import (
+from mrformula.datasets.longitudinal import simulate_longitudinal_trial
+from mrformula.datasets.papers import (
     simulate_han,
     simulate_han_wang_song,
     simulate_kang_schafer,
     simulate_wang,
 )
-from mrformula.datasets.longitudinal import simulate_longitudinal_trial
 from mrformula.datasets.trial import load_simulated_trial, simulate_trial
 
 __all__ = [

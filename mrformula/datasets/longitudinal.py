@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mrformula.datasets.designs import Seed, generator
+from mrformula.datasets.papers import Seed, generator
 
 WEEKS = (2, 4, 6, 8)
 ON_PLACEBO = (22.0, 20.0, 19.0, 18.5)

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import expit
 
 from mrformula.datasets.actg175 import COLUMNS, N_ROWS
-from mrformula.datasets.designs import Seed, generator
+from mrformula.datasets.papers import Seed, generator
 from mrformula.numerics.arrays import Array
 
 SEED_OF_SHIPPED_FILE = 175

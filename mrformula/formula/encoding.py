@@ -11,8 +11,8 @@ import numpy as np
 from mrformula.errors import DataError, FormulaError, MRFormulaError
 from mrformula.formula import engines
 from mrformula.formula.engines import Coded, Levels
-from mrformula.formula.expressions import Evaluator, Memory
-from mrformula.formula.margins import refuse_missing_margins
+from mrformula.formula.evaluation import Evaluator, Memory
+from mrformula.formula.marginality import refuse_missing_margins
 from mrformula.formula.parsing import Formula, Term
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table

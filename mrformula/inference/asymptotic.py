@@ -7,7 +7,7 @@ import numpy as np
 
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.dual import mean_at, times_multiplier
-from mrformula.problem.step import Step
+from mrformula.problem.problem import Step
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import Output
 

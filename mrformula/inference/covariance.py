@@ -6,11 +6,10 @@ import numpy as np
 
 from mrformula.inference import linearity
 from mrformula.inference.asymptotic import theorem_influence
-from mrformula.inference.bootstrap import bootstrap
 from mrformula.inference.jackknife import jackknife
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance
-from mrformula.inference.replicates import by_replicates
+from mrformula.inference.resampling import bootstrap, by_replicates
 from mrformula.inference.rounding import without_rounding_error
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import times_multiplier

@@ -8,14 +8,13 @@ from typing import ClassVar, Literal, TypeAlias
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, times
-from mrformula.numerics.local.kernel import Kernel
-from mrformula.problem.problem import Problem
+from mrformula.numerics.kernel import Kernel
+from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.problem.specification import CovType, Specification
-from mrformula.problem.step import Step, WorkingModel
 from mrformula.solving.equation import Equation
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
-from mrformula.solving.steps import FittedStep
-from mrformula.solving.working import Target, predict
+from mrformula.solving.working_models import Target, predict
 
 # How many candidates of a kind. Where "some" gets none, a constant model stands in.
 Takes: TypeAlias = Literal["none", "one", "some", "any"]

@@ -6,9 +6,9 @@ from mrformula.methods.base import Method
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.solving.constraints import Constraint, Side, balance_constraints, calibrate
 from mrformula.solving.equation import Equation
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.projection import implied_weights, least_squares
 from mrformula.solving.solver import Solver
-from mrformula.solving.steps import FittedStep
 
 
 class ByRegression(Method):

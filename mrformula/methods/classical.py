@@ -3,8 +3,8 @@
 from mrformula.methods.base import InHalves, Method
 from mrformula.numerics.dual import Rowwise
 from mrformula.solving.equation import Equation
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
-from mrformula.solving.steps import FittedStep
 
 
 class CompleteCases(InHalves):

@@ -9,9 +9,9 @@ from mrformula.methods.base import InHalves
 from mrformula.numerics import dual
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.solving.constraints import Constraint, Side, balance_constraints
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.projection import regress
 from mrformula.solving.solver import Solver, Subject
-from mrformula.solving.steps import FittedStep
 
 MARGIN = 1e-6  # how far inside its family's range a prediction is kept, for the link's sake
 

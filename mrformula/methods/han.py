@@ -5,8 +5,8 @@ from mrformula.methods.wang import two_stages
 from mrformula.numerics.basis import Basis, pairwise_products
 from mrformula.solving.constraints import Constraint, balance_constraints
 from mrformula.solving.equation import Equation
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
-from mrformula.solving.steps import FittedStep
 
 
 class MultiplyRobust(Method):

@@ -12,19 +12,18 @@ from mrformula.methods.base import Method, Predict
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import Linear
-from mrformula.problem.problem import Problem
+from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.problem.specification import Specification
-from mrformula.problem.step import WorkingModel
 from mrformula.solving.equation import Equation
-from mrformula.solving.shares import by_likelihood, by_squared_error
-from mrformula.solving.solver import Regression, Solver
-from mrformula.solving.steps import FittedStep
-from mrformula.solving.working import Target, predict
+from mrformula.solving.fitted_step import FittedStep
+from mrformula.solving.mixing_shares import by_likelihood, by_squared_error
+from mrformula.solving.solver import FittedGLM, Solver
+from mrformula.solving.working_models import Target, predict
 
 FEWEST_UNITS = 10
 
 # A fit to a training half: its columns, or a linear model that is mixed by its coefficients.
-Half: TypeAlias = list[Rowwise] | Regression
+Half: TypeAlias = list[Rowwise] | FittedGLM
 
 
 class Mixing(Method):
@@ -122,7 +121,7 @@ def _fit_half(
 
 
 def _on_rows(fit: Half, rows: Array) -> list[Array]:
-    if isinstance(fit, Regression):
+    if isinstance(fit, FittedGLM):
         return [fit.stage.coef @ fit.model.basis.columns[:, rows]]
     return [value_of(column).take(rows, axis=-1) for column in fit]
 
@@ -134,7 +133,7 @@ class _Mixture:
 
     def add(self, fits: list[Half], shares: Array) -> None:
         for fit, share in zip(fits, shares[..., None], strict=True):
-            if isinstance(fit, Regression):
+            if isinstance(fit, FittedGLM):
                 self.coefficients[fit.model] = (
                     self.coefficients.get(fit.model, 0.0) + share * fit.stage.coef
                 )

@@ -4,11 +4,11 @@ import numpy as np
 
 from mrformula.methods.base import Method
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.local.kernel import Kernel
+from mrformula.numerics.kernel import Kernel
 from mrformula.problem.problem import Problem
 from mrformula.solving.equation import Equation
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
-from mrformula.solving.steps import FittedStep
 
 
 class RescaledAIPW(Method):

@@ -2,8 +2,7 @@
 
 from mrformula.methods.base import Arm, ArmFit, Method
 from mrformula.numerics.dual import Rowwise
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import WorkingModel
+from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.solving.constraints import (
     Constraint,
     Side,
@@ -11,6 +10,7 @@ from mrformula.solving.constraints import (
     calibrate,
     on_propensities,
 )
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.quantiles import (
     distribution,
     distributions,
@@ -19,8 +19,7 @@ from mrformula.solving.quantiles import (
     quantile_constraints,
 )
 from mrformula.solving.solver import Solver
-from mrformula.solving.steps import FittedStep
-from mrformula.solving.working import Target, predict
+from mrformula.solving.working_models import Target, predict
 
 
 def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) -> list[ArmFit]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrformula.numerics.arrays import Array, blocks
-from mrformula.numerics.stack import Predictor, Stack, Stage, Terms
+from mrformula.numerics.stack import LinearPredictor, Stack, Stage, Terms
 
 ENTRIES_PER_BLOCK = 2**21
 MOST_RANK = 4
@@ -50,7 +50,7 @@ def _needed(stack: Stack, final: list[Stage]) -> list[Stage]:
     return [stage for stage in stack.stages if stage in needed]
 
 
-def _own(stage: Stage, terms: Terms) -> dict[Predictor, Any]:
+def _own(stage: Stage, terms: Terms) -> dict[LinearPredictor, Any]:
     assert terms.slopes is not None
     return {key: slope for key, slope in terms.slopes[0].items() if key.stage is stage}
 
@@ -114,7 +114,7 @@ class _Block:
                 change = self.weights[here] * residual * self._moved(slopes, stage)[here]
                 right[span] -= basis.columns[:, own] * change
 
-    def _moved(self, slopes: dict[Predictor, Any], stage: Stage) -> Array:
+    def _moved(self, slopes: dict[LinearPredictor, Any], stage: Stage) -> Array:
         """How far a per-row quantity moves at each row, under that row's deletion."""
         total = np.zeros(len(self.weights))
         for key, slope in slopes.items():

@@ -23,7 +23,7 @@ MOST_ROWS_WITH_SLOPES = 200_000  # with more they fill the memory, and few rows 
 
 
 @dataclass(frozen=True, eq=False)
-class Predictor:
+class LinearPredictor:
     stage: Stage
     span: slice
     basis: Basis
@@ -74,7 +74,7 @@ class Stage:
     def predictor(self, basis: Basis, span: slice = ALL) -> Rowwise:
         """The linear predictor of `basis` with the coefficients in `span`."""
         value = basis.combine(self.coef[:, span])
-        return Dual(value, {Predictor(self, span, basis): 1.0}) if self.is_recorded else value
+        return Dual(value, {LinearPredictor(self, span, basis): 1.0}) if self.is_recorded else value
 
     def solves(self, basis: Basis, residual: Rowwise, rows: slice = ALL, span: slice = ALL) -> None:
         """Record that sum_i c_i basis_i residual_i is zero over `rows`."""

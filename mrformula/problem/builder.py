@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
-from mrformula.formula.doubts import doubts_about
 from mrformula.formula.encoding import Encoding, Matrix, encode
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
-from mrformula.formula.filling import filled_rows
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.functions.factors import GAP_LEVEL
+from mrformula.formula.indicators import filled_rows
 from mrformula.formula.parsing import Formula
+from mrformula.formula.suspect_terms import doubts_about
 from mrformula.formula.syntax import Expression, Filled
 from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.basis import Basis, Rotation, find_rotation
@@ -29,10 +29,10 @@ from mrformula.problem.identification import (
     strains_weights,
     unseen_indicators,
 )
+from mrformula.problem.problem import WorkingModel
 from mrformula.problem.response import Response, check_range
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows, finite_numbers
-from mrformula.problem.step import WorkingModel
 
 __all__ = ["MAIN", "Builder", "Built", "Setting"]
 

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from mrformula.errors import DataError, listing
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table

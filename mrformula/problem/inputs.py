@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mrformula.errors import DataError, calling_frames
 from mrformula.formula.engines import CONTRASTS
-from mrformula.formula.expressions import Memory
+from mrformula.formula.evaluation import Memory
 from mrformula.formula.syntax import Expression, free_names
 from mrformula.formula.transforms import BUILT_IN
 from mrformula.frames.table import Table, aligned, as_frame

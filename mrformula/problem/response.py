@@ -8,7 +8,7 @@ import numpy as np
 
 from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import gaps_as_text, recode, refuse_numbers_as_text, text_levels

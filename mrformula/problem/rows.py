@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, DataWarning, warn
-from mrformula.formula.filling import indicate
+from mrformula.formula.indicators import indicate
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import (

@@ -10,7 +10,7 @@ from typing import IO, Any
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from mrformula.analysis.gaps import patterns_of
+from mrformula.analysis.patterns import patterns_of
 from mrformula.results.margins.pairwise import pairwise_tests
 from mrformula.results.parts.predicting import Predicting
 from mrformula.results.parts.tabulating import Tabulating

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis import diagnostics, export
+from mrformula.analysis import diagnostics, survey_weights
 from mrformula.analysis.balance import Stage, Variables, balance_of
 from mrformula.analysis.departures import Delta
 from mrformula.errors import check_count
@@ -19,8 +19,8 @@ from mrformula.results.margins.methods import ModelResults
 from mrformula.results.parts.plotting import Plotting
 from mrformula.results.presentation import contrast_jacobian, reported_values, scale_of
 from mrformula.results.sensitivity import Sensitivity, sensitivity
-from mrformula.tasks.cel.task import Bandwidths
-from mrformula.tasks.treatment.problem import Arms
+from mrformula.tasks.cel import Bandwidths
+from mrformula.tasks.treatment.arms import Arms
 
 
 class MRResults(ModelResults, Plotting, kind="fit"):
@@ -198,7 +198,7 @@ class MRResults(ModelResults, Plotting, kind="fit"):
         >>> round(fit.survey_weights(replicates=False)["weight"].sum())
         2139
         """
-        return export.survey_weights(self._record, replicates, Runner())
+        return survey_weights.survey_weights(self._record, replicates, Runner())
 
 
 class TreatmentResults(MRResults, kind="treatment"):

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.completed import caution_about_matching, fit_each
-from mrformula.analysis.gaps import response_patterns
+from mrformula.analysis.imputation import caution_about_matching, fit_each
+from mrformula.analysis.patterns import response_patterns
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, InferenceWarning, check_option, warn
 from mrformula.frames.table import Table, as_frame
@@ -19,7 +19,7 @@ from mrformula.problem.candidates import FamilyLike, resolve_family
 from mrformula.progress import with_progress
 from mrformula.results.pooling import PooledResults
 from mrformula.results.storage import Storable
-from mrformula.tasks.imputation.task import Donors, Imputation
+from mrformula.tasks.imputation import Donors, Imputation
 
 
 class Imputations(Storable, kind="imputations"):

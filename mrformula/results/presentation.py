@@ -11,8 +11,7 @@ from mrformula.errors import DataError
 from mrformula.numerics.arrays import Array
 from mrformula.results.estimates import Estimates, MRModel, PooledEstimates, RatioEstimates
 from mrformula.results.parts.findings import Averages, Borrowed
-from mrformula.tasks.treatment.compiling import Scale
-from mrformula.tasks.treatment.problem import Arms
+from mrformula.tasks.treatment.arms import Arms, Scale
 
 
 def arms_of(record: Record) -> Arms | None:

@@ -18,7 +18,7 @@ from statsmodels.genmod.families import links
 from mrformula.analysis.record import Predictor, Record, RowValues
 from mrformula.errors import MRFormulaError
 from mrformula.formula.encoding import Encoding
-from mrformula.formula.expressions import Memory
+from mrformula.formula.evaluation import Memory
 from mrformula.formula.syntax import Expression
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.families import FAMILIES, LINKS, Family

@@ -15,9 +15,8 @@ from mrformula.numerics.dual import Rowwise, chain, times, value_of
 from mrformula.numerics.functions import Functions
 from mrformula.numerics.newton import Tolerance
 from mrformula.numerics.stack import Stage
-from mrformula.problem.problem import Problem
+from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.problem.specification import Calibration
-from mrformula.problem.step import WorkingModel
 from mrformula.solving.solver import Calibrated, Memo, Solver
 
 PRECISION = 1e-4  # with `calibration.NEGLIGIBLE`, a function is trusted to ten digits

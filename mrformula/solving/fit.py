@@ -11,8 +11,7 @@ from mrformula.numerics import deletion
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.stack import Stack, Stage
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import WorkingModel
+from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.solving.equation import Estimate
 from mrformula.solving.solver import Log, Memo, Solver
 

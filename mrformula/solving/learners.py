@@ -1,17 +1,21 @@
-"""Cross-fitted predictions from scikit-learn estimators."""
+"""Cross-fitted predictions from clones of the caller's scikit-learn estimators."""
 
-from typing import Any
+import inspect
+import re
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from mrformula.errors import DataError, FormulaError
 from mrformula.numerics.arrays import Array, indicator
 from mrformula.problem.candidates import PROPENSITIES
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import WorkingModel
-from mrformula.solving.training import Features, train
+from mrformula.problem.problem import Problem, WorkingModel
 
 LEAST_PROBABILITY = 0.01  # a tree's leaf can say zero, and its inverse is then a weight
+STRICT_ABOUT_NAMES = ("xgboost", "lightgbm")
+Features: TypeAlias = Any  # a working model's DataFrame, which is only passed on
 
 
 def assign_folds(problem: Problem) -> Array:
@@ -88,3 +92,125 @@ def _predict(
     probabilities = np.zeros((max(len(y), 2), len(features)))
     probabilities[learner.classes_] = learner.predict_proba(features).T
     return probabilities[-len(y) :]
+
+
+def train(
+    learner: Any, features: Features, y: Array, weight: Array, seed: int
+) -> tuple[Any, list[str]]:
+    """A fitted clone, and the names that it knows the features by.
+
+    A pipeline may pick a column by a name such as g[T.b], which some learners refuse. So the
+    formula's names are tried first, unless they are sure to fail.
+    """
+    names = list(features.columns)
+    plain = plain_names(names)
+    if plain != names and not _needs_plain_names(learner):
+        try:
+            return _fit(learner, features, y, weight, seed), names
+        except Exception as error:
+            if not re.search(r"feature[ _]name", str(error), re.IGNORECASE):
+                raise
+    return _fit(learner, features.set_axis(plain, axis=1), y, weight, seed), plain
+
+
+def plain_names(names: list[str]) -> list[str]:
+    """Distinct names of letters, digits, dots and underscores. One that is so already stays."""
+    taken, result = set(names), []
+    for name in names:
+        plain = re.sub(r"[^\w.]+", "_", name)
+        while plain != name and plain in taken:
+            plain += "_"
+        taken.add(plain)
+        result.append(plain)
+    return result
+
+
+def _needs_plain_names(learner: Any) -> bool:
+    parts = list(_parts(learner))
+    packages = {kind.__module__.partition(".")[0] for each in parts for kind in type(each).__mro__}
+    is_pipeline = any(hasattr(each, "steps") for each in parts)
+    return not is_pipeline and not packages.isdisjoint(STRICT_ABOUT_NAMES)
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """`value` and all that it holds: steps, splitters, and the estimators in a search's grid."""
+    yield value
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        value = value.get_params(deep=False)
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for each in value:
+            yield from _parts(each)
+
+
+def _seeded_clone(learner: Any, seed: int) -> Any:
+    from sklearn.base import clone
+
+    copy = clone(learner)
+    originals = {id(each): each for each in _parts(learner)}  # a frozen estimator is not copied
+    for part in list(_parts(copy)):
+        if id(part) in originals:
+            continue
+        if hasattr(part, "get_params"):
+            for name, value in part.get_params(deep=False).items():
+                if name.endswith("random_state") and value is None:
+                    part.set_params(**{name: seed})
+                elif _is_unseeded_function(value):  # such as mutual_info_regression
+                    part.set_params(**{name: partial(value, random_state=seed)})
+        elif getattr(part, "random_state", seed) is None:  # a splitter has no set_params
+            part.random_state = seed
+    return copy
+
+
+def _is_unseeded_function(value: Any) -> bool:
+    if not inspect.isfunction(value.func if isinstance(value, partial) else value):
+        return False
+    parameter = inspect.signature(value).parameters.get("random_state")
+    return parameter is not None and parameter.default is None
+
+
+def _fit(learner: Any, features: Features, y: Array, weight: Array, seed: int) -> Any:
+    """The learner's own requests decide on routing, since a worker lacks the caller's settings."""
+    from sklearn import config_context
+    from sklearn.exceptions import UnsetMetadataPassedError
+
+    fresh = partial(_seeded_clone, learner, seed % 2**32)
+    if np.ptp(weight) == 0:
+        return fresh().fit(features, y)
+    if _requests_weights(learner):
+        try:
+            with config_context(enable_metadata_routing=True):
+                return fresh().fit(features, y, sample_weight=weight)
+        except UnsetMetadataPassedError:
+            pass  # some step does not say whether it wants them, so the last alone gets them
+    if name := _weight_argument(learner):
+        with config_context(enable_metadata_routing=False):
+            return fresh().fit(features, y, **{name: weight})
+    # Systematic sampling, which repeats rows exactly when the weights are counts.
+    counts = np.diff(np.floor(np.cumsum(weight) + 0.5), prepend=0).astype(int)
+    rows = np.repeat(np.arange(len(y)), counts)
+    return fresh().fit(features.iloc[rows], y[rows])
+
+
+def _requests_weights(learner: Any) -> bool:
+    """Whether the step that predicts has called set_fit_request(sample_weight=True)."""
+    from sklearn.pipeline import Pipeline
+
+    if isinstance(learner, Pipeline):
+        return _requests_weights(learner.steps[-1][1])
+    try:
+        return bool(learner.get_metadata_routing().consumes("fit", ["sample_weight"]))
+    except (AttributeError, NotImplementedError):  # it knows nothing of routing
+        return False
+
+
+def _weight_argument(learner: Any) -> str | None:
+    from sklearn.pipeline import Pipeline
+    from sklearn.utils.validation import has_fit_parameter
+
+    if isinstance(learner, Pipeline):
+        step, last = learner.steps[-1]
+        inner = _weight_argument(last)
+        return f"{step}__{inner}" if inner else None
+    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None

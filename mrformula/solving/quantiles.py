@@ -14,11 +14,10 @@ from mrformula.numerics.arrays import Array, dot_each, solve_each
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.families import CONTINUOUS, GAUSSIAN, Family
 from mrformula.numerics.quantile import expected_quantile, marginal_quantile, regression_quantile
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import WorkingModel
+from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.solving.constraints import Constraint, Side
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Output, Solver, Subject
-from mrformula.solving.steps import FittedStep
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ from mrformula.numerics.glm import Linear, fit_glm, is_drifting, starting_values
 from mrformula.numerics.newton import Solution, Tolerance
 from mrformula.numerics.stack import Stack, Stage
 from mrformula.problem.candidates import Role
-from mrformula.problem.step import WorkingModel
+from mrformula.problem.problem import WorkingModel
 
 # The error allowed in a refit, as a share of how far it moves from the full fit.
 REFIT_ERROR = 1e-3
@@ -54,7 +54,7 @@ class Output:
 
 
 @dataclass(frozen=True)
-class Regression:
+class FittedGLM:
     model: Linear
     stage: Stage
     converged: bool
@@ -74,7 +74,7 @@ class Regression:
 
 
 @dataclass(frozen=True)
-class Report:
+class ModelReport:
     """How one fit of a working model went."""
 
     model: WorkingModel
@@ -99,7 +99,7 @@ class Calibrated:
 class Log:
     """What the full fit found, for warnings and diagnostics."""
 
-    reports: list[Report] = field(default_factory=list)
+    reports: list[ModelReport] = field(default_factory=list)
     calibrations: list[Calibrated] = field(default_factory=list)
     mixing: dict[WorkingModel, float] = field(default_factory=dict)
     set_aside: dict[WorkingModel, str] = field(default_factory=dict)  # with the reason
@@ -176,7 +176,7 @@ class Solver:
         *,
         about: About = None,
         within: Array | None = None,
-    ) -> Regression:
+    ) -> FittedGLM:
         """Solve sum_i c_i weights_i x_i D_i (y_i - mu_i) = 0 over `rows`.
 
         `within` lists the only rows with any weight, so that refits can pass over the rest.
@@ -192,7 +192,7 @@ class Solver:
         )
         if within is not None and not self.is_refit:
             self.latest_memo["model"] = used
-        fit = Regression(model, self.stack.add(coef), converged, separated)
+        fit = FittedGLM(model, self.stack.add(coef), converged, separated)
         if fit.stage.is_recorded:
             score = dual.score_at(model.family, fit.eta, y)
             fit.stage.solves(model.basis, dual.times(score, weights), rows)

@@ -1,9 +1,9 @@
 """Every task, by the name that it is stored under."""
 
 from mrformula.tasks.base import Task
-from mrformula.tasks.cel.task import LocalRegression
+from mrformula.tasks.cel import LocalRegression
 from mrformula.tasks.dropout.task import Dropout
-from mrformula.tasks.imputation.task import Imputation
+from mrformula.tasks.imputation import Imputation
 from mrformula.tasks.quantiles import QuantileRegression
 from mrformula.tasks.regression import Mean, Regression
 from mrformula.tasks.treatment.task import Treatment

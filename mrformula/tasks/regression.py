@@ -17,24 +17,23 @@ from mrformula.problem.builder import MAIN, Builder, Setting
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
-from mrformula.problem.problem import Problem
+from mrformula.problem.problem import Problem, Step
 from mrformula.problem.response import check_range, response_variables
 from mrformula.problem.roles import Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import Missing, Specification
-from mrformula.problem.step import Step
 from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
 from mrformula.tasks.base import Report, Task
 from mrformula.tasks.covariates import shifts
 from mrformula.tasks.covariates.chains import read_chains
-from mrformula.tasks.covariates.compiling import (
+from mrformula.tasks.covariates.estimating import with_expectations
+from mrformula.tasks.covariates.incomplete import (
     incomplete_variables,
     main_on_complete_rows,
     with_chains,
 )
-from mrformula.tasks.covariates.estimating import with_expectations
 from mrformula.tasks.covariates.joint import CovariateProblem
 
 

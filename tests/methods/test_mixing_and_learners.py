@@ -22,7 +22,7 @@ from mrformula import (
     mr_mean,
     mr_quantreg,
 )
-from mrformula.solving import shares
+from mrformula.solving import mixing_shares as shares
 from tests.support import (
     MODELS,
     assert_influence_is_the_derivative,

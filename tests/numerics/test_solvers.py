@@ -11,8 +11,8 @@ from mrformula.numerics.basis import Basis, Ones, find_rotation
 from mrformula.numerics.calibration import whiten
 from mrformula.numerics.families import Family
 from mrformula.numerics.functions import Functions
-from mrformula.numerics.local.likelihood import MARGIN, fit_local
-from mrformula.numerics.multinomial import class_probabilities, fit_multinomial
+from mrformula.numerics.glm import class_probabilities, fit_multinomial
+from mrformula.numerics.local_likelihood import MARGIN, fit_local
 from mrformula.numerics.neighbors import _distinct_points, draw_neighbors
 from mrformula.numerics.newton import Tolerance
 from mrformula.numerics.quantile import marginal_quantile, regression_quantile

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import ExtraTreeRegressor
 
 from mrformula import Candidate, mr_ate, mr_mean
-from mrformula.solving.training import plain_names
+from mrformula.solving.learners import plain_names
 
 FAST = {"cov_type": "none", "n_folds": 2, "rng": 1}
 

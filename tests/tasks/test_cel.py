@@ -16,7 +16,7 @@ from mrformula import (
     datasets,
     mr_glm,
 )
-from mrformula.numerics.local import kernel, profile
+from mrformula.numerics import kernel, local_likelihood
 from tests.support import SINGLE, assert_same
 
 RIGHT = {"propensity": "~ . + s", "outcome": "~ . + s"}
@@ -146,7 +146,7 @@ def test_warnings_and_limits(study, design, monkeypatch):
     def stalled(function, start, **options):
         return optimize.OptimizeResult(x=start + 3, fun=function(start + 3)[0], success=False)
 
-    monkeypatch.setattr(profile, "minimize", stalled)
+    monkeypatch.setattr(local_likelihood, "minimize", stalled)
     with pytest.raises(ConvergenceError, match="did not converge at any bandwidth"):
         cel_glm("y ~ x1", design, **RIGHT)
 

@@ -18,7 +18,7 @@ from mrformula import (
     pool,
 )
 from mrformula.errors import collected_warnings
-from mrformula.tasks.imputation.imputer import _compress
+from mrformula.tasks.imputation import _compress
 from tests.support import assert_same
 
 MODELS = {

@@ -10,7 +10,7 @@ import pandas as pd
 
 from mrformula.analysis.record import Record
 from mrformula.errors import FormulaError
-from mrformula.formula.filling import columns_where_seen
+from mrformula.formula.indicators import columns_where_seen
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
 from mrformula.numerics.arrays import Array
@@ -18,9 +18,9 @@ from mrformula.numerics.families import GAUSSIAN
 from mrformula.problem.candidates import Candidate
 from mrformula.problem.roles import Parsed
 from mrformula.results.dropout.tables import refit, visits_of, weights_by_visit
-from mrformula.tasks.dropout.compiling import CompiledVisits
+from mrformula.tasks.dropout.formulas import Past, looking_back, of_subjects
+from mrformula.tasks.dropout.long_format import CompiledVisits
 from mrformula.tasks.dropout.problem import DropoutProblem
-from mrformula.tasks.dropout.reading import Past, looking_back, of_subjects
 from mrformula.tasks.dropout.schedule import NONE
 from mrformula.tasks.dropout.task import VisitsEstimate
 

@@ -20,7 +20,7 @@ from mrformula.numerics.families import GAUSSIAN
 from mrformula.numerics.glm import Linear
 from mrformula.results.estimates import critical_value, logit_interval
 from mrformula.solving.fit import Fit
-from mrformula.tasks.dropout.compiling import CompiledVisits
+from mrformula.tasks.dropout.long_format import CompiledVisits
 from mrformula.tasks.dropout.problem import DropoutProblem, on_rows
 from mrformula.tasks.dropout.schedule import NONE
 

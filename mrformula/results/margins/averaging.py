@@ -12,7 +12,7 @@ from mrformula.errors import DataError
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 from mrformula.results.margins.population import Design
-from mrformula.tasks.treatment.compiling import Scale
+from mrformula.tasks.treatment.arms import Scale
 
 BLOCK = 2**21  # predictions held at once, over bootstrap replicates
 # Errors in a derivative, relative to its size before its parts cancel.

@@ -17,7 +17,7 @@ from mrformula.results.margins.averaging import Averaged
 from mrformula.results.margins.grid import At, By, Cell, Grid
 from mrformula.results.margins.slopes import design_slope
 from mrformula.results.parts.findings import Averages
-from mrformula.tasks.treatment.compiling import Scale
+from mrformula.tasks.treatment.arms import Scale
 from mrformula.tasks.treatment.task import ON_LOG_SCALE
 
 FIXED = "The standard errors take the covariates' distribution as fixed."

@@ -8,7 +8,7 @@ from mrformula.results.margins.estimating import effects_record, means_record
 from mrformula.results.margins.grid import At, By
 from mrformula.results.margins.margeff import ColumnEffects, Form, Values, Where, column_effects
 from mrformula.results.margins.margins import MarginalEffects, MarginalMeans
-from mrformula.tasks.treatment.compiling import Scale
+from mrformula.tasks.treatment.arms import Scale
 
 
 class ModelResults(Results):

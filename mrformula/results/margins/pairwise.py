@@ -13,7 +13,7 @@ from statsmodels.stats.multitest import multipletests
 from mrformula.analysis.record import Record
 from mrformula.errors import FormulaError, check_option, listing
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.numerics.arrays import Array
 from mrformula.problem.gaps import MAIN
 from mrformula.results.estimates import Estimates, check_alpha, where_tested

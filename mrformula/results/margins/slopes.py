@@ -9,7 +9,7 @@ import numpy as np
 
 from mrformula.errors import DataError, FormulaError
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array

@@ -12,7 +12,7 @@ import pandas as pd
 from mrformula.analysis.record import Predictor
 from mrformula.errors import FormulaError, listing, suggestion
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.frames.columns import factorise, plain_level
 from mrformula.frames.times import time_kind
 from mrformula.numerics.arrays import Array

@@ -16,7 +16,7 @@ from mrformula.report.summary import MRSummary, MRSummary2, MRTable
 from mrformula.results.estimates import Estimates, has_logit
 from mrformula.results.parts.findings import Averages
 from mrformula.results.presentation import arms_of, scale_of
-from mrformula.tasks.treatment.problem import Arms
+from mrformula.tasks.treatment.arms import Arms
 
 Names = Sequence[str] | None
 

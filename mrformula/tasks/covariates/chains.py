@@ -18,7 +18,7 @@ from mrformula.problem.candidates import Candidate, Known, Model
 from mrformula.problem.response import response_of
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.specification import Specification
-from mrformula.tasks.covariates.variables import POISSON, Variable, describe
+from mrformula.tasks.covariates.variables import POISSON, IncompleteVariable, describe
 
 # Each model follows those of the incomplete variables that it reads.
 Chain: TypeAlias = list[Parsed]
@@ -49,7 +49,7 @@ class _ChainReader:
         reader = self.reader
         return parse(candidate.formula, reader.table.names, dot=reader.main.terms)
 
-    def _describe(self, formulas: Iterable[Formula]) -> dict[str, Variable]:
+    def _describe(self, formulas: Iterable[Formula]) -> dict[str, IncompleteVariable]:
         formulas = [self.reader.main, *formulas]
         names = [name for name in self.incomplete if name != self.response]
         return {name: variable_in(name, formulas, self.complete_rows) for name in names}
@@ -131,7 +131,9 @@ class _ChainReader:
             chain.append(_rewritten(read, response_of(main), terms, read.formula.offsets))
         return chain
 
-    def _alone(self, variable: Variable, candidate: Candidate, written: Formula) -> Parsed:
+    def _alone(
+        self, variable: IncompleteVariable, candidate: Candidate, written: Formula
+    ) -> Parsed:
         """The only incomplete variable's model, which takes the candidate's family and link."""
         main = self.reader.main.without(self.incomplete)
         kept = written.without(self.incomplete).terms
@@ -152,7 +154,7 @@ def read_chains(
     return [_ChainReader(*about, number).read(model) for number, model in numbered]
 
 
-def variable_in(name: str, formulas: Sequence[Formula], complete_rows: Table) -> Variable:
+def variable_in(name: str, formulas: Sequence[Formula], complete_rows: Table) -> IncompleteVariable:
     """An incomplete covariate, as the main formula and the models of a chain use it."""
     uses = [each for formula in formulas for each in (*formula.factors, *formula.offsets)]
     uses += [formula.response for formula in formulas if formula.response]

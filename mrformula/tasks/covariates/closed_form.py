@@ -20,11 +20,11 @@ from mrformula.numerics.dual import Rowwise, chain, exp, value_of
 from mrformula.numerics.newton import maximise
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Subject
-from mrformula.tasks.covariates.designs import Design, OutOfDomain
 from mrformula.tasks.covariates.expectations import Expectation, FittedChain
 from mrformula.tasks.covariates.joint import JointModel, Link
 from mrformula.tasks.covariates.laws import Normal
 from mrformula.tasks.covariates.scores import QuantileScore, Score
+from mrformula.tasks.covariates.substitution import ChainDesign, OutOfDomain
 
 ROUNDING = 1e-7  # of a column that has unit spread
 # Of a kernel's variance. It matters only if the incomplete variables' slopes are nearly zero.
@@ -69,7 +69,7 @@ def find_affines(joint: JointModel) -> Affines | None:
     return Affines(centres, affines[:count], affines[count] if joint.last else None, affines[-1])
 
 
-def _affine(design: Design, links: list[Link], centres: list[float]) -> Affine | None:
+def _affine(design: ChainDesign, links: list[Link], centres: list[float]) -> Affine | None:
     """Take the slopes from one step in each variable, and see if they give the complete rows."""
     length, complete = len(design.sample), design.sample.complete
     steps = np.array([link.values[complete].std() for link in links])

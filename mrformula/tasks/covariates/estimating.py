@@ -9,14 +9,14 @@ from itertools import islice
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise
 from mrformula.solving.constraints import Constraint
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.quantiles import each_of
 from mrformula.solving.solver import Solver
-from mrformula.solving.steps import FittedStep
 from mrformula.solving.tangent import Tangent
 from mrformula.tasks.covariates.closed_form import find_affines, integrate_exactly
 from mrformula.tasks.covariates.expectations import Expectation, FittedChain
 from mrformula.tasks.covariates.joint import CovariateProblem, JointModel
-from mrformula.tasks.covariates.nodes import Grid
+from mrformula.tasks.covariates.nodes import ProductRule
 from mrformula.tasks.covariates.quadrature import Nodes, choose_nodes, integrate
 
 MOST_ENTRIES_TO_REFIT = 2**17  # nodes times rows
@@ -82,7 +82,9 @@ def _expect(
 
 def _is_slow_to_refit(problem: CovariateProblem, nodes: Nodes) -> bool:
     is_small = nodes.rule.size * problem.length <= MOST_ENTRIES_TO_REFIT
-    return problem.spec.cov_type != "none" and not (is_small and isinstance(nodes.rule, Grid))
+    return problem.spec.cov_type != "none" and not (
+        is_small and isinstance(nodes.rule, ProductRule)
+    )
 
 
 class _Linearised:

@@ -12,12 +12,12 @@ from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.stack import Stage
 from mrformula.problem.problem import Problem
 from mrformula.solving.solver import Solver
-from mrformula.tasks.covariates.designs import Placed
 from mrformula.tasks.covariates.joint import JointModel
 from mrformula.tasks.covariates.laws import fit_law, fit_mean
 from mrformula.tasks.covariates.nodes import Block
 from mrformula.tasks.covariates.predictors import Coefficients
 from mrformula.tasks.covariates.scores import Score, scores_of
+from mrformula.tasks.covariates.substitution import Placed
 
 
 @dataclass(frozen=True)

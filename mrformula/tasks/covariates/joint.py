@@ -13,23 +13,22 @@ from mrformula.numerics.arrays import Array, indicator
 from mrformula.numerics.basis import Basis
 from mrformula.problem.builder import Builder, Built
 from mrformula.problem.candidates import Role
-from mrformula.problem.problem import Problem
+from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.problem.response import check_range, response_of
 from mrformula.problem.roles import Parsed
-from mrformula.problem.step import WorkingModel
 from mrformula.tasks.covariates.chains import Chain, variable_in
-from mrformula.tasks.covariates.designs import Design
 from mrformula.tasks.covariates.scales import Scale
-from mrformula.tasks.covariates.variables import Variable, describe
+from mrformula.tasks.covariates.substitution import ChainDesign
+from mrformula.tasks.covariates.variables import IncompleteVariable, describe
 
 
 @dataclass(frozen=True, eq=False)
 class Link:
     """The model of one incomplete variable, given the variables before it in the chain."""
 
-    variable: Variable
+    variable: IncompleteVariable
     model: WorkingModel
-    design: Design
+    design: ChainDesign
     values: Array  # as the model sees them; zero where the row is incomplete
 
 
@@ -38,7 +37,7 @@ class JointModel:
     """An outcome candidate. The response is observed, or is one of `links`, or is `last`."""
 
     label: str
-    main: Design
+    main: ChainDesign
     links: list[Link]  # of the variables to integrate over
     last: Link | None  # of a response that no other model reads, so that its mean will do
     response: Array | str  # its values, or its name among the links
@@ -48,7 +47,7 @@ class JointModel:
         return [link.model for link in (*self.links, self.last) if link]
 
     @property
-    def designs(self) -> list[Design]:
+    def designs(self) -> list[ChainDesign]:
         """In the chain's order, and then the main formula's."""
         return [*(link.design for link in (*self.links, self.last) if link), self.main]
 
@@ -73,7 +72,7 @@ class CovariateProblem(Problem):
         return replace(self, steps=super().without(role, number).steps, joint=kept)
 
 
-def build_joint(builder: Builder, chain: Chain, formula: Formula, main: Design) -> JointModel:
+def build_joint(builder: Builder, chain: Chain, formula: Formula, main: ChainDesign) -> JointModel:
     sample, response = main.sample, response_of(formula)
     is_complete = indicator(sample.complete, len(sample)) > 0
     complete_rows, in_callers_order = sample.complete_rows, is_complete[np.argsort(builder.order)]
@@ -88,7 +87,7 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: Design) 
         indicated = builder.rows.indicate(own, parsed.label)
         encoding, matrix = encode(indicated, complete_rows, builder.engine, parsed.label)
         offset = builder.offset if parsed.inherits_offset and is_response else None
-        design = Design.of(sample, encoding, parsed.family, offset, parsed.label)
+        design = ChainDesign.of(sample, encoding, parsed.family, offset, parsed.label)
         if unidentified := design.unidentified:
             builder.rows.caution(
                 f"{listing(unidentified)} is left out of {parsed.label}, since the complete rows "
@@ -101,7 +100,7 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: Design) 
             check_range(builder.response, parsed.family, builder.table, parsed.label)
             builder.check_offset(parsed, Built(encoding, matrix))
             if not any(name in each.variables for each in chain):
-                last = Link(Variable(name), model, design, y * is_complete)
+                last = Link(IncompleteVariable(name), model, design, y * is_complete)
                 continue
             if not response.is_column:
                 raise FormulaError(
@@ -122,7 +121,7 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: Design) 
     return JointModel(f"outcome model {chain[0].number}", main, links, last, given or y)
 
 
-def _check_family(parsed: Parsed, variable: Variable, values: Array) -> None:
+def _check_family(parsed: Parsed, variable: IncompleteVariable, values: Array) -> None:
     family = parsed.family
     if variable.n_levels > 2:
         kind, suits = "a multinomial logit", family.name == "binomial" and family.is_canonical

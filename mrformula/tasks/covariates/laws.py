@@ -15,11 +15,11 @@ from mrformula.errors import DataError
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.dual import Rowwise, chain, value_of
-from mrformula.solving.solver import Regression, Solver
-from mrformula.solving.working import Target, multinomial, reported
-from mrformula.tasks.covariates.designs import Placed
+from mrformula.solving.solver import FittedGLM, Solver
+from mrformula.solving.working_models import Target, multinomial, reported
 from mrformula.tasks.covariates.joint import Link
 from mrformula.tasks.covariates.predictors import Coefficients, at_every_node, with_slopes
+from mrformula.tasks.covariates.substitution import Placed
 
 TINY = 1e-300
 LEAST_OVERDISPERSION = 1e-6  # a negative binomial with no more is Poisson for every purpose
@@ -166,7 +166,7 @@ class Count(Law):
         return int(stats.nbinom.isf(TAIL, size, size / (size + self.largest_mean))) + 1
 
 
-def fit_mean(solver: Solver, link: Link) -> Regression:
+def fit_mean(solver: Solver, link: Link) -> FittedGLM:
     rows = link.design.sample.complete
     fit = solver.glm(link.design.observed, link.values, rows, about=link.model)
     reported(solver, link.model, Target([link.values], rows, rows), [fit.mean], fit)

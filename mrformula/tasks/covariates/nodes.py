@@ -16,9 +16,9 @@ import pandas as pd
 from scipy.stats import qmc
 
 from mrformula.numerics.arrays import ALL, Array, blocks
-from mrformula.tasks.covariates.designs import Placed
 from mrformula.tasks.covariates.joint import JointModel
 from mrformula.tasks.covariates.laws import Law
+from mrformula.tasks.covariates.substitution import Placed
 
 ENTRIES_PER_BLOCK = 2**16  # nodes times rows
 BITS = 30
@@ -46,13 +46,13 @@ class Rule(Protocol):
 
 
 @dataclass(frozen=True)
-class Grid:
+class ProductRule:
     """Every combination of levels, counts and Gauss-Hermite nodes."""
 
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, laws: Sequence[Law], fineness: int) -> Grid:
+    def of(cls, laws: Sequence[Law], fineness: int) -> ProductRule:
         return cls(tuple(law.grid_size(fineness) for law in laws))
 
     @property

@@ -15,13 +15,13 @@ from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Ones
 from mrformula.numerics.dual import Dual, Rowwise, chain, value_of
 from mrformula.numerics.stack import Stage
-from mrformula.tasks.covariates.designs import Design, Placed
+from mrformula.tasks.covariates.substitution import ChainDesign, Placed
 
 
 class Coefficients:
     """A stage's coefficients of a design, which begin at `start`."""
 
-    def __init__(self, stage: Stage, design: Design, start: int = 0) -> None:
+    def __init__(self, stage: Stage, design: ChainDesign, start: int = 0) -> None:
         split, ones = start + design.fixed.size, Ones.of_length(design.fixed.length)
         self.stage, self.moving = stage, slice(split, start + design.size)
         self.fixed = stage.predictor(design.fixed, slice(start, split))

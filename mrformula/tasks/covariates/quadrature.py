@@ -15,12 +15,12 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import Linear
 from mrformula.problem.problem import Problem
 from mrformula.solving.solver import Solver
-from mrformula.tasks.covariates.designs import Design, OutOfDomain
 from mrformula.tasks.covariates.expectations import Expectation, FittedChain
 from mrformula.tasks.covariates.joint import JointModel
 from mrformula.tasks.covariates.laws import Normal
-from mrformula.tasks.covariates.nodes import Block, Grid, QuasiRandom, Rule, place
+from mrformula.tasks.covariates.nodes import Block, ProductRule, QuasiRandom, Rule, place
 from mrformula.tasks.covariates.predictors import Coefficients, total
+from mrformula.tasks.covariates.substitution import ChainDesign, OutOfDomain
 
 FINENESS = {1: 9, 2: 5}  # nodes for each continuous variable, by how many there are; else 3
 MOST_ON_A_GRID = 250
@@ -32,7 +32,7 @@ GRID_ERROR = 0.1  # the most that a grid may move the estimate, in standard erro
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    main: Design
+    main: ChainDesign
     rule: Rule
     blocks: list[Block]
 
@@ -68,7 +68,7 @@ def _choose_nodes(chain: FittedChain, is_clipped: bool) -> Nodes:
     accurate = (
         grid
         for fineness in (first, 2 * first + 1)
-        if (grid := Grid.of(laws, fineness)).size <= most
+        if (grid := ProductRule.of(laws, fineness)).size <= most
         and _is_accurate(chain, fineness, is_clipped)
     )
     rule: Rule = next(accurate, None) or QuasiRandom(SAMPLED, len(laws), sample.ranks)
@@ -89,7 +89,7 @@ def _is_accurate(chain: FittedChain, fineness: int, is_clipped: bool) -> bool:
     coefficients, y = Coefficients(fit.stage, main), problem.y[complete]
     errors = []
     coarse, fine = (
-        list(place(chain.joint, laws, Grid.of(laws, each), is_clipped, rows))
+        list(place(chain.joint, laws, ProductRule.of(laws, each), is_clipped, rows))
         for each in (fineness, fineness + 1)
     )
     for score in chain.scores:

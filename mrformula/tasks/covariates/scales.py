@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array

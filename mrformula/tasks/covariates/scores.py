@@ -16,10 +16,10 @@ from mrformula.numerics.families import GAUSSIAN, Family
 from mrformula.numerics.glm import Linear
 from mrformula.solving.constraints import Side
 from mrformula.solving.quantiles import Distribution, distribution, expected_coefficients
-from mrformula.solving.solver import Regression, Solver, Subject
-from mrformula.tasks.covariates.designs import Design
+from mrformula.solving.solver import FittedGLM, Solver, Subject
 from mrformula.tasks.covariates.joint import JointModel
 from mrformula.tasks.covariates.predictors import at_every_node, with_slopes
+from mrformula.tasks.covariates.substitution import ChainDesign
 
 STEP = 1e-5  # relative, for a distribution function's slopes
 HEAVY_TAILS = 1.5  # a standard deviation over what the quartiles imply
@@ -108,7 +108,7 @@ def scores_of(
     solver: Solver,
     joint: JointModel,
     y: Array,
-    response: Regression | None,
+    response: FittedGLM | None,
     quantiles: Sequence[float],
 ) -> list[Score]:
     """One for each quantile, or one for the mean. `response` is the fit of the last link."""
@@ -127,7 +127,7 @@ def scores_of(
     return [QuantileScore(q, law.family, dispersion) for q in quantiles]
 
 
-def _kernel_variance(main: Design, y: Array) -> Array:
+def _kernel_variance(main: ChainDesign, y: Array) -> Array:
     """A response that is given makes a step. This smooths it, by less than a standard error."""
     basis, y = main.observed.basis.on(main.sample.complete), y[main.sample.complete]
     residual = y - basis.combine(basis.project(y[None]) / len(y))

@@ -15,8 +15,8 @@ from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.stack import Stage
 from mrformula.problem.compiled import Compiled
 from mrformula.solving.constraints import Constraint, System
+from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
-from mrformula.solving.steps import FittedStep
 from mrformula.tasks.covariates.estimating import Expected, with_expectations
 from mrformula.tasks.covariates.joint import CovariateProblem
 

@@ -12,7 +12,7 @@ import pandas as pd
 from mrformula.errors import DataError
 from mrformula.formula.encoding import FEW_LEVELS, MOST_LEVELS
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.syntax import Expression, split
 from mrformula.frames.columns import as_numbers, factorise, refuse_numbers_as_text
 from mrformula.frames.table import Table
@@ -27,7 +27,7 @@ EQUALITY = re.compile(r"==|!=|\bin\b")
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
+class IncompleteVariable:
     """An incomplete variable. Its model sees numbers on its scale, or the codes of its levels."""
 
     name: str
@@ -68,7 +68,7 @@ class Variable:
         return self.levels.take(numbers.astype(int)).reset_index(drop=True)
 
 
-def describe(name: str, uses: Sequence[Expression], table: Table) -> Variable:
+def describe(name: str, uses: Sequence[Expression], table: Table) -> IncompleteVariable:
     """A variable's kind, from its type and from the expressions that read it, on complete rows."""
     column = table.column(name)
     uses = [use for use in uses if name in use.variables]
@@ -76,9 +76,11 @@ def describe(name: str, uses: Sequence[Expression], table: Table) -> Variable:
     is_number = column.dtype == float or time_kind(column)
     if is_number and len(levels) != 2 and not _has_levels(uses, len(levels), table):
         if time_kind(column):
-            return Variable(name, anchor=as_times(column).min())
+            return IncompleteVariable(name, anchor=as_times(column).min())
         scale = scale_of(name, uses, table)
-        return Variable(name, None, scale, scale == Scale() and _looks_counted(column.to_numpy()))
+        return IncompleteVariable(
+            name, None, scale, scale == Scale() and _looks_counted(column.to_numpy())
+        )
     if any(use.is_column for use in uses):
         refuse_numbers_as_text(column, name)
     if len(levels) > MOST_LEVELS:
@@ -86,7 +88,7 @@ def describe(name: str, uses: Sequence[Expression], table: Table) -> Variable:
             f"{name!r} has gaps and is not a number, so it would be modelled as a factor with "
             f"{len(levels)} levels. Convert it to a number, or merge levels."
         )
-    return Variable(name, column.take(np.unique(codes, return_index=True)[1]))
+    return IncompleteVariable(name, column.take(np.unique(codes, return_index=True)[1]))
 
 
 def _has_levels(uses: Sequence[Expression], n_values: int, table: Table) -> bool:

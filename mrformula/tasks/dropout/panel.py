@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mrformula.formula.past import Lag
+from mrformula.formula.lags import Lag
 from mrformula.frames.columns import factorise
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
@@ -18,7 +18,7 @@ from mrformula.tasks.dropout.schedule import NONE, Schedule
 Kind: TypeAlias = Literal["subject", "visit", "both"]
 
 
-class Variable:
+class PanelVariable:
     """One column, with the caller's row that supplies its value in each cell."""
 
     def __init__(self, column: pd.Series, schedule: Schedule, *, is_response: bool = False) -> None:
@@ -100,13 +100,13 @@ class Panel:
     ) -> None:
         self.table, self.schedule, self.responses = table, schedule, list(responses)
         self.weights = np.ones(len(schedule.subjects)) if weights is None else weights
-        self._variables: dict[str, Variable] = {}
+        self._variables: dict[str, PanelVariable] = {}
         self._last_seen: dict[str, Array] = {}
 
-    def variable(self, name: str, user: str = "the formula") -> Variable:
+    def variable(self, name: str, user: str = "the formula") -> PanelVariable:
         if name not in self._variables:
             column, is_response = self.table.column(name, user), name in self.responses
-            self._variables[name] = Variable(column, self.schedule, is_response=is_response)
+            self._variables[name] = PanelVariable(column, self.schedule, is_response=is_response)
         return self._variables[name]
 
     def of_subjects(self, chosen: Array, weights: Array) -> Panel:
@@ -144,7 +144,7 @@ class Panel:
         return Table(frame, self.table.namespace, noun=noun)
 
 
-class Grid(Table):
+class VisitGrid(Table):
     """A row for every visit and subject. Columns that no formula names are carried on demand."""
 
     def __init__(self, panel: Panel, names: Iterable[str]) -> None:

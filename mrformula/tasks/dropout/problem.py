@@ -16,8 +16,7 @@ from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.glm import Linear
 from mrformula.problem.candidates import Role
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import Step, WorkingModel
+from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.tasks.base import Findings
 
 

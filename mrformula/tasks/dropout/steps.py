@@ -9,21 +9,21 @@ from dataclasses import replace
 import numpy as np
 
 from mrformula.errors import DataError, MRFormulaError
-from mrformula.formula.doubts import doubts_about
 from mrformula.formula.encoding import Encoding
+from mrformula.formula.suspect_terms import doubts_about
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.families import BINOMIAL
 from mrformula.problem.builder import Builder, Setting
 from mrformula.problem.candidates import PROPENSITIES, Candidate, Learner
+from mrformula.problem.problem import Step, WorkingModel
 from mrformula.problem.response import Response
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows
-from mrformula.problem.step import Step, WorkingModel
+from mrformula.tasks.dropout.formulas import Past
 from mrformula.tasks.dropout.panel import Panel
 from mrformula.tasks.dropout.problem import on_rows
-from mrformula.tasks.dropout.reading import Past
 from mrformula.tasks.dropout.schedule import NONE
 
 POOLING = " Candidate(..., pooled=True) lets the visits share one propensity model."

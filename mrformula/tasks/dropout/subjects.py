@@ -1,4 +1,4 @@
-"""Which subjects are analysed. Gaps in covariates and sampling weights concern whole subjects."""
+"""Which subjects are analysed. Gaps, subsets and survey designs concern whole subjects."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -6,18 +6,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError
+from mrformula.errors import DataError, listing
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
-from mrformula.frames.columns import tidy
+from mrformula.frames.columns import factorise, tidy
+from mrformula.numerics.arrays import Array
 from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.response import response_of
 from mrformula.problem.rows import Rows, select_rows
 from mrformula.problem.specification import Missing
-from mrformula.tasks.dropout.panel import Panel, Variable
-from mrformula.tasks.dropout.reading import Past
-from mrformula.tasks.dropout.schedule import NONE
+from mrformula.tasks.dropout.formulas import Past
+from mrformula.tasks.dropout.panel import Panel, PanelVariable, supplier
+from mrformula.tasks.dropout.schedule import NONE, read_subjects
+
+MAY_CHANGE = ("groups", "time", "offset", "subset")
 
 
 def select_subjects(
@@ -32,7 +35,7 @@ def select_subjects(
     )
     per_row = {"groups": pd.Series(schedule.subjects)}
     if "weights" in inputs.per_row:
-        per_row["weights"] = Variable(tidy(inputs.per_row["weights"]), schedule).of_subjects()
+        per_row["weights"] = PanelVariable(tidy(inputs.per_row["weights"]), schedule).of_subjects()
     columns = {name: _stand_in(panel, name) for name in needs.variables}
     table = panel.table_of(columns, schedule.subjects, "subjects")
     rows = select_rows(table, replace(inputs, per_row=per_row), needs, missing)
@@ -80,3 +83,48 @@ def _stand_in(panel: Panel, name: str) -> pd.Series:
     rows, in_study = panel.last_seen(name)[:-1], panel.schedule.in_study[:-1]
     lacking = (rows == NONE) & in_study & (rows != NONE).any(axis=1, keepdims=True)
     return pd.Series(np.where(lacking.any(axis=0), np.nan, 0.0))
+
+
+def check_design(inputs: Inputs, chosen: Array) -> None:
+    """`chosen` masks the rows that are to be analysed."""
+    subject, labels = read_subjects(inputs)
+    visit, per_row = pd.factorize(inputs.per_row["time"])[0], inputs.per_row
+    placed = (subject != NONE) & (visit != NONE)
+    if "strata" in per_row and pd.Index((visit * len(labels) + subject)[placed]).has_duplicates:
+        # The labels recur at one visit, so they are numbered within strata.
+        strata = pd.factorize(per_row["strata"])[0] + 1
+        within, subject[subject != NONE] = np.unique(
+            (strata * len(labels) + subject)[subject != NONE], return_inverse=True
+        )
+        labels = labels[within % len(labels)]
+
+    for name in (name for name in per_row if name not in MAY_CHANGE):
+        if (changing := supplier(pd.factorize(per_row[name])[0], subject, len(labels))[1]).any():
+            raise DataError(
+                f"{name} changes over time in {changing.sum()} of {len(labels)} subjects (first: "
+                f"{labels[changing].tolist()[0]!r}), but it describes how subjects were sampled. "
+                "Give each subject one value. The weights for dropout come from propensity=."
+            )
+    is_inside = np.isin(subject, subject[chosen]) & np.isin(visit, visit[chosen]) & placed
+    if (cut := is_inside & ~chosen).any():
+        raise DataError(
+            f"subset leaves out {inputs.table().where(cut)} whose subjects and visits are in it, "
+            "and they would be taken for missed visits. Choose whole subjects or the first visits; "
+            "to treat a response as missing, set it to NaN."
+        )
+    _refuse_skipped_visits(inputs, chosen)
+
+
+def _refuse_skipped_visits(inputs: Inputs, chosen: Array) -> None:
+    """Dropout before a visit is explained by the visits before it, so none of those may go."""
+    visit, labels = factorise(tidy(inputs.per_row["time"]))
+    kept = visit[chosen & (visit != NONE)]
+    if (
+        kept.size
+        and (skipped := np.setdiff1d(visit[(visit != NONE) & (visit < kept.max())], kept)).size
+    ):
+        raise DataError(
+            f"subset leaves out the visit {listing(labels[code] for code in skipped)} but keeps a "
+            "later one, so lag() and history() could not see why subjects dropped out. Keep every "
+            "visit, give each its own terms with C(time), and read off those that you want."
+        )

@@ -18,24 +18,23 @@ from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.dual import Rowwise, times, value_of
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
-from mrformula.problem.problem import Problem
+from mrformula.problem.problem import Problem, Step
 from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import Specification
-from mrformula.problem.step import Step
 from mrformula.solving.constraints import Infeasible
 from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
-from mrformula.solving.solver import MAIN_MODEL, Output, Regression, Solver
-from mrformula.solving.steps import FittedStep
-from mrformula.solving.working import Target, predict
+from mrformula.solving.fitted_step import FittedStep
+from mrformula.solving.solver import MAIN_MODEL, FittedGLM, Output, Solver
+from mrformula.solving.working_models import Target, predict
 from mrformula.tasks.base import Report, Task
-from mrformula.tasks.dropout.compiling import CompiledVisits, compile_visits
-from mrformula.tasks.dropout.design import check_design
+from mrformula.tasks.dropout.across_visits import Part, glm_across, pooled_propensity
+from mrformula.tasks.dropout.long_format import CompiledVisits, compile_visits
 from mrformula.tasks.dropout.panel import supplier
-from mrformula.tasks.dropout.pooling import Part, glm_across, pooled_propensity
 from mrformula.tasks.dropout.problem import DropoutProblem, Visit
 from mrformula.tasks.dropout.schedule import NONE
 from mrformula.tasks.dropout.steps import POOLING, is_classifier
+from mrformula.tasks.dropout.subjects import check_design
 
 
 @dataclass(frozen=True)
@@ -179,7 +178,7 @@ def _product(weights: Sequence[Rowwise], last: Step) -> Rowwise:
     return reduce(times, weights, last.is_observed)
 
 
-def _shifted(visit: Visit, part: Part, fit: Regression, delta: Array) -> Part:
+def _shifted(visit: Visit, part: Part, fit: FittedGLM, delta: Array) -> Part:
     """A response for every subject, moved by `delta` after dropout but not in a gap."""
     shift = delta[visit.cells] * (1 - visit.staying.is_observed)
     return Part(part.model, fit.mean + times(part.y - fit.mean, part.weights) + shift, ALL)

@@ -18,8 +18,8 @@ from mrformula.problem.compiled import Compiled
 from mrformula.solving.constraints import Constraint, Side
 from mrformula.solving.projection import least_squares
 from mrformula.solving.solver import Solver
-from mrformula.solving.working import Target, predict
-from mrformula.tasks.treatment.problem import TreatmentProblem
+from mrformula.solving.working_models import Target, predict
+from mrformula.tasks.treatment.arms import TreatmentProblem
 
 ROWS_PER_COLUMN = 10
 RANDOMISED = 1e-3  # a p-value, below which the arms differ at baseline

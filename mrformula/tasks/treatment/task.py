@@ -13,18 +13,16 @@ from mrformula.numerics.dual import value_of
 from mrformula.problem.candidates import Known
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
-from mrformula.problem.problem import Problem
+from mrformula.problem.problem import Problem, Step
 from mrformula.problem.response import warn_of_ratio_of_logarithms
 from mrformula.problem.specification import Specification
-from mrformula.problem.step import Step
 from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.quantiles import each_of, weighted_quantile
 from mrformula.solving.solver import Output, Solver
-from mrformula.solving.working import Target
+from mrformula.solving.working_models import Target
 from mrformula.tasks.base import Caution, Report, Task
-from mrformula.tasks.treatment.compiling import Options, compile_treatment
-from mrformula.tasks.treatment.problem import TreatmentProblem
+from mrformula.tasks.treatment.arms import Options, TreatmentProblem, compile_treatment
 from mrformula.tasks.treatment.shifts import shift_terms, with_baseline
 
 POOR_PROBABILITY = 0.01

@@ -8,7 +8,7 @@ import pandas as pd
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.encoding import Matrix, depends_on_other_rows, encode
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula
 from mrformula.frames.table import Table
 from mrformula.methods.registry import method_for
@@ -18,8 +18,8 @@ from mrformula.problem.compiled import Compiled
 from mrformula.problem.response import response_of
 from mrformula.problem.specification import THEOREMS, Specification
 from mrformula.tasks.covariates.chains import Chain
-from mrformula.tasks.covariates.designs import Design, Sample
 from mrformula.tasks.covariates.joint import CovariateProblem, JointModel, Link, build_joint
+from mrformula.tasks.covariates.substitution import ChainDesign, Sample
 
 MOST_PATTERNS_LISTED = 8
 
@@ -101,7 +101,7 @@ def with_chains(
         problem.step.observed,
         [each for each in per_row if each is not None],
     )
-    design = Design.of(sample, compiled.encoding, problem.main.family, builder.offset, MAIN)
+    design = ChainDesign.of(sample, compiled.encoding, problem.main.family, builder.offset, MAIN)
     joint = [build_joint(builder, chain, main, design) for chain in chains]
     lacks_response = np.isnan(compiled.response.values)[compiled.order].astype(float)
     problem = CovariateProblem(

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import parse
 from mrformula.frames.columns import factorise, tidy, unmixed
 from mrformula.frames.table import Table

@@ -1,4 +1,4 @@
-"""The outer problem of conditional empirical likelihood: the search for the coefficients."""
+"""Conditional empirical likelihood: a multiplier for each row, and the coefficients' search."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,10 +9,70 @@ from scipy.optimize import minimize
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.glm import Linear
-from mrformula.numerics.local.kernel import Block, Kernel
-from mrformula.numerics.local.likelihood import LocalFit, fit_local
+from mrformula.numerics.kernel import Kernel, KernelBlock
 
+MOST_ITERATIONS = 80
+
+# The least 1 + lambda g. A distant row's kernel weight is too small to hold the multiplier back
+# in floating point, so this bound does.
+MARGIN = 1e-6
 PRECISION = 1e-3  # of the coefficients, in standard errors
+
+
+@dataclass(frozen=True)
+class LocalFit:
+    multiplier: Array
+    log_ratio: Array  # sum_j w_ij log(1 + lambda_i g_j)
+    probabilities: Array  # p_ij = w_ij / (1 + lambda_i g_j)
+    extreme: Array  # the row j whose bound holds lambda_i back, if one does
+    extreme_mass: Array  # and the probability that row takes on, so that sum_j p_ij g_j = 0
+
+
+def fit_local(weights: Array, residual: Array, start: Array) -> LocalFit:
+    """Maximise sum_j weights_ij log(1 + lambda_i g_j) for each i. `residual` takes both signs."""
+    lowest, highest = int(residual.argmin()), int(residual.argmax())
+    floor, ceiling = (MARGIN - 1) / residual[highest], (MARGIN - 1) / residual[lowest]
+    multiplier = np.clip(start, floor, ceiling)
+    below, above = np.full(len(weights), -np.inf), np.full(len(weights), np.inf)
+    squares = residual**2
+    active = np.arange(len(weights))
+    for _ in range(MOST_ITERATIONS):
+        current = multiplier[active]
+        inverse = np.multiply.outer(current, residual)
+        inverse += 1
+        np.reciprocal(inverse, out=inverse)
+        mass = (weights if len(active) == len(weights) else weights[active]) * inverse
+        slope = mass @ residual
+        mass *= inverse
+        curvature = mass @ squares
+        below[active] = np.where(slope > 0, current, below[active])
+        above[active] = np.where(slope < 0, current, above[active])
+
+        # Dividing out the nearer pole lets Newton's method leave it in one step, not by doubling.
+        pole = np.where(current > 0, residual[lowest], residual[highest])
+        pole = pole / (1 + current * pole)
+        deflated = curvature - np.maximum(slope * pole, 0)
+        step = slope / np.maximum(deflated, 1e-12 * curvature + 1e-300)
+        proposal = np.clip(current + step, floor, ceiling)
+        settled = np.abs(proposal - current) * np.maximum(np.sqrt(curvature), np.abs(pole)) < 1e-5
+        outside = ~settled & ((proposal <= below[active]) | (proposal >= above[active]))
+        middle = (np.maximum(below[active], floor) + np.minimum(above[active], ceiling)) / 2
+        multiplier[active] = np.where(outside, middle, proposal)
+        active = active[~settled]
+        if not active.size:
+            break
+    multiplier[active] = np.nan
+
+    denominator = 1 + np.multiply.outer(multiplier, residual)
+    probabilities = weights / denominator
+    extreme = np.where(multiplier > 0, lowest, highest)
+    return LocalFit(
+        multiplier,
+        log_ratio=np.einsum("ij,ij->i", weights, np.log(denominator)),
+        probabilities=probabilities,
+        extreme=extreme,
+        extreme_mass=-(probabilities @ residual) / residual[extreme],
+    )
 
 
 @dataclass(frozen=True)
@@ -40,7 +100,7 @@ class Profile:
         mean = self.model.family.mean(eta)
         return self.residual.at(mean), self.model.family.slope(eta, mean) * np.ones_like(mean)
 
-    def local_fits(self, g: Array) -> Iterator[tuple[Block, LocalFit]]:
+    def local_fits(self, g: Array) -> Iterator[tuple[KernelBlock, LocalFit]]:
         for number, block in enumerate(self.kernel):
             if self._usable[block.cell[0]]:
                 start = self._multipliers.get(number, np.zeros(len(block.weights)))
@@ -48,7 +108,7 @@ class Profile:
                 self._multipliers[number] = np.nan_to_num(fit.multiplier)
                 yield block, fit
 
-    def centre_weights(self, block: Block, values: Array) -> Array:
+    def centre_weights(self, block: KernelBlock, values: Array) -> Array:
         """Weighted `values` (..., n) at a block's centres, summed if they share their weights."""
         weighted = values[..., block.centres] * self.weights[block.centres]
         return weighted if len(block.weights) > 1 else weighted.sum(axis=-1, keepdims=True)

@@ -13,10 +13,9 @@ from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import Linear
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import Step, WorkingModel
-from mrformula.solving.solver import About, Regression, Solver
-from mrformula.solving.working import Target, predict, reported
+from mrformula.problem.problem import Problem, Step, WorkingModel
+from mrformula.solving.solver import About, FittedGLM, Solver
+from mrformula.solving.working_models import Target, predict, reported
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Part:
     weights: Rowwise = None
 
 
-def glm_across(solver: Solver, parts: Sequence[Part], about: About) -> list[Regression]:
+def glm_across(solver: Solver, parts: Sequence[Part], about: About) -> list[FittedGLM]:
     """Solve the sum of the parts' score equations. Their fits share one set of coefficients."""
     memo = solver.memo()
     if not solver.is_refit:
@@ -40,7 +39,7 @@ def glm_across(solver: Solver, parts: Sequence[Part], about: About) -> list[Regr
     weights = np.hstack([solver.weights_on(part.rows, part.weights) for part in parts])
     coef, converged, separated = solver.glm_coefficients(memo["model"], y, weights, about)
     stage = solver.stack.add(coef)
-    fits = [Regression(part.model, stage, converged, separated) for part in parts]
+    fits = [FittedGLM(part.model, stage, converged, separated) for part in parts]
     if stage.is_recorded:
         for part, fit in zip(parts, fits, strict=True):
             score = dual.score_at(part.model.family, fit.eta, part.y)
@@ -60,7 +59,7 @@ def pooled_propensity(
     """Each step's fitted values, by the candidate at `position` among its propensities."""
     models = [step.propensity[position] for step in steps]
     targets = [Target([step.is_observed], step.at_risk, step.at_risk) for step in steps]
-    fits: Sequence[Regression | None] = [None] * len(steps)
+    fits: Sequence[FittedGLM | None] = [None] * len(steps)
     if linear := [model.linear for model in models if model.linear is not None]:
         pairs = zip(linear, steps, strict=True)
         parts = [Part(each, step.is_observed, step.at_risk) for each, step in pairs]

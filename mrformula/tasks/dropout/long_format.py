@@ -18,14 +18,14 @@ from mrformula.numerics.glm import Linear
 from mrformula.problem.builder import MAIN, Builder, Built
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
+from mrformula.problem.problem import Step
 from mrformula.problem.response import check_range, read_response, response_of, response_variables
 from mrformula.problem.rows import Rows, finite_numbers
 from mrformula.problem.specification import Specification
-from mrformula.problem.step import Step
-from mrformula.tasks.dropout import reading
-from mrformula.tasks.dropout.panel import Grid, Panel, Variable, supplier
+from mrformula.tasks.dropout import formulas
+from mrformula.tasks.dropout.formulas import Past
+from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
-from mrformula.tasks.dropout.reading import Past
 from mrformula.tasks.dropout.schedule import NONE, Schedule, read_schedule, read_subjects
 from mrformula.tasks.dropout.steps import StepBuilder
 from mrformula.tasks.dropout.subjects import select_subjects
@@ -55,16 +55,16 @@ class CompiledVisits(Compiled):
 def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     table = inputs.table()
     main = parse(spec.formula, table.names)
-    reading.refuse_lags(main)
-    reading.refuse_foreign_rows(table)
+    formulas.refuse_lags(main)
+    formulas.refuse_foreign_rows(table)
     subjects = read_subjects(inputs)
     responses = _responses(main, table, *subjects)
     panel = Panel(table, read_schedule(table, inputs, subjects, responses, spec.missing), responses)
-    candidates = reading.read_candidates(spec, main, panel)
+    candidates = formulas.read_candidates(spec, main, panel)
     panel, by_subject = select_subjects(panel, inputs, main, candidates, spec.missing)
-    schedule, planned = panel.schedule, reading.planned_variables(main, panel)
+    schedule, planned = panel.schedule, formulas.planned_variables(main, panel)
 
-    grid = Grid(panel, dict.fromkeys([*response_of(main).variables, *main.variables]))
+    grid = VisitGrid(panel, dict.fromkeys([*response_of(main).variables, *main.variables]))
     offset, subjects_offset = _offset(inputs, panel, grid)
     by_subject = replace(by_subject, offset=subjects_offset)
     owners = np.tile(np.arange(len(schedule.subjects)), len(schedule.visits))
@@ -144,13 +144,13 @@ def _main_model(
     return builder.main(built, family, slice(0, len(builder.order)))
 
 
-def _offset(inputs: Inputs, panel: Panel, grid: Grid) -> tuple[Array | None, Array | None]:
+def _offset(inputs: Inputs, panel: Panel, grid: VisitGrid) -> tuple[Array | None, Array | None]:
     """The argument's value in each cell and, if candidates can inherit it, for each subject."""
     if "offset" not in inputs.per_row:
         return None, None
-    variable = Variable(tidy(inputs.per_row["offset"]), panel.schedule)
+    variable = PanelVariable(tidy(inputs.per_row["offset"]), panel.schedule)
     if variable.kind == "both":
-        reading.check_planned(variable.rows, "offset=", variable.how_it_varies())
+        formulas.check_planned(variable.rows, "offset=", variable.how_it_varies())
     values = finite_numbers(variable.at(variable.rows), "offset", grid)
     return values, values[: len(panel.schedule.subjects)] if variable.kind == "subject" else None
 

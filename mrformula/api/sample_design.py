@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mrformula.analysis.design import replicate_name
+from mrformula.analysis.survey_design import replicate_name
 from mrformula.errors import FormulaError
 from mrformula.frames.table import as_frame
 from mrformula.problem.inputs import Frame, PerRow

@@ -10,12 +10,10 @@ from mrformula.errors import ConvergenceError, DataError
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
-from mrformula.numerics.glm import is_drifting
-from mrformula.numerics.multinomial import fit_multinomial
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import Step, WorkingModel
+from mrformula.numerics.glm import fit_multinomial, is_drifting
+from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.solving.learners import assign_folds, cross_fit
-from mrformula.solving.solver import About, Regression, Report, Solver
+from mrformula.solving.solver import About, FittedGLM, ModelReport, Solver
 
 CERTAIN = 1e-3  # a probability this near 0 or 1
 
@@ -71,7 +69,7 @@ def predict(
     return [solver.scalar(share)]
 
 
-def _separates(solver: Solver, fit: Regression, target: Target, weights: Rowwise) -> bool:
+def _separates(solver: Solver, fit: FittedGLM, target: Target, weights: Rowwise) -> bool:
     errors = np.abs(target.columns[0] - value_of(fit.mean))[:, target.fitted]
     return bool((errors[solver.weights_on(target.fitted, weights) > 0] < CERTAIN).all())
 
@@ -81,7 +79,7 @@ def reported(
     model: WorkingModel,
     target: Target,
     columns: list[Rowwise],
-    fit: Regression | None,
+    fit: FittedGLM | None,
 ) -> list[Rowwise]:
     """The fitted `columns`, once the full fit has checked and logged them."""
     if solver.is_refit:
@@ -96,7 +94,7 @@ def reported(
     error = np.average((residual**2).mean(axis=0), weights=solver.case_weights[0, target.fitted])
     status = (fit.converged, fit.separated, fit.stage) if fit else (True, False, None)
     solver.log.reports.append(
-        Report(model, fitted, target.predicted, float(np.sqrt(error)), *status)
+        ModelReport(model, fitted, target.predicted, float(np.sqrt(error)), *status)
     )
     return columns
 
@@ -120,7 +118,7 @@ def _learn(
 
 def multinomial(
     solver: Solver, model: WorkingModel, target: Target, weights: Rowwise, about: About
-) -> tuple[list[Rowwise], Regression]:
+) -> tuple[list[Rowwise], FittedGLM]:
     assert model.linear is not None
     basis, classes, memo = model.linear.basis, np.array(target.columns), solver.memo()
     own = solver.weights_on(target.fitted, weights)
@@ -142,4 +140,4 @@ def multinomial(
     if stage.is_recorded:
         for span, observed, fitted in zip(spans, classes[1:], probabilities[1:], strict=True):
             stage.solves(basis, dual.times(observed - fitted, weights), span=span)
-    return probabilities, Regression(model.linear, stage, converged, separated)
+    return probabilities, FittedGLM(model.linear, stage, converged, separated)

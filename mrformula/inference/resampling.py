@@ -1,4 +1,4 @@
-"""The nonparametric bootstrap, of rows or of clusters."""
+"""The bootstrap of rows or clusters, and the replicate weights that a survey publishes."""
 
 from functools import partial
 
@@ -8,7 +8,7 @@ from mrformula.errors import ConvergenceError
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, refit
 from mrformula.numerics.arrays import Array
-from mrformula.problem.sampling import Sampling, Stratified
+from mrformula.problem.sampling import Replicated, Sampling, Stratified
 from mrformula.solving.fit import Fit
 
 TOLERABLE_FAILURES = 0.025  # more could hold a whole tail of a 95% interval
@@ -54,3 +54,28 @@ def seeded_resamples(sampling: Sampling, seed: int, batch: slice) -> Array:
     """A batch has its own stream, whichever worker runs it."""
     rng = np.random.default_rng([seed, 3, batch.start])
     return sampling.resamples(rng, batch.stop - batch.start)
+
+
+def by_replicates(fit: Fit, runner: Runner) -> Covariance:
+    sampling = fit.problem.sampling
+    assert isinstance(sampling, Replicated)
+    count = len(sampling.scales)
+    params, ok = refit(fit.estimator, sampling.replicates.__getitem__, count, runner, "replicates")
+    n_failed = int((~ok).sum())
+    if count - n_failed < 2:
+        raise ConvergenceError(
+            f"The fit failed under {n_failed} of the {count} replicate weights, which leaves no "
+            "standard error. Use fewer or simpler candidates, or a larger subset."
+        )
+    cautions = []
+    if n_failed:
+        cautions.append(
+            f"The fit failed under {n_failed} of the {count} replicate weights, and the others "
+            "were scaled up to stand for them. The standard errors may be too small. Use fewer or "
+            "simpler candidates."
+        )
+    changes = (params[ok] - fit.params).T
+    scales = sampling.scales[ok] * sampling.scales.sum() / sampling.scales[ok].sum()
+    return Covariance(
+        (changes * scales) @ changes.T, str(sampling), count, n_failed, None, cautions
+    )

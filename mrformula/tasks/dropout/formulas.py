@@ -9,8 +9,8 @@ import pandas as pd
 
 from mrformula.errors import DataError, FormulaError
 from mrformula.formula.algebra import distinct
+from mrformula.formula.lags import Dated, Lag, dated
 from mrformula.formula.parsing import Formula
-from mrformula.formula.past import Dated, Lag, dated
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array

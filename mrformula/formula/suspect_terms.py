@@ -9,7 +9,7 @@ import pandas as pd
 
 from mrformula.errors import listing, suggestion
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator, Values
+from mrformula.formula.evaluation import Evaluator, Values
 from mrformula.formula.syntax import Expression, Undefined
 from mrformula.frames.columns import factorise, labels_among_numbers, plain_level
 from mrformula.frames.table import Table

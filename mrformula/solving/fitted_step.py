@@ -9,10 +9,9 @@ import numpy as np
 
 from mrformula.numerics.dual import Rowwise, times_multiplier, value_of
 from mrformula.numerics.glm import Linear
-from mrformula.problem.problem import Problem
-from mrformula.problem.step import Step, WorkingModel
+from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.solving.constraints import Constraint, Side, calibrate, on_propensities, size_of
-from mrformula.solving.solver import Regression, Solver, Subject
+from mrformula.solving.solver import FittedGLM, Solver, Subject
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,6 +72,6 @@ class FittedStep(Step):
         return self.propensity if self.has_few_gaps else []
 
 
-def _size_before_cancelling(fit: Regression, a: Rowwise, rows: slice) -> float:
+def _size_before_cancelling(fit: FittedGLM, a: Rowwise, rows: slice) -> float:
     unit = times_multiplier(fit.model.family, value_of(fit.eta), np.ones(()))
     return size_of(a, rows) * float(np.abs(unit[..., rows] if unit.ndim else unit).mean())

@@ -76,7 +76,7 @@ class Placed:
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ChainDesign:
     """A formula's columns, orthonormal on the complete rows.
 
     The fixed columns come first. They read no incomplete variable, so they are held once and not
@@ -96,7 +96,7 @@ class Design:
     @classmethod
     def of(
         cls, sample: Sample, encoding: Encoding, family: Family, offset: Array | None, user: str
-    ) -> Design:
+    ) -> ChainDesign:
         moves = [
             any(name in sample.incomplete for factor in term for name in factor.variables)
             for term in encoding.terms

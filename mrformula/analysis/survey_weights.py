@@ -7,9 +7,9 @@ from mrformula.analysis.record import Record
 from mrformula.analysis.run import recompile
 from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
 from mrformula.frames.columns import tidy
-from mrformula.inference.bootstrap import seeded_resamples
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import batch_size, refit
+from mrformula.inference.resampling import seeded_resamples
 from mrformula.methods.registry import METHODS, methods_for
 from mrformula.numerics.arrays import Array, blocks
 from mrformula.problem.problem import Problem

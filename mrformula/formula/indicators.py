@@ -8,7 +8,7 @@ import numpy as np
 from mrformula.formula.algebra import distinct
 from mrformula.formula.encoding import encode
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator
+from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression, Filled, Undefined
 from mrformula.frames.table import Table

@@ -1,4 +1,4 @@
-"""Compiling a comparison of treatment arms."""
+"""From a comparison of arms to its arrays, in which each arm is reached in two steps."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
@@ -9,32 +9,79 @@ import pandas as pd
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.engines import Levels
-from mrformula.formula.expressions import Evaluator, Memory
+from mrformula.formula.evaluation import Evaluator, Memory
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import factorise, plain_level
 from mrformula.frames.table import Table
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import ALL, Array
-from mrformula.numerics.basis import Ones
+from mrformula.numerics.basis import Basis, Ones
+from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.families import GAUSSIAN
 from mrformula.numerics.glm import Linear
 from mrformula.problem.builder import MAIN, Builder, Setting
-from mrformula.problem.candidates import ROLES, STAGES
+from mrformula.problem.candidates import ROLES, STAGES, Role
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
+from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.problem.response import response_variables
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import THEOREMS, Specification
-from mrformula.problem.step import Step, WorkingModel
-from mrformula.tasks.treatment.problem import Arms, TreatmentProblem
+from mrformula.tasks.base import Findings
 
 MOST_ARMS = 20
-
 Estimand: TypeAlias = Literal["ate", "att"]
 Scale: TypeAlias = Literal["difference", "ratio", "odds-ratio"]
+
+
+@dataclass(frozen=True)
+class Arms(Findings):
+    tag = "arms"
+
+    treatment: str
+    levels: list[Any]
+    reference: int
+    sizes: list[int]
+    n_complete: list[int]
+    is_indicator: bool  # a numeric 0/1 column, which statsmodels would not treat as a factor
+    scale: str = "difference"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TreatmentProblem(Problem):
+    selections: list[Step]  # from the population into each arm; they share their propensities
+    arms: Arms
+    treated: int | None  # the arm that is the population, for the effect on the treated
+    # For a sensitivity analysis, which needs the chance of being missing in the other arms too:
+    on_baseline: list[int]  # the missing_propensity models that use baseline variables alone
+    unsure: list[str]  # the others' variables, which may follow treatment
+    baseline: Basis | None = None
+
+    @property
+    def main_rows(self) -> slice:
+        return slice(0, self.length)
+
+    @property
+    def first_steps(self) -> list[Step]:
+        return self.selections
+
+    def chance(self, fitted: list[Rowwise], number: int) -> Rowwise:
+        """For controls weighted to the treated, this is (1 - pi) / pi.
+
+        Calibrated weights are reciprocals of a linear form, so it is this function, and not pi,
+        that must be in the form.
+        """
+        by_arm = fitted if len(fitted) > 1 else [1 - fitted[0], fitted[0]]
+        if self.treated is None:
+            return by_arm[number]
+        return by_arm[number] / (by_arm[self.treated] + 1e-300)
+
+    def without(self, role: Role, number: int) -> Problem:
+        selections = [step.without(role, number) for step in self.selections]
+        return replace(self, steps=super().without(role, number).steps, selections=selections)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ MOST_CACHED_ENTRIES = 2**23
 
 
 @dataclass(frozen=True)
-class Block:
+class KernelBlock:
     """Kernel weights of some rows (`centres`) over their cell (`cell`); each row sums to one.
 
     With no continuous covariate all centres share one row of weights, which then broadcasts.
@@ -37,7 +37,7 @@ class Kernel:
         small = sum(len(cell) ** 2 for cell in self.cells) <= MOST_CACHED_ENTRIES
         self._cache = list(self._blocks(leave_out=False)) if small else None
 
-    def __iter__(self) -> Iterator[Block]:
+    def __iter__(self) -> Iterator[KernelBlock]:
         return self._blocks(leave_out=False) if self._cache is None else iter(self._cache)
 
     def smooth(self, values: Array, *, leave_out: bool = False) -> Array:
@@ -54,11 +54,11 @@ class Kernel:
             result[block.centres] = block.weights.max(axis=1)
         return result
 
-    def _blocks(self, *, leave_out: bool) -> Iterator[Block]:
+    def _blocks(self, *, leave_out: bool) -> Iterator[KernelBlock]:
         for cell in self.cells:
             points, case_weights = self._points[cell], self._case_weights[cell]
             if not points.shape[1] and not leave_out:
-                yield Block(cell, cell, case_weights[None] / case_weights.sum())
+                yield KernelBlock(cell, cell, case_weights[None] / case_weights.sum())
                 continue
             for rows in blocks(len(cell), max(1, ENTRIES_PER_BLOCK // len(cell))):
                 weights = cdist(points[rows], points, "sqeuclidean")
@@ -69,4 +69,4 @@ class Kernel:
                 np.exp(np.maximum(weights, -200, out=weights), out=weights)  # subnormals are slow
                 weights *= case_weights
                 weights /= weights.sum(axis=1, keepdims=True)
-                yield Block(cell[rows], cell, weights)
+                yield KernelBlock(cell[rows], cell, weights)

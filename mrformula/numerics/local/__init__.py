@@ -1,1 +1,0 @@
-"""Kernels, and the likelihoods that are local to each row."""

@@ -1,1 +1,0 @@
-"""Conditional empirical likelihood: Han, Wang and Song (2016)."""

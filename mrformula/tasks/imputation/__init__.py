@@ -1,1 +1,0 @@
-"""Multiple imputation from donors: Chen and Haziza (2019)."""
