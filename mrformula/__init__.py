@@ -6,6 +6,7 @@ from mrformula.api.comparison import compare
 from mrformula.api.dropout import mr_gee
 from mrformula.api.imputation import mr_impute
 from mrformula.api.missingness import missingness
+from mrformula.api.pooling import pool
 from mrformula.api.quantile import mr_quantreg
 from mrformula.api.regression import mr_glm, mr_mean
 from mrformula.api.simulation import simulate
@@ -23,8 +24,7 @@ from mrformula.errors import (
     WeightWarning,
 )
 from mrformula.problem.candidates import Candidate, Known
-from mrformula.results.fitted import MRResults
-from mrformula.results.pooling import pool
+from mrformula.results.mr_results import MRResults
 
 __version__ = "0.2.0"
 

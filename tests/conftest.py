@@ -1,7 +1,6 @@
 import os
 import socket
 
-import matplotlib
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -9,7 +8,6 @@ from hypothesis import HealthCheck, settings
 from mrformula import DataError, datasets
 from tests.support import make_study
 
-matplotlib.use("Agg")
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=30,
     suppress_health_check=list(HealthCheck),

@@ -1,16 +1,13 @@
 """A small study with a response for every family, and checks that several test files use."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from mrformula.analysis.departures import _shifted
-from mrformula.analysis.run import recompile
-from mrformula.methods.registry import METHODS
-from mrformula.solving.fit import fit
+from mrformula.analysis.estimator import Analysis
 
 MODELS = {"propensity": ["~ s + z", "~ x + age"], "outcome": ["~ . + s", "~ s + age"]}
 SINGLE = {"propensity": "~ s + z", "outcome": "~ . + s"}
@@ -52,25 +49,26 @@ def assert_same(result, expected, rtol=1e-7):
     np.testing.assert_allclose(result.bse, expected.bse, rtol=max(rtol, 1e-4))
 
 
-def fitted(result, problem, shift=None, linearise=False):
-    task, method = result._record.task, METHODS[result.method]
-    if shift is None:
-        return task.fit(problem, linearise=linearise)
-    procedure = partial(_shifted, task, problem, method, [np.full(problem.length, shift)])
-    return fit(problem, procedure, linearise=linearise)
-
-
 def linearised(result, shift=None):
     """The fit behind a result, with its stack of estimating equations."""
-    task, compiled = recompile(result._record)
-    problem = compiled.problem if shift is None else task.for_shifts(compiled)
-    return fitted(result, problem, shift, linearise=True)
+    return _fitted(_analysis(result, shift), shift, linearise=True)
+
+
+@lru_cache(maxsize=1)  # refits come many at a time
+def _analysis(result, shift):
+    analysis = Analysis.of(result._record)
+    return analysis if shift is None else analysis.for_shifts()
+
+
+def _fitted(analysis, shift, linearise=False):
+    delta = None if shift is None else np.full(analysis.problem.length, shift)
+    return analysis.fit(deltas=[delta], linearise=linearise)
 
 
 def refitted(result, problem, multipliers, shift=None):
     """The estimate from a cold start, which shares nothing with the warm batched refits."""
     sampling = replace(problem.sampling, weights=problem.sampling.weights * multipliers)
-    return fitted(result, replace(problem, sampling=sampling), shift).params
+    return _fitted(_analysis(result, shift).on(replace(problem, sampling=sampling)), shift).params
 
 
 def assert_influence_is_the_derivative(result, shift=None):

@@ -14,7 +14,7 @@ from mrformula import __version__
 project, release = "mrformula", __version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "vignettes/*.ipynb", "mrformula/data/README.md"]
+include_patterns = ["README.md", "docs/**", "vignettes/*.ipynb", "data/README.md"]
 
 CONTENTS = {
     "Using it": [
@@ -35,7 +35,7 @@ CONTENTS = {
         "docs/site/classes",
         "docs/methods",
         "docs/limits",
-        "mrformula/data/README",
+        "data/README",
     ],
     "Evidence": ["docs/replication", "docs/validation", "docs/performance"],
     "Developing": ["docs/architecture"],

@@ -1,4 +1,4 @@
-"""Whether the weighted rows resemble those they stand for, and how likely each was to be seen."""
+"""Whether the weighted rows resemble those they stand for."""
 
 from __future__ import annotations
 
@@ -9,19 +9,23 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.diagnostics import central_weights
+from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
-from mrformula.analysis.run import recompile
-from mrformula.errors import FormulaError, check_option, listing
-from mrformula.formula.indicators import columns_where_seen
-from mrformula.formula.parsing import Formula, parse
+from mrformula.errors import FormulaError, check_option
+from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import Array, indicator
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem, WorkingModel
 
 Stage: TypeAlias = Literal["treatment", "missing"] | None
 Variables: TypeAlias = str | Sequence[str] | None
+_TARGETS = {  # by whether the variables came after treatment
+    frozenset([True]): "the whole arm",
+    frozenset([False]): "the target population",
+    frozenset([True, False]): "the whole arm\n(for covariates of the treatment stage, from the "
+    "target population)",
+}
 
 
 @dataclass(frozen=True)
@@ -31,87 +35,86 @@ class Balance:
     mirrored: list[str]  # the first level of each factor that has two
 
 
-@dataclass(frozen=True)
-class Overlap:
-    panels: dict[str, dict[str, Array]]  # the fitted probabilities of each group, in each panel
-    event: str
-    model: str
-
-
-def _has_arms(problem: Problem) -> bool:
-    return problem.first_steps is not problem.steps
-
-
-def _is_trial_with_dropout(problem: Problem) -> bool:
+def is_trial_with_dropout(problem: Problem) -> bool:
     """Randomised, as far as the call tells: no model of the treatment has a covariate."""
     has_gaps = any(step.has_gaps for step in problem.steps)
     models = problem.first_steps[0].propensity
-    return _has_arms(problem) and has_gaps and all(map(_is_by_design, models))
+    return problem.has_arms and has_gaps and all(map(_is_by_design, models))
 
 
 def _is_by_design(model: WorkingModel) -> bool:
     return model.known is not None or (model.linear is not None and model.linear.basis.size == 1)
 
 
-def _check_stage(stage: Stage, problem: Problem) -> None:
+def check_stage(stage: Stage, problem: Problem) -> None:
     if stage is not None:
-        check_option(
-            "stage", stage, ["treatment", "missing"] if _has_arms(problem) else ["missing"]
-        )
+        check_option("stage", stage, ["treatment", "missing"] if problem.has_arms else ["missing"])
 
 
 def balance_of(record: Record, variables: Variables, stage: Stage = None) -> Balance:
-    if isinstance(variables, str) and record.inputs is not None:
-        record = replace(record, inputs=record.inputs.seeing_caller([variables]))
-    compiled = recompile(record)[1]
-    problem, weights = compiled.problem, central_weights(record)[compiled.positions]
-    _check_stage(stage, problem)
+    """Each selection against the population or, on what came later, against its own source."""
+    analysis = Analysis.of(record, *([variables] if isinstance(variables, str) else []))
+    compiled, problem = analysis.compiled, analysis.problem
+    check_stage(stage, problem)
     later = _compared_within_arms(compiled, stage)
     if variables is None:
         wanted = {*later, *compiled.to_balance} - set(compiled.modelled)
-        variables = [name for name in compiled.variables if name in wanted]
-    found, is_within, mirrored = {}, {}, []
-    for formula in _formulas(compiled, variables):
-        columns = _columns(compiled, formula)
-        levels = [name for name in columns if not name.startswith("is.na(")]
-        if len(levels) == 2 and np.nanmax(np.abs(sum(map(columns.__getitem__, levels)) - 1)) == 0:
-            mirrored.append(levels[0])
-        for name, column in columns.items():
-            used = _variables_behind(name, formula)
-            found[name], is_within[name] = column, stage == "missing" or bool(used & later)
-    if not found:
-        raise FormulaError('There is nothing to balance. Name variables, as in balance("~ age").')
+        variables = [
+            x for x in (compiled.variables if later else compiled.to_balance) if x in wanted
+        ]
+    formulas, sampling = _formulas(compiled, variables), problem.sampling
+    first = [_columns(compiled, 0, formula) for formula in formulas]
+    population = sampling.weights
+    if problem.has_arms:
+        population = population * indicator(problem.first_steps[0].at_risk, problem.length)
+    rows, mirrored, targets = {}, [], set()
+    for number, selection in enumerate(analysis.selections):
+        if problem.level_noun and selection.is_observed.all():
+            continue
+        weighted = sampling.weights * selection.is_observed, selection.weights
+        for formula, at_start in zip(formulas, first, strict=True):
+            columns = _columns(compiled, number, formula) if number else at_start
+            mirrored += _first_of_two_levels(columns)
+            for name, column in columns.items():
+                is_later = name not in at_start or bool(_variables_behind(name, formula) & later)
+                targets.add(is_later := is_later or (problem.has_arms and stage == "missing"))
+                column = at_start.get(name, column)
+                mean, spread = _moments(column, selection.source() if is_later else population)
+                rows[selection.level, name] = [
+                    (_moments(column, by)[0] - mean) / spread for by in weighted
+                ]
+    if not rows:
+        remedy = 'Name variables, as in balance("~ age").'
+        is_whole = problem.level_noun and all(x.is_observed.all() for x in analysis.selections)
+        reason = f"Nobody missed a {problem.level_noun}." if is_whole else remedy
+        raise FormulaError(f"There is nothing to balance. {reason}")
+    index = pd.MultiIndex.from_tuples(list(rows), names=[problem.level_noun, "variable"])
+    table = pd.DataFrame(list(rows.values()), index, ["before", "after"])
+    words = _TARGETS[frozenset(targets)] if problem.has_arms else "the full sample"
+    return Balance(table if problem.level_noun else table.droplevel(0), words, mirrored)
 
-    values, within = np.array(list(found.values())), np.array(list(is_within.values()))
-    index, everyone, tables = pd.Index(found, name="variable"), problem.first_steps[0].at_risk, []
-    for step in problem.steps:
-        own, whole = (_moments(values, rows, problem.weights) for rows in (step.at_risk, everyone))
-        target, spread = np.where(within, own, whole)
-        means = [_moments(values, step.observed, by)[0] for by in (problem.weights, weights)]
-        tables.append(pd.DataFrame(((means - target) / spread).T, index, ["before", "after"]))
-    if not _has_arms(problem):
-        return Balance(tables[0], "the full sample", mirrored)
-    table = pd.concat(tables, keys=[step.arm for step in problem.steps], names=["arm"])
-    words = "the whole arm" if within.any() else "the target population"
-    if within.any() and not within.all():
-        words += "\n(for covariates of the treatment stage, from the target population)"
-    return Balance(table, words, mirrored)
+
+def _first_of_two_levels(columns: dict[str, Array]) -> list[str]:
+    levels = [name for name in columns if not name.startswith("is.na(")]
+    is_pair = (
+        len(levels) == 2 and np.nanmax(np.abs(columns[levels[0]] + columns[levels[1]] - 1)) == 0
+    )
+    return levels[:1] if is_pair else []
 
 
 def _compared_within_arms(compiled: Compiled, stage: Stage) -> set[str]:
     """Treatment may change a variable that only the models of dropout use, so arms differ on it."""
     problem, treatment = compiled.problem, compiled.encoding.terms[0]
-    is_trial = _is_trial_with_dropout(problem) and problem.spec.balance is None
-    if stage == "treatment" or not _has_arms(problem) or not (stage or is_trial):
+    is_trial = is_trial_with_dropout(problem) and problem.spec.balance is None
+    if stage == "treatment" or not problem.has_arms or not (stage or is_trial):
         return set()
     names = compiled.variables if compiled.to_balance else compiled.rows.table.names
     return set(names) - {*compiled.to_balance, *treatment[0].variables}
 
 
 def _formulas(compiled: Compiled, variables: str | Sequence[str]) -> list[Formula]:
-    table = compiled.rows.table
-    if isinstance(variables, str) and variables not in table.names:
-        return [parse(variables, table.names, dot=compiled.encoding.terms)]
+    if isinstance(variables, str) and variables not in compiled.rows.table.names:
+        return [compiled.formula_for(variables)]
     # One at a time and without an intercept, so that every level of a factor shows.
     listed = [variables] if isinstance(variables, str) else variables
     return [Formula(name, None, ((_as_modelled(name, compiled),),), ()) for name in listed]
@@ -119,15 +122,14 @@ def _formulas(compiled: Compiled, variables: str | Sequence[str]) -> list[Formul
 
 def _as_modelled(name: str, compiled: Compiled) -> Expression:
     """The column, as a factor if a model made it one: the mean of codes would hide imbalance."""
-    column = Expression.of_column(name)
-    return replace(column, code=f"C ( {column.code} )") if name in compiled.factors else column
+    term = compiled.term_for(name)
+    return replace(term, code=f"C ( {term.code} )") if term.name in compiled.factors else term
 
 
-def _columns(compiled: Compiled, formula: Formula) -> dict[str, Array]:
-    """Those that vary, on the problem's rows, with NaN for a gap."""
-    engine = compiled.problem.spec.engine
-    pairs = columns_where_seen(formula, compiled.rows.table, engine, "balance()").items()
-    return {name: x[compiled.order] for name, x in pairs if np.nanmax(x) > np.nanmin(x)}
+def _columns(compiled: Compiled, step: int, formula: Formula) -> dict[str, Array]:
+    """Those that vary."""
+    pairs = compiled.columns_before(step, formula, "balance()").items()
+    return {name: column for name, column in pairs if np.nanmax(column) > np.nanmin(column)}
 
 
 def _variables_behind(column: str, formula: Formula) -> set[str]:
@@ -139,47 +141,11 @@ def _variables_behind(column: str, formula: Formula) -> set[str]:
     return {name for factor in used for name in factor.variables}
 
 
-def _moments(values: Array, rows: slice, weights: Array) -> Array:
-    """Each column's weighted mean and standard deviation, over those of `rows` that have it."""
-    part, by = values[:, rows], weights[rows]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        total = ~np.isnan(part) @ by
-        mean = np.nan_to_num(part) @ by / total
-        spread = np.sqrt(np.nan_to_num((part - mean[:, None]) ** 2) @ by / total)
-    overall = np.nanstd(values, axis=1)
-    return np.array([mean, np.where(spread > 1e-10 * overall, spread, overall)])
-
-
-def overlap_of(record: Record, number: int, arm: object, stage: Stage) -> Overlap:
-    task, compiled = recompile(record)
-    problem = compiled.problem
-    _check_stage(stage, problem)
-    levels = [step.arm for step in problem.steps if step.arm is not None]
-    if arm is not None and arm not in levels:
-        raise FormulaError(f"arm={arm!r} is not an arm. Use one of {listing(levels)}.")
-    if stage is None:
-        stage = "treatment" if levels and not _is_trial_with_dropout(problem) else "missing"
-    steps = problem.first_steps
-    if stage == "missing":
-        steps = [step for step in problem.steps if step.has_gaps and arm in (None, step.arm)]
-    if not steps or number not in range(1, len(steps[0].propensity) + 1):
-        role = "missing_propensity" if levels and stage == "missing" else "propensity"
-        raise FormulaError(
-            f"This fit has no fitted {role} model {number!r}"
-            f"{'' if steps else ', since no response is missing there'}. Choose another with "
-            f"model={' or stage=' if levels else ''}, or see plot_weights()."
-        )
-    fit, name = task.fit(problem), steps[0].propensity[number - 1].name
-    if stage == "treatment":
-        code = -1 if arm is None else levels.index(arm)
-        fitted = fit.probabilities(steps[0].propensity[number - 1])[code]
-        groups = {f"Arm {step.arm}": fitted[step.at_risk] for step in problem.steps}
-        return Overlap({"": groups}, f"being in arm {levels[code]}", name)
-    panels = {}
-    for step in steps:
-        fitted = fit.probabilities(step.propensity[number - 1])[-1]
-        panels[f"Arm {step.arm}" if levels else ""] = {
-            "Observed": fitted[step.observed],
-            "Missing": fitted[step.observed.stop : step.at_risk.stop],
-        }
-    return Overlap(panels, "being observed", name)
+def _moments(column: Array, weights: Array) -> tuple[float, float]:
+    """The weighted mean and standard deviation, over the rows that have a value."""
+    known = ~np.isnan(column)
+    if not weights[known].any():
+        return np.nan, np.nan
+    mean, overall = np.average(column[known], weights=weights[known]), column[known].std()
+    spread = np.sqrt(np.average((column[known] - mean) ** 2, weights=weights[known]))
+    return mean, spread if spread > 1e-10 * overall else overall

@@ -9,7 +9,7 @@ from mrformula.problem.candidates import PROPENSITIES, ROLES
 from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.solving.solver import Log, ModelReport
 
-COLUMNS = ["role", "name", "arm", "formula", "kind", "n_params", "converged", "separated"]
+COLUMNS = ["role", "name", "level", "formula", "kind", "n_params", "converged", "separated"]
 COLUMNS += ["rmse", "min_fitted", "max_fitted", "redundant", "mixing_weight"]
 
 
@@ -18,7 +18,7 @@ def working_models(problem: Problem) -> list[WorkingModel]:
 
 
 def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
-    """One row for each candidate, or for each arm that it is fitted in."""
+    """One row for each candidate, or for each arm or visit that it is fitted in."""
     reports, adds_nothing = defaultdict(list), defaultdict(list)
     for report in log.reports:
         reports[report.model].append(report)
@@ -32,7 +32,7 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
         (
             model.role,
             model.name,
-            model.arm,
+            model.level,
             model.text,
             _kind(model, reports[model]),
             model.linear.basis.size if model.linear else np.nan,
@@ -43,13 +43,12 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
         )
         for model in working_models(problem)
     ]
-    has_arms = problem.steps[0].arm is not None
-    unused = {"arm": not has_arms, "mixing_weight": not log.mixing}
+    unused = {"level": not problem.level_noun, "mixing_weight": not log.mixing}
     kept = [position for position, name in enumerate(COLUMNS) if not unused.get(name)]
     table = {COLUMNS[position]: [row[position] for row in rows] for position in kept}
-    if has_arms:
-        table["arm"] = pd.Series(table["arm"], dtype=object)  # or None would make levels floats
-    return pd.DataFrame(table)
+    if problem.level_noun:  # as objects, or None would make levels floats
+        table["level"] = pd.Series(table["level"], dtype=object)
+    return pd.DataFrame(table).rename(columns={"level": problem.level_noun})
 
 
 def _kind(model: WorkingModel, reports: list[ModelReport]) -> str:

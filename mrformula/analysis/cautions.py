@@ -111,7 +111,7 @@ def _about_weights(task: Task, compiled: Compiled, step: Step, weights: Array) -
     if ess < LEAST_EFFECTIVE_SHARE / (given @ given) or share > max(
         0.5, 10 * FEW_ROWS * given.max()
     ):
-        labels = [model.label for model in problem.models if model.arm in (None, step.arm)]
+        labels = [model.label for model in problem.models if model.level in (None, step.level)]
         yield (
             f"A few rows carry the weights of {step.description}: {FEW_ROWS} hold {share:.0%}, "
             f"and the effective sample size is {ess:.1f} of {len(given)}. The weights come from "
@@ -217,7 +217,7 @@ def _terms_moved_by(compiled: Compiled, directions: Array) -> list[str]:
 def _about_few_clusters(compiled: Compiled, lone: Array) -> Iterator[Caution]:
     """Count a coefficient's clusters by their shares of its variance, were rows independent."""
     problem = compiled.problem
-    has_arms = problem.steps[0].arm is not None and problem.main.basis.size == 1
+    has_arms = problem.steps[0].level is not None and problem.main.basis.size == 1
     counts = {}
     for rows, names in (
         [(step.observed, [step.description]) for step in problem.steps]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any, TypeAlias
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
 from mrformula.errors import (
     ConvergenceError,
@@ -23,19 +24,13 @@ from mrformula.errors import (
     warn,
 )
 from mrformula.frames.columns import factorise, plain_level
-from mrformula.inference.covariance import NEED_DERIVATIVES, covariance
+from mrformula.inference.covariance import covariance
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance
-from mrformula.methods.base import Method
-from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array, blocks
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem
-from mrformula.problem.specification import THEOREMS
-from mrformula.solving.equation import Estimate
-from mrformula.solving.fit import fit
-from mrformula.solving.solver import MAIN_MODEL, Solver
-from mrformula.tasks.base import Task
+from mrformula.solving.solver import MAIN_MODEL
 
 MOST_POINTS = 2500
 PARAMETERS_AT_ONCE = 400
@@ -78,33 +73,28 @@ def _levels(compiled: Compiled, by: str) -> tuple[Array, list[Any]]:
     return factorise(table.column(by))
 
 
+def _codes(compiled: Compiled, by: str | None) -> Array:
+    """The level of each of the problem's rows."""
+    if by is None:
+        return np.zeros(compiled.problem.length, dtype=np.intp)
+    return _levels(compiled, by)[0][compiled.order]
+
+
 class Departures:
     """A fit's estimates at any departures. They share its weights, and one set of refits."""
 
     def __init__(
-        self,
-        record: Record,
-        task: Task,
-        compiled: Compiled,
-        by: str | None,
-        grid: dict[Any, list[float]],
-        runner: Runner,
+        self, analysis: Analysis, by: str | None, grid: dict[Any, list[float]], runner: Runner
     ) -> None:
-        self._record, self._task, self._runner = record, task, runner
-        self._problem = problem = task.for_shifts(compiled)
-        if problem.spec.cov_type in THEOREMS:  # they are for data missing at random
-            self._problem = replace(problem, spec=replace(problem.spec, cov_type="sandwich"))
-        self._codes = (
-            np.zeros(compiled.problem.length, dtype=np.intp)
-            if by is None
-            else _levels(compiled, by)[0][compiled.order]
-        )
+        compiled, self._record, self._runner = analysis.compiled, analysis.record, runner
+        self._analysis = analysis
+        self._codes = _codes(compiled, by)
         self._reach = np.array([np.abs(values).max() for values in grid.values()])
 
     def at(self, points: Sequence[Point]) -> list[Record]:
         """A record for each point, whose notes are the cautions about its standard errors."""
         found, pending = {}, [point for point in points if any(point)]
-        is_linear, size = self._task.is_linear_in_shift(self._problem), len(self._record.params)
+        is_linear, size = self._analysis.problem.main.family.is_linear, len(self._record.params)
         for part in blocks(
             len(pending), len(points) if is_linear else max(PARAMETERS_AT_ONCE // size, 1)
         ):
@@ -129,9 +119,7 @@ class Departures:
         return np.r_[1 - shares.sum(), shares]
 
     def _joint(self, points: Sequence[Point]) -> tuple[Array, Covariance]:
-        problem, deltas = self._problem, [np.array(point)[self._codes] for point in points]
-        procedure = partial(_shifted, self._task, problem, METHODS[problem.spec.method], deltas)
-        full = fit(problem, procedure, linearise=problem.spec.cov_type in NEED_DERIVATIVES)
+        full = self._analysis.fit(deltas=[np.array(point)[self._codes] for point in points])
         if MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
             if len(points) == 1:
                 raise _out_of_range(points[0])
@@ -140,20 +128,10 @@ class Departures:
         return full.params, covariance(full, self._runner)
 
     def _record_at(self, point: Point, params: Array, cov: Array, joint: Covariance) -> Record:
-        is_outside = not self._task.has_link and not 0 <= params.min() <= params.max() <= 1
-        if _is_binary(self._problem) and (is_outside or np.abs(point).max() >= 1):
+        is_outside = not self._analysis.task.has_link and not 0 <= params.min() <= params.max() <= 1
+        if _is_binary(self._analysis.problem) and (is_outside or np.abs(point).max() >= 1):
             raise _out_of_range(point)
         return replace(self._record, params=params, cov=cov, replicates=None, notes=joint.cautions)
-
-
-def _shifted(
-    task: Task, problem: Problem, method: Method, deltas: list[Array], solver: Solver
-) -> Estimate:
-    estimate = task.estimate(problem, method, solver)
-    assert estimate.shifted is not None, "check_shift lets through only a task that can be shifted"
-    by_point = [estimate.shifted(delta) if delta.any() else estimate.outputs for delta in deltas]
-    outputs = [output for each in by_point for output in each]
-    return replace(estimate, outputs=outputs, n_copies=len(deltas))
 
 
 def _out_of_range(point: Point) -> ConvergenceError:
@@ -174,7 +152,7 @@ def warn_of_impossible_proportions(
     problem = compiled.problem
     if not _is_binary(problem):
         return
-    codes = np.zeros(problem.length) if by is None else _levels(compiled, by)[0][compiled.order]
+    codes = _codes(compiled, by)
     for step, (code, deltas) in product(problem.steps, enumerate(grid.values())):
         observed, unobserved = ((codes == code) * x for x in (step.is_observed, step.is_missing))
         if not (observed.any() and unobserved.any()):

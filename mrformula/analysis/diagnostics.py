@@ -2,71 +2,121 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.balance import Stage, check_stage, is_trial_with_dropout
 from mrformula.analysis.candidates import working_models
+from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
-from mrformula.analysis.run import recompile
-from mrformula.errors import ConvergenceWarning, FormulaError, MRFormulaError, warn
+from mrformula.analysis.reported import present, reported_values
+from mrformula.errors import ConvergenceWarning, FormulaError, MRFormulaError, listing, warn
 from mrformula.inference.jackknife import mahalanobis
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import PROPENSITIES
 
 
-def central_weights(record: Record) -> Array:
-    """The weights in the caller's order; with several quantiles, those nearest the median."""
-    assert record.rows is not None
-    return record.rows.weights[np.abs(np.array(record.quantiles or [0.5]) - 0.5).argmin()]
+def weights_by_selection(record: Record) -> dict[str, Array]:
+    analysis = Analysis.of(record)
+    return {
+        analysis.title_of(each.level) or "Respondents": each.weights[each.is_observed]
+        for each in analysis.selections
+    }
 
 
-def drop_one_table(
-    record: Record, present: Callable[[Array], Array], names: list[str]
-) -> pd.DataFrame:
-    task, compiled = recompile(record)
-    problem, takes = compiled.problem, METHODS[record.method].takes
+@dataclass(frozen=True)
+class Overlap:
+    panels: dict[str, dict[str, Array]]  # the fitted probabilities of each group, in each panel
+    event: str
+    model: str
+
+
+def overlap_of(record: Record, number: int, arm: object, stage: Stage) -> Overlap:
+    analysis = Analysis.of(record)
+    problem = analysis.problem
+    check_stage(stage, problem)
+    arms = [step.level for step in problem.steps] if problem.has_arms else []
+    if arm is not None and arm not in arms:
+        remedy = (
+            f"Use one of {listing(arms)}." if arms else "This fit has none: arm= is for mr_ate."
+        )
+        raise FormulaError(f"arm={arm!r} is not an arm. {remedy}")
+    if stage is None:
+        stage = "treatment" if arms and not is_trial_with_dropout(problem) else "missing"
+    steps = problem.first_steps
+    if stage == "missing":
+        steps = [x for x in problem.fitted_steps if x.has_gaps and arm in (None, x.level)]
+    if not steps or number not in range(1, len(steps[0].propensity) + 1):
+        role = "missing_propensity" if arms and stage == "missing" else "propensity"
+        raise FormulaError(
+            f"This fit has no fitted {role} model {number!r}"
+            f"{'' if steps else ', since no response is missing there'}. Choose another with "
+            f"model={' or stage=' if arms else ''}, or see plot_weights()."
+        )
+    model, title = steps[0].propensity[number - 1], analysis.title_of
+    if stage == "treatment":
+        code = -1 if arm is None else arms.index(arm)
+        fitted = analysis.full.probabilities(model)[code]
+        groups = {title(step.level): fitted[step.at_risk] for step in problem.steps}
+        return Overlap({"": groups}, f"being in arm {arms[code]}", model.name)
+    (event, did, did_not), panels = problem.event, {}
+    for step in steps:
+        fitted = analysis.full.probabilities(step.propensity[number - 1])[-1]
+        panels[title(step.level)] = {
+            did: fitted[step.is_observed > 0],
+            did_not: fitted[step.is_missing > 0],
+        }
+    return Overlap(panels, event, model.name)
+
+
+def drop_one_table(record: Record) -> pd.DataFrame:
+    analysis, names = Analysis.of(record), present(record).model.exog_names
+    problem, takes = analysis.problem, METHODS[record.method].takes
     if not set(takes) <= {"any", "some"}:
         raise FormulaError(
             f"method={problem.spec.method!r} cannot do without a candidate. drop_one() is for "
             'methods that take any number of them, such as method="mr".'
         )
     models = {(model.role, model.number): model for model in working_models(problem)}
-    labels, estimates = ["(none)"], [present(record.params)]
+    labels, estimates = ["(none)"], [reported_values(record, record.params)]
     for (role, number), model in models.items():
         if takes[role not in PROPENSITIES] == "some" and sum(key[0] == role for key in models) == 1:
             continue  # the method needs a model of this kind
         labels.append(
-            f"outcome model {number}" if compiled.modelled and role == "outcome" else model.name
+            f"outcome model {number}"
+            if analysis.compiled.modelled and role == "outcome"
+            else model.name
         )
         try:
-            estimates.append(present(task.fit(problem.without(role, number)).params))
+            without = analysis.on(problem.without(role, number)).full
+            estimates.append(reported_values(record, without.params))
         except MRFormulaError as error:
             warn(f"Without {model.label} there is no estimate. {error}", ConvergenceWarning)
             estimates.append(np.full(len(names), np.nan))
     return pd.DataFrame(estimates, pd.Index(labels, name="dropped"), names)
 
 
-def influence_table(
-    record: Record, count: int, present: Callable[[Array], Array], names: list[str]
-) -> pd.DataFrame:
+def influence_table(record: Record, count: int) -> pd.DataFrame:
     if record.quantiles:
         raise FormulaError("A quantile is not smooth in any one row. Look at weights instead.")
-    task, compiled = recompile(record)
-    full = task.fit(compiled.problem, linearise=True)
+    analysis = Analysis.of(record)
+    full = analysis.fit(linearise=True)
     influence = full.influence()
     shares = mahalanobis(influence)
     rows = np.argsort(-shares)[:count]
-    changes = np.array([present(full.params - influence[:, row]) for row in rows])
+    seen = np.sum([each.is_observed[rows] for each in analysis.selections], axis=0)
+    weight = np.max([each.weights[rows] for each in analysis.selections], axis=0)
+    about = {"observed": seen > 0, "weight": weight}
+    if len(shares) != analysis.problem.length:  # a unit has a row for each step
+        about = {f"{analysis.problem.level_noun}s_seen": seen, "largest_weight": weight}
     assert record.rows is not None
-    positions = compiled.positions[rows]
-    about = {
-        "observed": full.weights()[0, rows] > 0,
-        "weight": central_weights(record)[positions],
-        "variance_share": shares[rows],
-    }
-    table = pd.DataFrame(about, record.rows.index[positions])
-    table[[f"change in {name}" for name in names]] = changes - present(full.params)
+    labels = analysis.compiled.labels(record.rows.index)[rows]
+    table = pd.DataFrame({**about, "variance_share": shares[rows]}, labels)
+    without, whole = (
+        reported_values(record, x) for x in (full.params - influence[:, rows].T, full.params)
+    )
+    table[[f"change in {name}" for name in present(record).model.exog_names]] = without - whole
     return table

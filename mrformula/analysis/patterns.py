@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
-from mrformula.analysis.run import recompile
 
 
 def count_patterns(observed: pd.DataFrame) -> pd.DataFrame:
@@ -25,7 +25,7 @@ def patterns_of(record: Record) -> pd.DataFrame | None:
     if "patterns" in record.tables:
         return record.tables["patterns"].copy()
     if record.inputs is not None and record.pooled is None:
-        compiled = recompile(record)[1]
+        compiled = Analysis.of(record).compiled
         table, responses = compiled.rows.table, compiled.response_variables
         gaps = {name: table.gaps(name) for name in (*responses, *compiled.variables)}
         observed = {name: ~rows for name, rows in gaps.items() if name in responses or rows.any()}

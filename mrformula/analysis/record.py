@@ -7,18 +7,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from mrformula.formula.encoding import Encoding
-from mrformula.formula.syntax import Expression, split
+from mrformula.formula.syntax import expressions_in
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.specification import Specification
 from mrformula.tasks.base import Findings, Task
+
+F = TypeVar("F", bound=Findings)
 
 
 @dataclass(frozen=True)
@@ -79,13 +81,18 @@ class Record:
     def quantiles(self) -> Sequence[float]:
         return self.task.quantiles if self.task else ()
 
+    def found(self, kind: type[F]) -> F:
+        """The findings, for code that is reached only from a result of their kind."""
+        assert isinstance(self.findings, kind)
+        return self.findings
+
     def for_storage(self, also: str | None = None) -> Record:
         """The record without the columns that its analysis does not name, but for `also`."""
         if self.inputs is None or self.spec is None:
             return self
         frame = self.inputs.frame
-        pieces = [piece for text in self.spec.formulas for piece in split(text, frame.columns)]
-        named = {name for each in pieces if isinstance(each, Expression) for name in each.variables}
+        used = [each for text in self.spec.formulas for each in expressions_in(text, frame.columns)]
+        named = {name for each in used for name in each.variables}
         kept = frame.columns.isin({*named, *self.columns, also})
         return replace(self, inputs=replace(self.inputs, frame=frame.loc[:, kept]))
 
@@ -101,3 +108,32 @@ def pooled_record(pooled: Pooled, response: str, names: list[str], nobs: int) ->
     description = "Rubin's rules, with Barnard-Rubin degrees of freedom"
     estimates = names, pooled.params, pooled.total, "rubin", description
     return Record("Multiple Imputation", "pooled", response, *estimates, nobs, None, pooled=pooled)
+
+
+@dataclass(frozen=True)
+class Borrowed(Findings):
+    """What `pool` read from the fits that it combined."""
+
+    tag = "borrowed"
+
+    terms: dict[str, tuple[int, int]]  # where each term's coefficients start and stop
+    units: str | None  # of the coefficients, as `scales` names them
+
+
+@dataclass(frozen=True)
+class Averages(Findings):
+    """The layout of marginal means or effects: each of `items` within each of `cells`.
+
+    On a ratio scale the record's parameters are logarithms.
+    """
+
+    tag = "averages"
+
+    variable: str
+    quantity: str  # what each parameter is, in a word or two
+    items: list[Any]  # the variable's levels, their contrasts, or its slope
+    cells: list[dict[str, Any]]  # the subgroup, and the values that other variables are set to
+    scale: str = "difference"
+    reference: Any = None  # the level that the others are contrasted with
+    varies: bool = True  # whether the model has a term that lets an effect differ between cells
+    fixed: dict[str, Any] = field(default_factory=dict)  # what `at` gives one value in every cell

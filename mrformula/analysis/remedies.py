@@ -61,7 +61,7 @@ def _sparse_level(compiled: Compiled) -> str:
 
 def for_heavy_weights(task: Task, compiled: Compiled, step: Step) -> str:
     problem, spec = compiled.problem, compiled.problem.spec
-    steps = [each for each in (*problem.first_steps, step) if each.arm == step.arm]
+    steps = [each for each in (*problem.first_steps, step) if each.level == step.level]
     if cause := _unreached(compiled, steps):
         return cause
     if not METHODS[spec.method].calibrates:
@@ -91,7 +91,7 @@ def _unreached(compiled: Compiled, steps: list[Step]) -> str:
 def _gaps_in_support(compiled: Compiled, step: Step) -> Iterator[tuple[int, str, str]]:
     is_selection = step not in compiled.problem.steps
     who = f"row of {step.description}" if is_selection else "respondent"
-    who += "" if is_selection or step.arm is None else f" in {step.description}"
+    who += "" if is_selection or step.level is None else f" in {step.description}"
     is_observed, at_risk = step.is_observed > 0, step.at_risk
     size = at_risk.stop - at_risk.start
     unseen = (

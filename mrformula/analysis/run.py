@@ -13,11 +13,9 @@ from mrformula.analysis.record import Predictor, Record, RowValues, with_quantil
 from mrformula.analysis.remedies import explained
 from mrformula.analysis.survey_design import compile_in_design
 from mrformula.errors import (
-    DataError,
     FormulaError,
     InferenceWarning,
     MRFormulaError,
-    collected_warnings,
     warn,
 )
 from mrformula.formula.encoding import depends_on_other_rows
@@ -58,7 +56,7 @@ def analyse(
         warn(message, category)
     report, response = task.report(compiled, full), compiled.response
     record = estimates_of(task, compiled, full, report, runner)
-    record = replace(record, notes=[*record.notes, *_second_opinion(task, full, record)])
+    record = replace(record, notes=[*record.notes, *_second_opinion(task, full, record, report)])
     for message in record.notes:
         warn(message, InferenceWarning)
     squares = [(weights[:, each.observed] ** 2).sum(axis=1) for each in full.problem.steps]
@@ -110,7 +108,7 @@ def _with_valid_errors(task: Task, problem: Problem, may_choose: bool) -> Specif
     return spec
 
 
-def _second_opinion(task: Task, full: Fit, record: Record) -> Iterator[str]:
+def _second_opinion(task: Task, full: Fit, record: Record, report: Report) -> Iterator[str]:
     problem = full.problem
     opinion = METHODS[problem.spec.method].second_opinion(problem.spec)
     if opinion is None or problem.spec.cov_type == "none":
@@ -119,8 +117,7 @@ def _second_opinion(task: Task, full: Fit, record: Record) -> Iterator[str]:
         difference = task.fit(replace(problem, spec=opinion[0])).params - full.params
     except MRFormulaError:
         return  # there is nothing to compare with
-    contrasts = task.contrasts(problem)
-    contrasts = np.eye(len(difference)) if contrasts is None else contrasts
+    contrasts = np.eye(len(difference)) if report.contrasts is None else report.contrasts
     errors = np.sqrt(np.diag(contrasts @ record.cov @ contrasts.T))
     if (
         distance := np.max(np.abs(contrasts @ difference) / np.where(errors > 0, errors, np.inf))
@@ -173,22 +170,3 @@ def predictor_of(compiled: Compiled, inputs: Inputs) -> Predictor:
         inputs.offset_column,
         depends_on_other_rows(compiled.encoding, table, MAIN),
     )
-
-
-def recompile(record: Record) -> tuple[Task, Compiled]:
-    """The record's problem again, for diagnostics. Its warnings were given the first time."""
-    if record.task is None or record.spec is None or record.inputs is None:
-        raise DataError(
-            "This needs a weighting fit with its data, and this result is pooled or had its data "
-            "removed. Fit it again with mr_glm, mr_mean, mr_ate or mr_gee."
-        )
-    encoding = record.predictor.encoding if record.predictor else None
-    inputs = record.inputs.with_bases(encoding.memories if encoding else {})
-    with collected_warnings():
-        compiled = compile_in_design(record.task, record.spec, inputs)
-    if encoding and compiled.encoding.names != encoding.names:
-        raise DataError(
-            f"This result was saved by a release that read {record.spec.formula!r} with other "
-            "terms than R and this release do. Its estimates still open; for this, fit it again."
-        )
-    return record.task, compiled

@@ -17,18 +17,13 @@ from mrformula.frames.columns import factorise, tidy, unmixed
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 from mrformula.problem.compiled import Compiled
-from mrformula.problem.inputs import Inputs
+from mrformula.problem.inputs import Inputs, within
+from mrformula.problem.problem import P
 from mrformula.problem.rows import finite_numbers
 from mrformula.problem.sampling import Replicated, Sampling, Stratified
 from mrformula.problem.specification import Specification
 from mrformula.tasks.base import Task
 
-OF_THE_TASK = (
-    "weights",
-    "groups",
-    "offset",
-    "time",
-)  # the per-row arguments that a task reads itself
 FEW_CLUSTERS, MANY_ROWS = 5, 200
 
 
@@ -37,23 +32,12 @@ def replicate_name(number: int) -> str:
     return f"replicate weight {number + 1}"
 
 
-def compile_in_design(task: Task, spec: Specification, inputs: Inputs) -> Compiled:
-    table, per_row = inputs.table(), dict(inputs.per_row)
+def compile_in_design(task: Task[P], spec: Specification, inputs: Inputs) -> Compiled[P]:
+    table, per_row = inputs.table(), inputs.per_row
     chosen, notes = _rows_to_analyse(table, spec, per_row)
-    task.check_rows(inputs, chosen)
     design = _strata(table, per_row) if per_row.keys() & {"strata", "fpc"} else None
-    if design is not None and per_row.keys() >= {"strata", "groups"}:
-        per_row["groups"] = _named_within(per_row["groups"], design)
-    own = {
-        name: per_row[name][chosen].reset_index(drop=True)
-        for name in OF_THE_TASK
-        if name in per_row
-    }
-    frame = inputs.frame if chosen.all() else inputs.frame.iloc[np.flatnonzero(chosen)]
-    compiled = task.compile(spec, replace(inputs, frame=frame, per_row=own))
-
-    rows = np.flatnonzero(chosen)[task.sampled_rows(compiled)]
-    compiled = task.among_all_rows(compiled, chosen)
+    compiled = task.compile_rows(spec, inputs, chosen)
+    rows = compiled.sampled_rows
     sampling = compiled.problem.sampling
     if design is not None:
         sampling = replace(
@@ -131,8 +115,7 @@ def _strata(table: Table, per_row: dict[str, pd.Series]) -> Stratified:
         codes, names = factorise(unmixed(_complete(table, per_row, "strata")))
     units = np.arange(len(table))
     if "groups" in per_row:
-        groups, labels = factorise(unmixed(_complete(table, per_row, "groups")))
-        units = np.unique(codes * len(labels) + groups, return_inverse=True)[1]
+        units = within(pd.Series(codes), _complete(table, per_row, "groups"))
     strata = np.zeros(units.max() + 1, dtype=np.intp)
     strata[units] = codes
     sizes, noun = np.bincount(strata), "cluster" if "groups" in per_row else "row"
@@ -169,11 +152,6 @@ def _strata(table: Table, per_row: dict[str, pd.Series]) -> Stratified:
         )
     about = np.ones(len(table)), units, len(strata)
     return Stratified(*about, strata=strata, fractions=fractions, cluster_noun=f"{noun}s")
-
-
-def _named_within(groups: pd.Series, design: Stratified) -> pd.Series:
-    """The caller's own labels if they already tell the clusters apart, and else their numbers."""
-    return groups if groups.nunique() == design.n_units else pd.Series(design.units)
 
 
 def _describe(sampling: Stratified) -> str:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
-from mrformula.analysis.run import recompile
 from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
 from mrformula.frames.columns import tidy
 from mrformula.inference.parallel import Runner
@@ -19,12 +19,14 @@ MOST_ENTRIES = 10**8
 
 
 def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.DataFrame:
-    task, compiled = recompile(record)
-    problem, weighting = (
-        compiled.problem,
-        [m for m in methods_for(task.needs) if METHODS[m].is_weighting],
+    analysis = Analysis.of(record)
+    task, compiled, problem, full = (
+        analysis.task,
+        analysis.compiled,
+        analysis.problem,
+        analysis.full,
     )
-    full = task.fit(problem)
+    weighting = [name for name in methods_for(task.needs) if METHODS[name].is_weighting]
     if (
         full.estimate.theorem
         or len(task.quantiles) > 1

@@ -4,16 +4,14 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Literal
 
-from numpy.typing import ArrayLike
-
-from mrformula.api.options import Rng, names_of, run
-from mrformula.api.sample_design import Replicates
+from mrformula.api.options import Models, Rng, Settings, names_of, run
+from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.problem.specification import CovType, Engine, Missing
-from mrformula.results.fitted import CELResults
+from mrformula.problem.specification import CovType, Engine, LonelyPSU, Missing
+from mrformula.results.cel_results import CELResults
 from mrformula.tasks.cel import LocalRegression
 
 
@@ -33,7 +31,9 @@ def cel_glm(
     strata: PerRow = None,
     fpc: PerRow = None,
     replicate_weights: Replicates = None,
-    replicate_scale: ArrayLike | None = None,
+    replicate_scale: Scales = None,
+    lonely_psu: LonelyPSU = "raise",
+    df: float | None = None,
     subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
@@ -70,7 +70,7 @@ def cel_glm(
     cov_type : str, optional
         "sandwich" (the paper's), "jackknife", "bootstrap" or "none". The default is the sandwich,
         or the jackknife with under 400 rows or 50 clusters.
-    weights, groups, strata, fpc, replicate_weights, replicate_scale, subset
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
         The sampling design, as in `mr_glm`.
     missing, n_boot, n_folds, rng, n_jobs, progress, engine
         As in `mr_glm`, but without ``missing="model"``.
@@ -95,4 +95,9 @@ def cel_glm(
     task = LocalRegression(
         float(bandwidth) if is_number else None, names_of(discrete), names_of(continuous)
     )
-    return CELResults(run(task, locals()))
+    models = Models(method, {"propensity": propensity, "outcome": outcome}, missing, family)
+    design = SampleDesign(
+        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+    )
+    settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
+    return CELResults(run(task, formula, data, models, design, settings))

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import FormulaError, listing, suggestion
-from mrformula.results.base import Results
-from mrformula.results.estimates import check_alpha
-from mrformula.results.foreign import row_count, term_names
-from mrformula.results.tables.comparison import Comparison
-from mrformula.results.tables.scales import (
+from mrformula.analysis.foreign import row_count, term_names
+from mrformula.analysis.scales import (
     EXPONENTIALS,
     RATIOS,
     exponentiated,
     foreign_units,
     units_of,
 )
+from mrformula.analysis.wald import check_alpha
+from mrformula.errors import FormulaError, listing, suggestion
+from mrformula.results.comparison import Comparison
+from mrformula.results.results import Results
 
 
 def compare(

@@ -2,15 +2,13 @@
 
 from typing import Literal
 
-from numpy.typing import ArrayLike
-
-from mrformula.api.options import Rng, run
-from mrformula.api.sample_design import Replicates
+from mrformula.api.options import Models, Rng, Roles, Settings, run
+from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.problem.specification import Calibration, CovType, Engine, Missing
-from mrformula.results.dropout.fitted import DropoutResults
+from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing
+from mrformula.results.dropout_results import DropoutResults
 from mrformula.tasks.dropout.task import Dropout
 
 
@@ -30,7 +28,9 @@ def mr_gee(
     strata: PerRow = None,
     fpc: PerRow = None,
     replicate_weights: Replicates = None,
-    replicate_scale: ArrayLike | None = None,
+    replicate_scale: Scales = None,
+    lonely_psu: LonelyPSU = "raise",
+    df: float | None = None,
     subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
@@ -69,7 +69,7 @@ def mr_gee(
     method : str
         "ensemble"; "ipw" for the weighted GEE; "or" for sequential regression; or "cc" for the
         plain GEE on the visits that were seen.
-    weights, strata, fpc, replicate_weights, replicate_scale : optional
+    weights, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df : optional
         The design by which subjects were sampled, as in `mr_glm`. All of a subject's rows agree.
     subset : str or Series, optional
         A condition that picks whole subjects, the visits up to some time, or both.
@@ -100,4 +100,11 @@ def mr_gee(
             "mr_gee needs the subject and the visit of each row. Name their columns, as in "
             'groups="patient", time="week".'
         )
-    return DropoutResults(run(Dropout(), locals()))
+    candidates: Roles = {"propensity": propensity, "outcome": outcome}
+    models = Models(method, candidates, missing, family, calibration)
+    design = SampleDesign(
+        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+    )
+    settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
+    record = run(Dropout(), formula, data, models, design, settings, offset=offset, time=time)
+    return DropoutResults(record)

@@ -5,7 +5,7 @@ from numbers import Real
 from typing import Literal
 
 from mrformula.analysis.imputation import impute
-from mrformula.api.options import Rng, formula_of_response, names_of, specify
+from mrformula.api.options import Models, Rng, Settings, formula_of_response, names_of, specify
 from mrformula.errors import FormulaError, check_count
 from mrformula.frames.table import as_frame
 from mrformula.inference.parallel import Runner
@@ -83,7 +83,8 @@ def mr_impute(
     if not isinstance(outcome_weight, Real) or not 0 <= float(outcome_weight) <= 1:
         raise FormulaError(f"outcome_weight must be from 0 to 1, not {outcome_weight!r}.")
     task, formula = Imputation(names_of(by)), formula_of_response(response, data)
-    spec, _ = specify(task, {**locals(), "formula": formula, "method": "mr"})
+    models = Models("mr", {"propensity": propensity, "outcome": outcome}, missing, family)
+    spec, _ = specify(task, formula, models, Settings(n_folds=n_folds, rng=rng, engine=engine), [])
     sizes = NEIGHBORS_TRIED if neighbors == "auto" else (int(neighbors),)
     runner = Runner(n_jobs, progress)
     return Imputations(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, get_args
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mrformula.analysis.record import Record
 from mrformula.analysis.run import analyse
-from mrformula.api.sample_design import design_of
+from mrformula.api.sample_design import SampleDesign
 from mrformula.errors import FormulaError, check_count, check_option, listing
 from mrformula.formula.engines import ENGINES, default_engine
 from mrformula.frames.table import as_frame
@@ -22,67 +22,111 @@ from mrformula.problem.candidates import (
     ROLES,
     STAGES,
     Candidate,
+    Candidates,
+    FamilyLike,
+    Role,
     as_models,
     check_pooled,
     resolve_family,
 )
-from mrformula.problem.inputs import Data, Inputs
-from mrformula.problem.specification import THEOREMS, Calibration, CovType, Shares, Specification
+from mrformula.problem.inputs import Data, Inputs, PerRow
+from mrformula.problem.specification import (
+    THEOREMS,
+    Calibration,
+    CovType,
+    Engine,
+    Missing,
+    Shares,
+    Specification,
+)
 from mrformula.progress import progress_bar
 from mrformula.tasks.base import Task
 
 Rng: TypeAlias = int | np.random.Generator | None
-# An entry point's locals(). Each shared argument is read here by name, so none can be dropped.
-Arguments: TypeAlias = Mapping[str, Any]
-
-LEAST = {"n_boot": 2, "n_folds": 2, "n_splits": 1}
+Roles: TypeAlias = Mapping[Role, Candidates]
 CHOICES = {"calibration": get_args(Calibration), "shares": get_args(Shares)}
 
 
-def run(task: Task, arguments: Arguments) -> Record:
-    design, per_row = design_of(arguments)
-    spec, notes = specify(task, arguments, **design)
-    runner, may_choose = (
-        Runner(arguments["n_jobs"], arguments["progress"]),
-        arguments["cov_type"] is None,
-    )
+@dataclass(frozen=True)
+class Models:
+    """The candidates for each role, and the method that combines them."""
+
+    method: str
+    candidates: Roles
+    missing: Missing = "raise"
+    family: FamilyLike = "gaussian"
+    calibration: Calibration = "el"
+    balance: str | None = None
+    shares: Shares = "running"
+    n_splits: int = 10
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How errors are found and the work is run, in the order of every signature."""
+
+    cov_type: CovType | None = None
+    n_boot: int = 1000
+    n_folds: int = 5
+    rng: Rng = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+    engine: Engine | None = None
+
+
+def run(
+    task: Task,
+    formula: str,
+    data: Data,
+    models: Models,
+    design: SampleDesign,
+    settings: Settings,
+    **per_row: PerRow,
+) -> Record:
+    """`per_row` has the task's own arguments that give a value for each row."""
+    spec, notes = specify(task, formula, models, settings, methods_for(task.needs))
+    spec, sampled = design.read(spec, data, has_subjects="time" in per_row)
+    spec = replace(spec, cov_type=_cov_type(task, METHODS[spec.method], spec, settings.cov_type))
+    runner, may_choose = Runner(settings.n_jobs, settings.progress), settings.cov_type is None
     with progress_bar("fitting", runner.progress):
-        inputs = Inputs.capture(arguments["data"], spec.formulas, **per_row)
+        inputs = Inputs.capture(data, spec.formulas, **sampled, **per_row)
         return analyse(task, spec, inputs, runner, notes, may_choose_errors=may_choose)
 
 
-def specify(task: Task, arguments: Arguments, **design: Any) -> tuple[Specification, list[str]]:
-    """The checked specification, and notes on any candidates that the method does not use."""
-    engine: Any = default_engine() if arguments["engine"] is None else arguments["engine"]
+def specify(
+    task: Task, formula: str, models: Models, settings: Settings, others: list[str]
+) -> tuple[Specification, list[str]]:
+    """The checked specification, and notes on any candidates that the method does not use.
+
+    `others` are the methods that a message may offer in its place.
+    """
+    engine: Any = default_engine() if settings.engine is None else settings.engine
     check_option("engine", engine, ENGINES)
-    method = method_for(arguments["method"], task.needs)
-    check_option("missing", arguments["missing"], task.missing)
-    counts = {name: arguments[name] for name in LEAST if name in arguments}
-    for name, count in counts.items():
-        check_count(name, count, LEAST[name])
-    if not isinstance(formula := arguments["formula"], str):
+    method = method_for(models.method, task.needs)
+    check_option("missing", models.missing, task.missing)
+    check_count("n_boot", settings.n_boot, 2)
+    check_count("n_folds", settings.n_folds, 2)
+    check_count("n_splits", models.n_splits, 1)
+    if not isinstance(formula, str):
         raise FormulaError(f"The formula comes first, as a string; got {type(formula).__name__}.")
     spec = Specification(
         formula,
-        resolve_family(arguments.get("family", "gaussian")),
+        resolve_family(models.family),
         method.name,
         engine,
-        arguments["missing"],
-        seed_of(arguments["rng"]),
-        {role: as_models(arguments.get(role), role) for role in ROLES},
-        arguments.get("balance"),
-        **counts,
-        **design,
-        **{name: arguments[name] for name in CHOICES if name in arguments},
+        models.missing,
+        seed_of(settings.rng),
+        {role: as_models(models.candidates.get(role), role) for role in ROLES},
+        models.balance,
+        n_boot=settings.n_boot,
+        n_folds=settings.n_folds,
+        n_splits=models.n_splits,
+        calibration=models.calibration,
+        shares=models.shares,
     )
     _check_choices(spec, method, task)
     check_pooled(spec.models, task.pools)
-    # An entry point that fixes its method has no other to offer.
-    others = methods_for(task.needs) if "cov_type" in arguments else []
-    spec, notes = _with_candidates_used(spec, method, others)
-    return replace(
-        spec, cov_type=_cov_type(task, method, spec, arguments.get("cov_type", "none"))
-    ), notes
+    return _with_candidates_used(spec, method, others)
 
 
 def _check_choices(spec: Specification, method: Method, task: Task) -> None:

@@ -2,13 +2,13 @@
 
 from numpy.typing import ArrayLike
 
-from mrformula.api.options import Rng, quantiles_of, run
-from mrformula.api.sample_design import Replicates
+from mrformula.api.options import Models, Rng, Roles, Settings, quantiles_of, run
+from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.problem.specification import Calibration, CovType, Engine, Missing
-from mrformula.results.fitted import MRResults
+from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing
+from mrformula.results.mr_results import MRResults
 from mrformula.tasks.quantiles import QuantileRegression
 
 
@@ -27,7 +27,9 @@ def mr_quantreg(
     strata: PerRow = None,
     fpc: PerRow = None,
     replicate_weights: Replicates = None,
-    replicate_scale: ArrayLike | None = None,
+    replicate_scale: Scales = None,
+    lonely_psu: LonelyPSU = "raise",
+    df: float | None = None,
     subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
@@ -59,7 +61,7 @@ def mr_quantreg(
         ``conf_int(method="percentile")``.
     propensity, outcome, calibration, balance, missing
         The candidates and how they are used, as in `mr_glm`.
-    weights, groups, strata, fpc, replicate_weights, replicate_scale, subset
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
         The sampling design, as in `mr_glm`.
     n_boot, n_folds, rng, n_jobs, progress, engine
         As in `mr_glm`.
@@ -77,4 +79,11 @@ def mr_quantreg(
     >>> list(fit.params.index)
     ['Intercept[q0.25]', 'Intercept[q0.75]']
     """
-    return MRResults(run(QuantileRegression(quantiles_of(q)), locals()))
+    candidates: Roles = {"propensity": propensity, "outcome": outcome}
+    models = Models(method, candidates, missing, "gaussian", calibration, balance)
+    design = SampleDesign(
+        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+    )
+    settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
+    task = QuantileRegression(quantiles_of(q))
+    return MRResults(run(task, formula, data, models, design, settings))

@@ -1,14 +1,12 @@
 """mr_glm and mr_mean."""
 
-from numpy.typing import ArrayLike
-
-from mrformula.api.options import Rng, formula_of_response, run
-from mrformula.api.sample_design import Replicates
+from mrformula.api.options import Models, Rng, Roles, Settings, formula_of_response, run
+from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.problem.specification import Calibration, CovType, Engine, Missing, Shares
-from mrformula.results.fitted import MRResults
+from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing, Shares
+from mrformula.results.mr_results import MRResults
 from mrformula.tasks.regression import Mean, Regression
 
 
@@ -28,7 +26,9 @@ def mr_glm(
     strata: PerRow = None,
     fpc: PerRow = None,
     replicate_weights: Replicates = None,
-    replicate_scale: ArrayLike | None = None,
+    replicate_scale: Scales = None,
+    lonely_psu: LonelyPSU = "raise",
+    df: float | None = None,
     subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
@@ -112,7 +112,13 @@ def mr_glm(
     >>> list(fit.params.index), fit.cov_type
     (['Intercept', 'trt', 'cd40'], 'jackknife')
     """
-    return MRResults(run(Regression(), locals()))
+    candidates: Roles = {"propensity": propensity, "outcome": outcome}
+    models = Models(method, candidates, missing, family, calibration, balance, shares, n_splits)
+    design = SampleDesign(
+        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+    )
+    settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
+    return MRResults(run(Regression(), formula, data, models, design, settings, offset=offset))
 
 
 def mr_mean(
@@ -130,7 +136,9 @@ def mr_mean(
     strata: PerRow = None,
     fpc: PerRow = None,
     replicate_weights: Replicates = None,
-    replicate_scale: ArrayLike | None = None,
+    replicate_scale: Scales = None,
+    lonely_psu: LonelyPSU = "raise",
+    df: float | None = None,
     subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
@@ -157,7 +165,7 @@ def mr_mean(
         Those of `mr_glm`, and "mr-reg" (Chan, 2013) and "mr-cal" (Chan and Yam, 2014).
     propensity, outcome, calibration, balance, shares, missing
         The candidates and how they are used, as in `mr_glm`.
-    weights, groups, strata, fpc, replicate_weights, replicate_scale, subset
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
         The sampling design, as in `mr_glm`.
     cov_type, n_boot, n_folds, n_splits, rng, n_jobs, progress, engine
         As in `mr_glm`.
@@ -176,4 +184,11 @@ def mr_mean(
     >>> low < 210 < high
     True
     """
-    return MRResults(run(Mean(), {**locals(), "formula": formula_of_response(response, data)}))
+    candidates: Roles = {"propensity": propensity, "outcome": outcome}
+    models = Models(method, candidates, missing, family, calibration, balance, shares, n_splits)
+    design = SampleDesign(
+        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+    )
+    settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
+    formula = formula_of_response(response, data)
+    return MRResults(run(Mean(), formula, data, models, design, settings))

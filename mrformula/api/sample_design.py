@@ -1,7 +1,8 @@
 """Checking the arguments that describe how the rows were sampled."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,33 +11,48 @@ from numpy.typing import ArrayLike
 from mrformula.analysis.survey_design import replicate_name
 from mrformula.errors import FormulaError
 from mrformula.frames.table import as_frame
-from mrformula.problem.inputs import Frame, PerRow
+from mrformula.problem.inputs import Data, Frame, PerRow
+from mrformula.problem.specification import LonelyPSU, Specification
 
 Replicates: TypeAlias = Sequence[str] | Frame | ArrayLike | None
+Scales: TypeAlias = Literal["brr", "jk1", "jk2", "sdr"] | ArrayLike | None
 
 
-def design_of(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, PerRow]]:
-    """The design's fields of the specification, and its per-row arguments."""
-    per_row = {
-        name: arguments.get(name)
-        for name in ("weights", "groups", "strata", "fpc", "offset", "time")
-    }
-    if isinstance(per_row["fpc"], int | float | np.number):
-        per_row["fpc"] = np.full(len(as_frame(arguments["data"])), per_row["fpc"])
-    subset = arguments.get("subset")
-    if not isinstance(subset, str | None) and not hasattr(subset, "__len__"):
-        raise FormulaError(
-            'subset takes a condition as text, such as "age > 35", or a true or false value for '
-            f"each row; not {type(subset).__name__}."
-        )
-    condition = subset.strip().removeprefix("~") if isinstance(subset, str) else None
-    per_row["subset"] = None if isinstance(subset, str) else subset
-    columns = _columns(arguments.get("replicate_weights"))
-    if columns:
-        _check_alone(per_row)
-    scales = _scales(arguments.get("replicate_scale"), len(columns))
-    per_row |= {replicate_name(number): column for number, column in enumerate(columns)}
-    return {"subset": condition, "replicate_scale": scales}, per_row
+@dataclass(frozen=True)
+class SampleDesign:
+    """The arguments that say how the rows were sampled, in the order of every signature."""
+
+    weights: PerRow = None
+    groups: PerRow = None
+    strata: PerRow = None
+    fpc: PerRow = None
+    replicate_weights: Replicates = None
+    replicate_scale: Scales = None
+    lonely_psu: LonelyPSU = "raise"
+    df: float | None = None
+    subset: PerRow = None
+
+    def read(
+        self, spec: Specification, data: Data, *, has_subjects: bool
+    ) -> tuple[Specification, dict[str, PerRow]]:
+        """The specification with this design's fields, and the arguments that go row by row."""
+        fpc, subset = self.fpc, self.subset
+        if isinstance(fpc, int | float | np.number):
+            fpc = np.full(len(as_frame(data)), fpc)
+        if not isinstance(subset, str | None) and not hasattr(subset, "__len__"):
+            raise FormulaError(
+                'subset takes a condition as text, such as "age > 35", or a true or false value '
+                f"for each row; not {type(subset).__name__}."
+            )
+        condition = subset.strip().removeprefix("~") if isinstance(subset, str) else None
+        per_row = {"weights": self.weights, "groups": self.groups, "strata": self.strata}
+        per_row |= {"fpc": fpc, "subset": subset if condition is None else None}
+        if columns := _columns(self.replicate_weights):
+            _check_alone(per_row, has_subjects)
+        scales = _scales(self.replicate_scale, len(columns))
+        per_row |= {replicate_name(number): column for number, column in enumerate(columns)}
+        spec = replace(spec, lonely_psu=self.lonely_psu, df=self.df)
+        return replace(spec, subset=condition, replicate_scale=scales), per_row
 
 
 def _columns(given: Any) -> list[PerRow]:
@@ -57,9 +73,9 @@ def _columns(given: Any) -> list[PerRow]:
     return columns
 
 
-def _check_alone(per_row: dict[str, PerRow]) -> None:
+def _check_alone(per_row: dict[str, PerRow], has_subjects: bool) -> None:
     # With visits, groups names the subject and is no part of the design.
-    names = ("strata", "groups", "fpc") if per_row["time"] is None else ("strata", "fpc")
+    names = ("strata", "fpc") if has_subjects else ("strata", "groups", "fpc")
     if others := [f"{name}=" for name in names if per_row[name] is not None]:
         raise FormulaError(
             f"replicate_weights= already carries the whole design, so {' and '.join(others)} would "

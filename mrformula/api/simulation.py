@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.foreign import term_names
+from mrformula.analysis.wald import check_alpha
 from mrformula.api.options import Rng, seed_of
 from mrformula.errors import (
     FormulaError,
@@ -22,8 +24,6 @@ from mrformula.errors import (
 )
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import blocks
-from mrformula.results.estimates import check_alpha
-from mrformula.results.foreign import term_names
 from mrformula.results.study import Study
 
 REPLICATIONS_PER_TASK = 5

@@ -4,14 +4,14 @@ from typing import get_args
 
 from numpy.typing import ArrayLike
 
-from mrformula.api.options import Rng, quantiles_of, run
-from mrformula.api.sample_design import Replicates
+from mrformula.api.options import Models, Rng, Roles, Settings, quantiles_of, run
+from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError, check_option
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.problem.specification import Calibration, CovType, Engine, Missing, Shares
-from mrformula.results.fitted import TreatmentResults
+from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing, Shares
+from mrformula.results.treatment_results import TreatmentResults
 from mrformula.tasks.treatment.arms import Estimand, Scale
 from mrformula.tasks.treatment.task import Treatment
 
@@ -37,7 +37,9 @@ def mr_ate(
     strata: PerRow = None,
     fpc: PerRow = None,
     replicate_weights: Replicates = None,
-    replicate_scale: ArrayLike | None = None,
+    replicate_scale: Scales = None,
+    lonely_psu: LonelyPSU = "raise",
+    df: float | None = None,
     subset: PerRow = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
@@ -82,7 +84,7 @@ def mr_ate(
         Compare these quantiles in place of the means, by "mr", "ipw" or "cc".
     missing : str
         For gaps in covariates: "raise", "indicate" or "drop".
-    weights, groups, strata, fpc, replicate_weights, replicate_scale, subset
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
         The sampling design, as in `mr_glm`.
     calibration, balance, shares
         As in `mr_glm`.
@@ -108,4 +110,15 @@ def mr_ate(
     if q is not None and scale == "odds-ratio":
         raise FormulaError('Quantiles have no odds. Use scale="difference" or "ratio".')
     task = Treatment(estimand, scale, reference, () if q is None else quantiles_of(q))
-    return TreatmentResults(run(task, locals()))
+    candidates: Roles = {
+        "propensity": propensity,
+        "outcome": outcome,
+        "missing_propensity": missing_propensity,
+        "missing_outcome": missing_outcome,
+    }
+    models = Models(method, candidates, missing, family, calibration, balance, shares, n_splits)
+    design = SampleDesign(
+        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+    )
+    settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
+    return TreatmentResults(run(task, formula, data, models, design, settings))

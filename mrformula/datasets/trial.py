@@ -10,7 +10,7 @@ from mrformula.datasets.actg175 import COLUMNS, N_ROWS
 from mrformula.datasets.papers import Seed, generator
 from mrformula.numerics.arrays import Array
 
-SEED_OF_SHIPPED_FILE = 175
+SHIPPED_FILE, SEED_OF_SHIPPED_FILE = "simulated_trial.csv", 175
 EFFECT_AT_WEEK_20 = np.array([0, 75, 40, 50])
 CARRIED_TO_WEEK_96 = 0.8
 DIRECT_EFFECT = np.array([0, 10, 8, 0])
@@ -29,7 +29,9 @@ def load_simulated_trial() -> pd.DataFrame:
     >>> load_simulated_trial().shape
     (2139, 28)
     """
-    return pd.read_csv(Path(__file__).parents[1] / "data" / "simulated_trial.csv")
+    package = Path(__file__).parents[1]
+    installed, in_checkout = (each / "data" / SHIPPED_FILE for each in (package, package.parent))
+    return pd.read_csv(installed if installed.exists() else in_checkout)
 
 
 def simulate_trial(n: int = N_ROWS, *, rng: Seed = None) -> pd.DataFrame:

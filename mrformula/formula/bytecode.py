@@ -18,10 +18,9 @@ _MIND_GAPS = {
 @lru_cache(maxsize=1024)
 def compiled(code: str, callers: frozenset[str] = frozenset(), guarded: bool = False) -> CodeType:
     """`callers` are the names that the caller defines. Guarded code keeps gaps from them."""
-    tree: ast.AST = ast.parse(code, mode="eval")
+    tree = ast.parse(code, mode="eval")
     ours = frozenset(BUILT_IN.keys() - callers)
     tree = _RowByRow(ours).visit(_Guard(ours).visit(tree) if guarded else tree)
-    assert isinstance(tree, ast.Expression)
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 

@@ -287,14 +287,13 @@ class Evaluator:
             seen = self._where_seen(expression, rows).apply(_plain(expression), memory)
             return _spread(seen, rows, memory)
         values = Run(self.table, self.user, expression, memory).defined_values()
+        if not isinstance(values, Levels):  # a run makes a factor of whatever was one in the fit
+            return values
         if memory.levels is None:
-            if not isinstance(values, Levels):
-                return values
             raise DataError(
                 f"{expression.name!r} was numeric in the fit but holds {listing(values.levels, 3)} "
                 "here. Convert it to numbers."
             )
-        assert isinstance(values, Levels)
         found, known = spelt_as(values.levels, memory.levels), set(memory.levels)
         if unseen := [level for level in found if level not in known]:
             rows = np.array([level not in known for level in found])[values.codes]

@@ -82,6 +82,10 @@ def split(text: str, columns: Collection[str]) -> list[str | Expression]:
     return pieces
 
 
+def expressions_in(text: str, columns: Collection[str]) -> list[Expression]:
+    return [each for each in split(text, columns) if isinstance(each, Expression)]
+
+
 def _end_of_expression(tokens: list[Token], start: int, text: str) -> int:
     """Past the name at `start`, and the calls, subscripts and attributes that trail it."""
     expected = ["}"] if start < len(tokens) and tokens[start][0] == "{" else []

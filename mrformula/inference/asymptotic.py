@@ -6,7 +6,7 @@ Han (2014) and Wang (2019) give the same two influence functions, as their Theor
 import numpy as np
 
 from mrformula.numerics.arrays import ALL, Array
-from mrformula.numerics.dual import mean_at, times_multiplier
+from mrformula.numerics.dual import times_multiplier, value_of
 from mrformula.problem.problem import Step
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import Output
@@ -32,8 +32,8 @@ def _for_step(fit: Fit, code: int, step: Step, output: Output, efficient: bool) 
     inverse = observed / (problem.chance(list(reports[0].fitted), code) + (1 - observed))
 
     eta = problem.main.predictor(output.stage.coef)
-    mean = mean_at(family, eta)
-    instrument = times_multiplier(family, eta, columns)
+    mean = family.mean(eta)
+    instrument = value_of(times_multiplier(family, eta, columns))
     information = (instrument * family.slope(eta, mean) * weights) @ columns.T
     u = instrument * (problem.y - mean)
     if efficient:

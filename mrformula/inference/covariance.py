@@ -8,11 +8,12 @@ from mrformula.inference import linearity
 from mrformula.inference.asymptotic import theorem_influence
 from mrformula.inference.jackknife import jackknife
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance
+from mrformula.inference.refits import Covariance, Deviations
 from mrformula.inference.resampling import bootstrap, by_replicates
 from mrformula.inference.rounding import without_rounding_error
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.dual import times_multiplier
+from mrformula.numerics.dual import times_multiplier, value_of
+from mrformula.problem.sampling import Replicated
 from mrformula.solving.fit import Fit
 
 NEED_DERIVATIVES = ("jackknife", "sandwich", "propensity", "efficient")
@@ -28,8 +29,8 @@ def covariance(fit: Fit, runner: Runner) -> Covariance:
         return Covariance(np.full((len(fit.params),) * 2, np.nan), "none")
     if kind == "jackknife":
         result = jackknife(fit, runner)
-    elif kind == "replicates":
-        result = by_replicates(fit, runner)
+    elif isinstance(sampling := fit.problem.sampling, Replicated):
+        result = by_replicates(fit, sampling, runner)
     elif kind == "bootstrap":
         result = bootstrap(fit, runner)
     elif kind == "sandwich" or not fit.log.reports:  # with nothing missing, the theorems are this
@@ -49,7 +50,8 @@ def _of_influence(fit: Fit, influence: Array, description: str) -> Covariance:
     sampling = fit.problem.sampling
     if sampling.clusters is not None:
         description += f", over {sampling}"
-    return Covariance(sampling.variance(influence), description)
+    deviations = Deviations(influence, sampling.variance)
+    return Covariance(sampling.variance(influence), description, deviations=deviations)
 
 
 def _sandwich_name(fit: Fit) -> str:
@@ -69,7 +71,8 @@ def lone_rows(fit: Fit) -> Array:
 def _variance_of_lone_rows(fit: Fit) -> Array | float:
     """Such a row fits itself exactly, so no resample shows its error. Give it a typical one."""
     problem, rows = fit.problem, lone_rows(fit)
-    if not rows.size:
+    sizes = {output.stage.size for output in fit.estimate.outputs}
+    if not rows.size or sizes != {problem.main.basis.size}:  # the outputs are not its coefficients
         return 0.0
     model = problem.main.on(problem.main_rows)
     family, y = model.family, problem.y[problem.main_rows]
@@ -82,6 +85,6 @@ def _variance_of_lone_rows(fit: Fit) -> Array | float:
                 len(y) - model.basis.size
             )
             information = times_multiplier(family, eta, family.slope(eta, mean) * np.ones_like(eta))
-            error = np.sqrt(dispersion / np.maximum(information[rows], 1e-12))
+            error = np.sqrt(dispersion / np.maximum(value_of(information)[rows], 1e-12))
             effects.append(output.loading @ model.basis.columns[:, rows] * error / len(y))
     return np.vstack(effects) @ np.vstack(effects).T

@@ -19,6 +19,27 @@ HEAP_TO_KEEP = 30 * 2**20
 
 
 @dataclass(frozen=True)
+class Deviations:
+    """How the estimates moved under each reweighting behind a covariance.
+
+    Any other statistic can be put through the same reweightings, for its joint variance with them.
+    """
+
+    changes: Array  # (p, reweightings)
+    variance: Callable[[Array], Array]  # of any such changes
+    # From the rows' terms in some totals (q, n) to those totals' changes. None for a sandwich,
+    # whose reweightings are infinitesimal.
+    of_totals: Callable[[Array], Array] | None = None
+
+    def of_means(self, influence: Array, shares: Array) -> Array:
+        """The changes in means, from each row's influence on them and its share of their weight."""
+        if self.of_totals is None:
+            return influence
+        left = 1 + self.of_totals(shares)
+        return self.of_totals(influence) / np.where(left > 1e-9, left, np.inf)
+
+
+@dataclass(frozen=True)
 class Covariance:
     matrix: Array
     description: str
@@ -26,6 +47,7 @@ class Covariance:
     n_failed: int = 0
     replicates: Array | None = None
     cautions: list[str] = field(default_factory=list)
+    deviations: Deviations | None = None
 
 
 def batch_size(problem: Problem) -> int:

@@ -1,13 +1,14 @@
 """The bootstrap of rows or clusters, and the replicate weights that a survey publishes."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from mrformula.errors import ConvergenceError
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance, refit
-from mrformula.numerics.arrays import Array
+from mrformula.inference.refits import Covariance, Deviations, batch_size, refit
+from mrformula.numerics.arrays import Array, blocks
 from mrformula.problem.sampling import Replicated, Sampling, Stratified
 from mrformula.solving.fit import Fit
 
@@ -38,7 +39,26 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
         n_failed,
         params[ok],
         cautions,
+        _deviations(fit, resamples, params, ok, _spread),
     )
+
+
+def _spread(changes: Array) -> Array:
+    return np.atleast_2d(np.cov(changes))
+
+
+def _deviations(
+    fit: Fit,
+    case_weights: Callable[[slice], Array],
+    params: Array,
+    ok: Array,
+    variance: Callable[[Array], Array],
+) -> Deviations:
+    def of_totals(terms: Array) -> Array:
+        weights, batches = fit.problem.sampling.weights, blocks(len(ok), batch_size(fit.problem))
+        return np.hstack([terms @ (case_weights(each) / weights - 1).T for each in batches])[:, ok]
+
+    return Deviations((params[ok] - fit.params).T, variance, of_totals)
 
 
 def _remedy(fit: Fit) -> str:
@@ -56,11 +76,9 @@ def seeded_resamples(sampling: Sampling, seed: int, batch: slice) -> Array:
     return sampling.resamples(rng, batch.stop - batch.start)
 
 
-def by_replicates(fit: Fit, runner: Runner) -> Covariance:
-    sampling = fit.problem.sampling
-    assert isinstance(sampling, Replicated)
-    count = len(sampling.scales)
-    params, ok = refit(fit.estimator, sampling.replicates.__getitem__, count, runner, "replicates")
+def by_replicates(fit: Fit, sampling: Replicated, runner: Runner) -> Covariance:
+    count, replicates = len(sampling.scales), sampling.replicates.__getitem__
+    params, ok = refit(fit.estimator, replicates, count, runner, "replicates")
     n_failed = int((~ok).sum())
     if count - n_failed < 2:
         raise ConvergenceError(
@@ -74,8 +92,7 @@ def by_replicates(fit: Fit, runner: Runner) -> Covariance:
             "were scaled up to stand for them. The standard errors may be too small. Use fewer or "
             "simpler candidates."
         )
-    changes = (params[ok] - fit.params).T
     scales = sampling.scales[ok] * sampling.scales.sum() / sampling.scales[ok].sum()
-    return Covariance(
-        (changes * scales) @ changes.T, str(sampling), count, n_failed, None, cautions
-    )
+    found = _deviations(fit, replicates, params, ok, lambda changes: changes * scales @ changes.T)
+    matrix = found.variance(found.changes)
+    return Covariance(matrix, str(sampling), count, n_failed, None, cautions, found)

@@ -40,7 +40,7 @@ class ArmFit:
     everyone: Rowwise
     respondents: Rowwise
     terms: list[tuple[Rowwise, slice]]
-    over: tuple[Rowwise, slice]
+    over: tuple[Rowwise | None, slice]
 
 
 class Method(ABC):
@@ -71,9 +71,10 @@ class Method(ABC):
 
     def fit_step(self, problem: Problem, step: Step, solver: Solver) -> FittedStep:
         fit = partial(self.fit_models, problem, solver)
-        pi = fit(step.propensity, Target.being_observed(step))
-        a = fit(step.outcome, Target([problem.y], step.observed, step.at_risk))
-        pi, a = ([only for (only,) in each] for each in (pi, a))
+        pi = [only for (only,) in fit(step.propensity, Target.being_observed(step))]
+        a = [
+            only for (only,) in fit(step.outcome, Target([problem.y], step.observed, step.at_risk))
+        ]
         return FittedStep(**vars(step), problem=problem, y=problem.y, pi=pi, a=a)
 
     def second_opinion(self, spec: Specification) -> tuple[Specification, str] | None:
@@ -129,10 +130,10 @@ class Method(ABC):
 class InHalves(Method):
     """A method whose weights do not depend on the response, so one set serves many responses."""
 
-    def weights(self, step: FittedStep, solver: Solver) -> Rowwise:
+    def weights(self, step: FittedStep, solver: Solver) -> Rowwise | None:
         return None
 
-    def prediction(self, step: FittedStep, solver: Solver) -> Rowwise:
+    def prediction(self, step: FittedStep, solver: Solver) -> Rowwise | None:
         return None
 
     def equation(self, step: FittedStep, solver: Solver) -> Equation:

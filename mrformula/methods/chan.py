@@ -39,11 +39,12 @@ def _within_respondents_range(pi: Rowwise, observed: slice, solver: Solver) -> t
     beyond = values < ends[0], values > ends[1]
     bounded = pi * ~(beyond[0] | beyond[1])
     for end, rows in zip(ends, beyond, strict=True):
+        bound: Rowwise = end
         if not solver.is_refit:  # as one row's mean, a bound carries its own derivative
             row = observed.start + int(np.argmax(seen[0] == end[0]))
             only = slice(row, row + 1)
-            end = solver.scalar(solver.mean([(pi, only)], (None, only)))
-        bounded = bounded + end * rows
+            bound = solver.scalar(solver.mean([(pi, only)], (None, only)))
+        bounded = bounded + bound * rows
     return bounded, int(np.sum(beyond))
 
 

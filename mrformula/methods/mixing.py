@@ -80,7 +80,7 @@ def _mix(
     is_final, count = problem.spec.shares == "final", len(memo["splits"])
     rule = by_likelihood if memo["is_discrete"] else by_squared_error
     mixture, total = (
-        _Mixture([0.0] * len(target.columns)),
+        _Mixture([np.zeros(())] * len(target.columns)),
         np.zeros((len(models), len(solver.case_weights))),
     )
     for train, held_out in memo["splits"]:

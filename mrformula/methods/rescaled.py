@@ -4,6 +4,7 @@ import numpy as np
 
 from mrformula.methods.base import Method
 from mrformula.numerics.arrays import Array
+from mrformula.numerics.dual import value_of
 from mrformula.numerics.kernel import Kernel
 from mrformula.problem.problem import Problem
 from mrformula.solving.equation import Equation
@@ -26,7 +27,9 @@ class RescaledAIPW(Method):
         That changes nothing asymptotically. If this term moved with beta, a noisy kappa could
         cancel the residual's dependence on beta, and the estimate would run away.
         """
-        y, weights, a = problem.y, equation.weights, equation.prediction
+        assert equation.weights is not None
+        assert equation.prediction is not None
+        y, weights, a = problem.y, value_of(equation.weights), value_of(equation.prediction)
         common = weights * (weights - 1) * (a - mean)
         above, below = kernel.smooth(np.column_stack([common * (y - a), common * (a - mean)])).T
         # One typical row's worth of evidence for kappa = 1 steadies it where neighbours are few.

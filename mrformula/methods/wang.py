@@ -34,7 +34,7 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
             *balance_constraints(problem),
         ]
         for model in selection.outcome:
-            weights = gaps and _weights_for(model, gaps, solver, with_spread=bool(quantiles))
+            weights = _weights_for(model, gaps, solver, bool(quantiles)) if gaps else None
             fitted_to = Target([problem.y], response.observed, slice(0, problem.length))
             (mean,) = predict(problem, solver, model, fitted_to, weights)
             regressions.append((model, mean, Side(response.observed, weights)))
@@ -65,7 +65,7 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
 
 
 def _weights_for(
-    model: WorkingModel, gaps: FittedStep, solver: Solver, *, with_spread: bool
+    model: WorkingModel, gaps: FittedStep, solver: Solver, with_spread: bool
 ) -> Rowwise:
     """The weights that make a baseline candidate's fit a multiply robust regression."""
     if model.linear is None:

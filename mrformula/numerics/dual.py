@@ -7,8 +7,10 @@ fed arrays, and the Jacobian of its estimating equations when fed duals.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Hashable, Iterable
+from functools import reduce
+from operator import add
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 
@@ -68,12 +70,19 @@ def _product(inner: Any, slope: Any) -> Any:
     return slope if isinstance(inner, float) and inner == 1 else inner * slope  # spares a copy
 
 
-# An array or a Dual. They share their arithmetic, which a type checker cannot follow in a union.
-Rowwise: TypeAlias = Any
+Rowwise: TypeAlias = Array | Dual  # a dual only when the estimator is linearised
 
 
-def value_of(rowwise: Rowwise) -> Array:
+@overload
+def value_of(rowwise: Rowwise) -> Array: ...
+@overload
+def value_of(rowwise: None) -> None: ...
+def value_of(rowwise: Rowwise | None) -> Array | None:
     return rowwise.value if isinstance(rowwise, Dual) else rowwise
+
+
+def slopes_of(rowwise: Rowwise | None) -> dict[Any, Any]:
+    return rowwise.slopes if isinstance(rowwise, Dual) else {}
 
 
 def chain(argument: Rowwise, value: Array, slope: Callable[[], Array]) -> Rowwise:
@@ -81,9 +90,17 @@ def chain(argument: Rowwise, value: Array, slope: Callable[[], Array]) -> Rowwis
     return argument.mapped(value, slope()) if isinstance(argument, Dual) else value
 
 
-def times(values: Rowwise, factor: Rowwise) -> Rowwise:
+@overload
+def times(values: Array, factor: Array | None) -> Array: ...
+@overload
+def times(values: Rowwise, factor: Rowwise | None) -> Rowwise: ...
+def times(values: Rowwise, factor: Rowwise | None) -> Rowwise:
     """The product, where a factor of None is one."""
     return values if factor is None else values * factor
+
+
+def summed(terms: Iterable[Rowwise]) -> Rowwise:
+    return reduce(add, terms)
 
 
 def exp(argument: Rowwise) -> Rowwise:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.dual import Rowwise
+from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import Linear
 from mrformula.numerics.kernel import Kernel, KernelBlock
 
@@ -80,7 +80,7 @@ class Residual:
     """g(beta) = constant - slope * mu(x'beta), the form of all three estimators' residuals."""
 
     constant: Rowwise
-    slope: Rowwise
+    slope: Rowwise | float
 
     def at(self, mean: Rowwise) -> Rowwise:
         return self.constant - self.slope * mean
@@ -98,7 +98,8 @@ class Profile:
         """g and dmu/deta."""
         eta = self.model.predictor(coef[None])[0]
         mean = self.model.family.mean(eta)
-        return self.residual.at(mean), self.model.family.slope(eta, mean) * np.ones_like(mean)
+        slope = self.model.family.slope(eta, mean) * np.ones_like(mean)
+        return value_of(self.residual.at(mean)), slope
 
     def local_fits(self, g: Array) -> Iterator[tuple[KernelBlock, LocalFit]]:
         for number, block in enumerate(self.kernel):

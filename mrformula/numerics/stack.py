@@ -16,7 +16,7 @@ import numpy as np
 
 from mrformula.numerics.arrays import ALL, Array, blocks, with_ridge
 from mrformula.numerics.basis import ROWS_PER_BLOCK, Basis
-from mrformula.numerics.dual import Dual, Rowwise, value_of
+from mrformula.numerics.dual import Dual, Rowwise, slopes_of, value_of
 from mrformula.numerics.functions import Functions
 
 MOST_ROWS_WITH_SLOPES = 200_000  # with more they fill the memory, and few rows have any leverage
@@ -83,7 +83,7 @@ class Stage:
     def solves_each(
         self,
         bases: Sequence[Basis],
-        factors: Sequence[Rowwise],
+        factors: Sequence[Rowwise | None],
         residual: Rowwise,
         rows: slice,
         span: slice = ALL,
@@ -92,7 +92,7 @@ class Stage:
         assert self._at is not None, "check is_recorded first, and spare a refit the residual"
         functions = Functions(bases, [value_of(factor) for factor in factors]).on(rows)
         values = np.broadcast_to(value_of(residual), (1, len(self._at)))[0, rows]
-        slopes = [each.slopes if isinstance(each, Dual) else {} for each in (residual, *factors)]
+        slopes = [slopes_of(each) for each in (residual, *factors)]
         is_kept = len(self._at) <= MOST_ROWS_WITH_SLOPES
         self.equations.append(Terms(span, functions, rows, values, slopes if is_kept else None))
         self._add(span, ALL, _derivatives(functions, residual, self._at[rows], rows))
@@ -132,11 +132,10 @@ class Stage:
 
 
 def _derivatives(
-    functions: Functions, residual: Rowwise, weights: Array, rows: slice
+    functions: Functions, residual: Rowwise | None, weights: Array, rows: slice
 ) -> Iterator[tuple[Stage, slice, Array]]:
     """The derivative of sum_i weights_i functions_i residual_i in each predictor's coefficients."""
-    slopes: dict[Any, Any] = residual.slopes if isinstance(residual, Dual) else {}
-    if not slopes:
+    if not (slopes := slopes_of(residual)):
         return
     bases = [predictor.basis for predictor in slopes]
     tangents = Functions(bases, [np.broadcast_to(s, (1, bases[0].length)) for s in slopes.values()])

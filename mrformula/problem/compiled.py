@@ -1,22 +1,27 @@
 """What compiling a call yields: arrays for the estimator, and labels for the results."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Generic
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self
 
 from mrformula.formula.encoding import Encoding
+from mrformula.formula.indicators import columns_where_seen
+from mrformula.formula.parsing import Formula, parse
+from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import factorise
 from mrformula.numerics.arrays import Array, rows_by_cell
-from mrformula.problem.problem import Problem
+from mrformula.problem.problem import P_co
 from mrformula.problem.response import Response
 from mrformula.problem.rows import Rows
 
 
 @dataclass(frozen=True)
-class Compiled:
-    problem: Problem
+class Compiled(Generic[P_co]):
+    problem: P_co
     rows: Rows
     order: Array  # positions in `rows.table` of the problem's rows
     response: Response
@@ -33,6 +38,34 @@ class Compiled:
     def positions(self) -> Array:
         """Where each of the problem's rows stands in the caller's frame."""
         return np.flatnonzero(self.rows.kept)[self.order]
+
+    @property
+    def sampled_rows(self) -> Array:
+        """The same for the rows of its sampling."""
+        return self.positions
+
+    def labels(self, index: pd.Index) -> pd.Index:
+        """What to call the rows of the sampling, given the caller's index."""
+        return index[self.positions]
+
+    def among_all_rows(self, chosen: Array) -> Self:
+        """This compilation of the caller's `chosen` rows, as one of all of them."""
+        kept = chosen.copy()
+        kept[chosen] = self.rows.kept
+        return replace(self, rows=replace(self.rows, kept=kept))
+
+    def formula_for(self, text: str) -> Formula:
+        """A one-sided formula, read as a candidate is."""
+        return parse(text, self.rows.table.names, dot=self.encoding.terms)
+
+    def term_for(self, name: str) -> Expression:
+        """A column as a candidate would read it."""
+        return Expression.of_column(name)
+
+    def columns_before(self, step: int, formula: Formula, user: str) -> dict[str, Array]:
+        """What is known of a formula before a step, on the sampling's rows, with NaN for a gap."""
+        columns = columns_where_seen(formula, self.rows.table, self.problem.spec.engine, user)
+        return {name: column[self.order] for name, column in columns.items()}
 
     def cells(self, variables: Iterable[str]) -> list[Array]:
         """The problem's rows, in ascending order, for each combination of `variables` present."""

@@ -15,7 +15,11 @@ from mrformula.formula.engines import CONTRASTS
 from mrformula.formula.evaluation import Memory
 from mrformula.formula.syntax import Expression, free_names
 from mrformula.formula.transforms import BUILT_IN
+from mrformula.frames.columns import factorise, unmixed
 from mrformula.frames.table import Table, aligned, as_frame
+from mrformula.numerics.arrays import Array
+
+OF_THE_TASK = ("weights", "groups", "offset", "time")
 
 
 class Frame(Protocol):
@@ -73,8 +77,25 @@ class Inputs:
         older = {each: own for each, own in memories.items() if own.states and not own.readings}
         return replace(self, bases=older)
 
+    def of_rows(self, chosen: Array) -> Inputs:
+        """Some rows, with the per-row arguments that a task reads itself."""
+        own = {name: self.per_row[name] for name in OF_THE_TASK if name in self.per_row}
+        if "groups" in own and "strata" in self.per_row:
+            units = within(self.per_row["strata"], own["groups"])
+            if own["groups"].nunique() <= units.max():  # its labels recur in other strata
+                own["groups"] = pd.Series(units)
+        own = {name: column[chosen].reset_index(drop=True) for name, column in own.items()}
+        frame = self.frame if chosen.all() else self.frame.iloc[np.flatnonzero(chosen)]
+        return replace(self, frame=frame, per_row=own)
+
     def table(self) -> Table:
         return Table(self.frame, self.namespace, self.bases)
+
+
+def within(outer: pd.Series, inner: pd.Series) -> Array:
+    """Codes for the labels in `inner`, where those in different parts of `outer` differ."""
+    (parts, _), (codes, labels) = factorise(unmixed(outer)), factorise(unmixed(inner))
+    return np.unique(parts * len(labels) + codes, return_inverse=True)[1]
 
 
 def _is_misaligned(value: Any, frame: pd.DataFrame) -> bool:

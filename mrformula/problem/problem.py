@@ -6,13 +6,16 @@ needs is then a slice, and costs no copy.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self, TypeVar
 
 from mrformula.numerics.arrays import ALL, Array, indicator
-from mrformula.numerics.dual import times
+from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
 from mrformula.problem.candidates import Learner, Role
@@ -32,7 +35,7 @@ class WorkingModel:
     text: str
     label: str
     family: Family
-    arm: object = None
+    level: object = None  # the arm or visit that it is fitted in
     linear: Linear | None = None
     learner: Learner | None = None
     features: pd.DataFrame | None = None  # pipelines pick columns by name
@@ -49,7 +52,7 @@ class Step:
     propensity: list[WorkingModel]
     outcome: list[WorkingModel]
     description: str = "the sample"
-    arm: object = None
+    level: object = None  # its arm or visit
     mask: Array | None = None  # zero for rows that lie within `observed` and yet are not
 
     @property
@@ -93,6 +96,10 @@ class Step:
 class Problem:
     """A regression with one step. A task that needs more adds it in a subclass."""
 
+    level_noun: ClassVar[str | None] = None  # what tells its steps apart
+    # What its steps model, and who did and did not, in the words of a plot.
+    event: ClassVar[tuple[str, str, str]] = "being observed", "Observed", "Missing"
+
     spec: Specification
     y: Array  # zero where the row is incomplete
     sampling: Sampling
@@ -135,11 +142,15 @@ class Problem:
         return self.steps
 
     @property
+    def has_arms(self) -> bool:
+        return self.first_steps is not self.steps
+
+    @property
     def fitted_steps(self) -> list[Step]:
         """The steps of being observed that the candidates are fitted to, on `sampling`'s rows."""
         return self.steps
 
-    def chance(self, fitted: list[Array], number: int) -> Array:
+    def chance(self, fitted: Sequence[Rowwise], number: int) -> Rowwise:
         """The reciprocal of the weight in a first step, from a propensity model's columns."""
         return fitted[0]
 
@@ -153,5 +164,9 @@ class Problem:
         """The size of a refit's arrays, or None if refits gain nothing from being batched."""
         return None if self.spec.has_learner else self.length + self.main.basis.size**2
 
-    def without(self, role: Role, number: int) -> Problem:
+    def without(self, role: Role, number: int) -> Self:
         return replace(self, steps=[step.without(role, number) for step in self.steps])
+
+
+P = TypeVar("P", bound=Problem, default=Any)
+P_co = TypeVar("P_co", bound=Problem, default=Problem, covariant=True)

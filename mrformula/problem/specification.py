@@ -14,6 +14,7 @@ CovType: TypeAlias = Literal[
 ]
 Calibration: TypeAlias = Literal["el", "entropy"]
 Shares: TypeAlias = Literal["running", "final"]
+LonelyPSU: TypeAlias = Literal["raise", "certainty", "adjust", "average"]
 THEOREMS = ("propensity", "efficient")  # the papers' variances, which take a model to be right
 
 
@@ -37,6 +38,8 @@ class Specification:
     shares: Shares = "running"
     subset: str | None = None
     replicate_scale: tuple[float, ...] = ()  # one for each replicate weight
+    lonely_psu: LonelyPSU = "raise"
+    df: float | None = None  # the design's degrees of freedom, where its producer states them
 
     def of(self, role: Role) -> tuple[Model, ...]:
         return self.models.get(role, ())

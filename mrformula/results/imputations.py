@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from mrformula.frames.table import Table, as_frame
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import FamilyLike, resolve_family
 from mrformula.progress import with_progress
-from mrformula.results.pooling import PooledResults
+from mrformula.results.pooled_results import PooledResults
 from mrformula.results.storage import Storable
 from mrformula.tasks.imputation import Donors, Imputation
 
@@ -72,8 +72,7 @@ class Imputations(Storable, kind="imputations"):
     @property
     def neighbors(self) -> int:
         """The size of the neighbourhood, as given or as chosen."""
-        assert isinstance(self._mean.findings, Donors)
-        return self._mean.findings.neighbors
+        return self._mean.found(Donors).neighbors
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -134,14 +133,13 @@ class Imputations(Storable, kind="imputations"):
         ['Intercept', 'trt']
         """
         assert self._mean.spec is not None
-        assert isinstance(self._mean.task, Imputation)
         check_option("missing", missing, ("raise", "drop"))
         spec = replace(
             self._mean.spec, formula=formula, family=resolve_family(family), missing=missing
         )
         record, kept = fit_each(spec, self, self._column)
         notes = [*self._mean.notes, *record.notes]
-        about = Table(self._frame, {}).names, self._column, self._mean.task.by
+        about = Table(self._frame, {}).names, self._column, cast(Imputation, self._mean.task).by
         caution = caution_about_matching(self._mean.spec, spec, *about)
         if (n_imputed := int(kept[self._recipients].sum())) and caution:
             warn(caution, InferenceWarning)

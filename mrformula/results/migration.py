@@ -1,5 +1,6 @@
 """Reading earlier formats, by rewriting their stored form as today's."""
 
+from copy import deepcopy
 from typing import Any
 
 from mrformula.problem.candidates import ROLES
@@ -48,3 +49,20 @@ def _record(stored: dict[str, Any]) -> tuple[str, dict[str, Any]]:
         curve = "dict", list(map(list, zip(*columns, strict=True)))
         record["findings"] = "bandwidths", {"chosen": details["bandwidth"], "curve": curve}
     return "record", {**record, "tables": ("dict", list(map(list, tables.items())))}
+
+
+def from_format_2(arguments: list[Any]) -> list[Any]:
+    """In format 2, the table of `mr_gee`'s candidates called its visits arms."""
+    return [_with_visits(x) if isinstance(x, tuple) and x[0] == "record" else x for x in arguments]
+
+
+def _with_visits(stored: tuple[str, dict[str, Any]]) -> tuple[str, dict[str, Any]]:
+    tag, record = deepcopy(stored)
+    if record.get("task") == ("gee task", {}):
+        _, (_, _, header) = dict(record["tables"][1])["candidates"]
+        _, ([(_, (names, _))], _) = header
+        names[names.index("arm")] = "visit"
+    return tag, record
+
+
+MIGRATIONS = (from_format_1, from_format_2)  # each takes a format to the next

@@ -3,40 +3,29 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.departures import (
-    Delta,
-    Departures,
-    grid_of,
-    warn_of_impossible_proportions,
-)
+from mrformula.analysis.departures import Departures
 from mrformula.analysis.record import Record
-from mrformula.analysis.run import recompile
-from mrformula.errors import (
-    DataError,
-    InferenceWarning,
-    MRFormulaError,
-    check_option,
-    warn,
-)
-from mrformula.inference.parallel import Runner
+from mrformula.analysis.reported import arms_of, null_value
+from mrformula.analysis.tipping import Search
+from mrformula.errors import MRFormulaError, check_option
 from mrformula.progress import with_progress
 from mrformula.report.plots import sensitivity as plots
-from mrformula.report.summary import MRSummary
-from mrformula.results.estimates import check_alpha
-from mrformula.results.parts.tipping import Search, delta_columns
-from mrformula.results.presentation import arms_of, null_value, present, tidy_frame
+from mrformula.report.summary import MRSummary, MRTable
 from mrformula.results.storage import Storable
-from mrformula.results.tables.departures import crossed, listed, tipping_in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+MOST_ROWS = 40
+MOST_COLUMNS = 7
+STATISTICS = {
+    "estimate": "estimate", "std_error": "std err", "p_value": "p-value", "conf_low": "lower",
+    "conf_high": "upper",
+}  # fmt: skip
 
 
 class Sensitivity(Storable, kind="sensitivity"):
@@ -64,6 +53,12 @@ class Sensitivity(Storable, kind="sensitivity"):
         self._record, self._by, self._grid = record, by, grid
         self._alpha, self._table, self._asked = alpha, table, term
         self._search = Search(record, by, grid, alpha, table, departures)
+
+    @classmethod
+    def _of(cls, found: Search, term: str | None) -> Sensitivity:
+        return cls(
+            found.record, found.by, found.grid, found.alpha, found.table, term, found.departures
+        )
 
     @property
     def _progress(self) -> bool | None:
@@ -279,27 +274,49 @@ class Sensitivity(Storable, kind="sensitivity"):
         return self._table[self._table["term"] == term]
 
 
-def sensitivity(
-    record: Record, delta: Delta, by: str | None, term: str | None, alpha: float, runner: Runner
-) -> Sensitivity:
-    check_alpha(alpha)
-    if term is not None:
-        check_option("term", term, present(record).model.exog_names)
-    task, compiled = recompile(record)
-    task.check_shift(compiled)
-    if not any(step.has_gaps for step in compiled.problem.steps):
-        raise DataError("No response is missing in this fit, so there is no assumption to vary.")
-    if by is None and isinstance(delta, Mapping) and arms_of(record):
-        by = compiled.encoding.terms[0][0].variables[0]
-    grid = grid_of(compiled, delta, by)
-    points = list(product(*grid.values()))
-    departures = Departures(record, task, compiled, by, grid, runner)
-    results = departures.at(points)
-    warn_of_impossible_proportions(compiled, by, grid)
-    for message in list(dict.fromkeys(note for each in results for note in each.notes))[:1]:
-        warn(message, InferenceWarning)
-    keys = [point if len(point) > 1 else point[0] for point in points]
-    model = present(record).model
-    tables = [tidy_frame(present(each, model), alpha) for each in results]
-    table = pd.concat(tables, keys=keys, names=delta_columns(by, grid))
-    return Sensitivity(record, by, grid, alpha, table.reset_index(), term, departures)
+def listed(table: pd.DataFrame, keys: list[str], title: str) -> tuple[MRTable, list[str]]:
+    """A row for each departure, and notes on the table."""
+    shown = table.head(MOST_ROWS)
+    cells = [[*keys, *STATISTICS.values()]]
+    for _, row in shown.iterrows():
+        numbers = (f"{row[x]:.3f}" if x == "p_value" else f"{row[x]:.4g}" for x in STATISTICS)
+        cells.append([*(row[x] if x == "term" else f"{row[x]:g}" for x in keys), *numbers])
+    notes = [f"These are the first {MOST_ROWS} of {len(table)} rows; summary_frame() has all."]
+    return MRTable(cells, "l", has_header=True, title=title), notes * (len(shown) < len(table))
+
+
+def crossed(
+    table: pd.DataFrame, keys: list[str], null: float, level: str, title: str
+) -> tuple[MRTable, list[str]]:
+    """One term's estimates, with one delta down the side and another across."""
+    is_clear = (table["conf_low"] > null) | (table["conf_high"] < null)
+    text = table["estimate"].map("{:.4g}".format) + np.where(is_clear, "*", " ")
+    whole = text.set_axis(pd.MultiIndex.from_frame(table[keys])).unstack()
+    shown = whole.iloc[_spaced(len(whole), MOST_ROWS), _spaced(whole.shape[1], MOST_COLUMNS)]
+    cells = [[keys[0], *(f"{delta:g} " for delta in shown.columns)]]
+    cells += [[f"{delta:g}", *row] for delta, *row in shown.itertuples()]
+    notes = [f"Columns are {keys[1]}. A star marks a {level} interval that excludes {null:g}."]
+    if shown.size < whole.size:
+        notes.append("Some values of delta are skipped here; summary_frame() has all.")
+    return MRTable(cells, "l", has_header=True, title=title), notes
+
+
+def _spaced(count: int, most: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
+
+
+def tipping_in_words(tip: float, deltas: list[float], interval: str, null: float, who: str) -> str:
+    """`who` names the missing values, and `interval` the term's interval."""
+    if tip == 0:
+        return f"There is no tipping point for {who}: {interval} includes {null:g} at delta = 0."
+    if np.isnan(tip):
+        low, high = min(0, *deltas), max(0, *deltas)
+        return (
+            f"There is no tipping point for {who} from delta = {low:g} to {high:g}: {interval} "
+            f"excludes {null:g} throughout."
+        )
+    size = np.format_float_positional(abs(tip), 4, fractional=False, trim="-")
+    return (
+        f"Tipping point: {interval} reaches {null:g} if {who} are on average {size} "
+        f"{'lower' if tip < 0 else 'higher'} than those of similar respondents."
+    )

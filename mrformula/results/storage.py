@@ -25,11 +25,11 @@ from mrformula.numerics.families import FAMILIES, LINKS, Family
 from mrformula.problem.candidates import Candidate, Known
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.specification import Specification
-from mrformula.results.migration import from_format_1
+from mrformula.results.migration import MIGRATIONS
 from mrformula.tasks.base import Findings
 from mrformula.tasks.registry import TASKS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _DATACLASSES: dict[str, type] = {
     "pooled": Pooled, "candidate": Candidate, "encoding": Encoding, "expression": Expression,
@@ -65,7 +65,9 @@ def restore(state: dict[str, Any]) -> Storable:
             f"This result was saved in format {state['format']}, and this version of mrformula "
             f"reads up to format {FORMAT_VERSION}. Upgrade mrformula."
         )
-    content = from_format_1(state["content"]) if state["format"] == 1 else state["content"]
+    content = state["content"]
+    for migrate in MIGRATIONS[state["format"] - 1 :]:
+        content = migrate(content)
     return Storable._kinds[state["kind"]](*decode(content))
 
 

@@ -33,7 +33,7 @@ class Constraint:
     """
 
     label: str
-    factor: Rowwise = None
+    factor: Rowwise | None = None
     basis: Basis | None = None
     size: float = 0.0
     models: Sequence[WorkingModel] = ()
@@ -48,7 +48,7 @@ class Side:
     """Rows on one side of the constraints, and the weights that they already carry."""
 
     rows: slice
-    weights: Rowwise = None
+    weights: Rowwise | None = None
 
 
 def on_propensities(
@@ -83,7 +83,7 @@ class System:
             memo["centres"] = [_centre(each, rows[-1]) for each in constraints]
         self.bases = [memo["ones"], *(each.basis or memo["ones"] for each in constraints)]
         self.factors = [None] + [
-            each.factor if centre is None else each.factor - centre
+            each.factor if each.factor is None or centre is None else each.factor - centre
             for each, centre in zip(constraints, memo["centres"], strict=True)
         ]
         self.functions = Functions(self.bases, [value_of(factor) for factor in self.factors])
@@ -96,15 +96,16 @@ class System:
 
     def combination(self, stage: Stage) -> Rowwise:
         groups = zip(self.bases, self.factors, self.functions.spans, strict=True)
-        return sum(times(stage.predictor(basis, span), factor) for basis, factor, span in groups)
+        return dual.summed(times(stage.predictor(basis, span), by) for basis, by, span in groups)
 
     def record(self, stage: Stage, residual: Rowwise, rows: slice) -> None:
         stage.solves_each(self.bases, self.factors, residual, rows)
 
 
 def _centre(constraint: Constraint, rows: slice) -> float | None:
-    is_scalar = constraint.basis is None
-    return float(value_of(constraint.factor)[..., rows].mean()) if is_scalar else None
+    if constraint.factor is None or constraint.basis is not None:
+        return None
+    return float(value_of(constraint.factor)[..., rows].mean())
 
 
 def size_of(values: Rowwise, rows: slice) -> float:
@@ -188,7 +189,7 @@ def _calibrate(
     slope = values if kind == "entropy" else -(values**2)
     weights = times(chain(system.combination(stage), values, lambda: slope), source.weights)
     system.record(stage, weights, source.rows)
-    system.record(stage, times(-1.0, target.weights), target.rows)
+    system.record(stage, times(np.array(-1.0), target.weights), target.rows)
     return weights
 
 

@@ -1,12 +1,14 @@
 """What a method hands to a task, and what a task hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from typing_extensions import TypeVar
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, times
+from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Output
 
 
@@ -17,9 +19,9 @@ class Equation:
     Either may be None. With neither, the observed rows are taken as they are.
     """
 
-    weights: Rowwise = None  # zero where the row is not observed
-    prediction: Rowwise = None
-    implied_weights: Rowwise = None  # to report, where they sit inside the prediction
+    weights: Rowwise | None = None  # zero where the row is not observed
+    prediction: Rowwise | None = None
+    implied_weights: Rowwise | None = None  # to report, where they sit inside the prediction
 
     def completed(self, y: Rowwise) -> Rowwise:
         """A response for every row at risk, whose mean is the estimate."""
@@ -31,17 +33,31 @@ class Equation:
 
 
 @dataclass(frozen=True)
+class Shift:
+    """How far each missing response's mean is above that of like respondents."""
+
+    delta: Array  # on the problem's rows
+    # Any part that moves with the main model: from its coefficients and some rows, to their shifts.
+    of_fit: Callable[[Stage, Array | slice], Rowwise] | None = None
+
+    def on(self, rows: Array | slice, main: Stage) -> Rowwise:
+        return self.delta[rows] + (0.0 if self.of_fit is None else self.of_fit(main, rows))
+
+
+@dataclass(frozen=True)
 class Estimate:
     outputs: list[Output]
     # The respondents' weights, up to scale within each step; one entry for each quantile.
-    weights: list[Rowwise]
+    weights: Sequence[Rowwise | None]
     # Where a paper's formula replaces the stack's: its name, and its influence values.
     theorem: tuple[str, Callable[[], Array]] | None = None
-    # The outputs if each non-respondent's mean differed by its entry of an array (n,) from that
-    # of a like respondent. It goes on in the same solver, so a grid shares every earlier step.
-    shifted: Callable[[Array], list[Output]] | None = None
+    # The outputs under a shift. It goes on in the same solver, so a grid shares every earlier step.
+    shifted: Callable[[Shift], list[Output]] | None = None
     n_copies: int = 1  # of the same parameters, one for each of several departures
 
     @property
     def params(self) -> Array:
         return np.hstack([output.params for output in self.outputs])
+
+
+E_co = TypeVar("E_co", bound=Estimate, default=Estimate, covariant=True)

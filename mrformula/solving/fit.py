@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic
 
 import numpy as np
 
@@ -11,19 +12,17 @@ from mrformula.numerics import deletion
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.stack import Stack, Stage
-from mrformula.problem.problem import Problem, WorkingModel
-from mrformula.solving.equation import Estimate
+from mrformula.problem.problem import P, P_co, Problem, WorkingModel
+from mrformula.solving.equation import E_co, Estimate
 from mrformula.solving.solver import Log, Memo, Solver
-
-Procedure = Callable[[Solver], Estimate]
 
 
 @dataclass(frozen=True)
-class Estimator:
+class Estimator(Generic[P_co]):
     """An estimator as a function of case weights, started from its full fit."""
 
-    problem: Problem
-    procedure: Procedure
+    problem: P_co
+    procedure: Callable[[Solver], Estimate]
     memos: list[Memo]
 
     def __call__(self, case_weights: Array) -> tuple[Array, Array]:
@@ -42,7 +41,7 @@ class Estimator:
         return found, solver.ok & np.isfinite(found).all(axis=1)
 
 
-def _normalised(problem: Problem, case_weights: Array, weights: Rowwise) -> Array:
+def _normalised(problem: Problem, case_weights: Array, weights: Rowwise | None) -> Array:
     result = np.zeros((len(case_weights), problem.length))
     by_row = case_weights[:, problem.owners]
     for rows in (step.observed for step in problem.steps):
@@ -54,16 +53,16 @@ def _normalised(problem: Problem, case_weights: Array, weights: Rowwise) -> Arra
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Generic[P_co, E_co]):
     """The estimator at the sampling weights."""
 
-    estimator: Estimator
-    estimate: Estimate
+    estimator: Estimator[P_co]
+    estimate: E_co
     log: Log
     stack: Stack
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> P_co:
         return self.estimator.problem
 
     @cached_property
@@ -102,7 +101,9 @@ class Fit:
         return np.vstack([_normalised(self.problem, at, each) for each in self.estimate.weights])
 
 
-def fit(problem: Problem, procedure: Procedure, *, linearise: bool = False) -> Fit:
+def fit(
+    problem: P, procedure: Callable[[Solver], E_co], *, linearise: bool = False
+) -> Fit[P, E_co]:
     solver = Solver(problem.sampling.weights[None], linearise=linearise)
     with np.errstate(all="ignore"):  # each step checks what it produced
         estimate = procedure(solver)

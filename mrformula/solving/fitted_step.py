@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,14 @@ from mrformula.solving.constraints import Constraint, Side, calibrate, on_propen
 from mrformula.solving.solver import FittedGLM, Solver, Subject
 
 
+@dataclass(frozen=True)
+class Expected:
+    """What the outcome candidates expect of an estimating function, and of its slope in y."""
+
+    scores: list[Constraint]
+    gradients: list[Constraint]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedStep(Step):
     problem: Problem
@@ -21,7 +29,7 @@ class FittedStep(Step):
     pi: list[Rowwise]
     a: list[Rowwise]
     # A task whose estimating function is not the main model's score gives its own.
-    expected: Callable[[Solver], list[Constraint]] | None = None
+    expected: Expected | None = None
 
     @property
     def inverse_weights(self) -> Rowwise:
@@ -37,7 +45,7 @@ class FittedStep(Step):
 
     def on_estimating_functions(self, solver: Solver) -> list[Constraint]:
         """The task's estimating function, as each outcome candidate expects it."""
-        return self.expected(solver) if self.expected else self.on_scores(solver, self.problem.main)
+        return self.expected.scores if self.expected else self.on_scores(solver, self.problem.main)
 
     def on_scores(
         self, solver: Solver, main: Linear, *, with_spread: bool = False
@@ -73,5 +81,5 @@ class FittedStep(Step):
 
 
 def _size_before_cancelling(fit: FittedGLM, a: Rowwise, rows: slice) -> float:
-    unit = times_multiplier(fit.model.family, value_of(fit.eta), np.ones(()))
+    unit = value_of(times_multiplier(fit.model.family, value_of(fit.eta), np.ones(())))
     return size_of(a, rows) * float(np.abs(unit[..., rows] if unit.ndim else unit).mean())

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from mrformula.errors import ConvergenceError, FormulaError
 from mrformula.numerics.arrays import Array, dot_each, solve_each
 from mrformula.numerics.basis import Basis
+from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.families import CONTINUOUS, GAUSSIAN, Family
 from mrformula.numerics.quantile import expected_quantile, marginal_quantile, regression_quantile
 from mrformula.problem.problem import Problem, WorkingModel
@@ -35,7 +36,7 @@ def each_of(quantiles: Sequence[float]) -> Sequence[float | None]:
 
 
 def distribution(
-    solver: Solver, model: WorkingModel, y: Array, mean: Array, fitted: Side
+    solver: Solver, model: WorkingModel, y: Rowwise, mean: Rowwise, fitted: Side
 ) -> Distribution:
     """The model's family about `mean`, with the dispersion of its Pearson residuals."""
     if model.family.name not in CONTINUOUS:
@@ -44,7 +45,7 @@ def distribution(
             'distribution. Use "gaussian" (with link="log" for counts), "gamma" or '
             '"inverse_gaussian".'
         )
-    family = model.family if model.linear else GAUSSIAN
+    family, y, mean = model.family if model.linear else GAUSSIAN, value_of(y), value_of(mean)
     weights, on_rows = solver.weights_on(fitted.rows, fitted.weights), mean[..., fitted.rows]
     pearson = (y[fitted.rows] - on_rows) ** 2 / family.variance(on_rows)
     dispersion = dot_each(weights, pearson) / weights.sum(axis=1)
@@ -100,7 +101,7 @@ def quantile_constraints(
 
 
 def weighted_quantile(
-    problem: Problem, solver: Solver, rows: slice, weights: Array | None, q: float
+    problem: Problem, solver: Solver, rows: slice, weights: Rowwise | None, q: float
 ) -> Output:
     basis, y, own = problem.main.basis.on(rows), problem.y[rows], solver.weights_on(rows, weights)
     memo = solver.memo()

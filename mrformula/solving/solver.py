@@ -145,7 +145,7 @@ class Solver:
         self._step += is_marked
         return is_marked
 
-    def weights_on(self, rows: slice | Array, weights: Rowwise = None) -> Array:
+    def weights_on(self, rows: slice | Array, weights: Rowwise | None = None) -> Array:
         """The case weights on `rows`, times `weights`."""
         own = (
             self.case_weights[:, rows]
@@ -172,7 +172,7 @@ class Solver:
         model: Linear,
         y: Rowwise,
         rows: slice = ALL,
-        weights: Rowwise = None,
+        weights: Rowwise | None = None,
         *,
         about: About = None,
         within: Array | None = None,
@@ -231,7 +231,9 @@ class Solver:
             self.ok &= ~is_drifting(model.basis, solution.last_step, weights)
         return solution.coef, converged, memo["separated"]
 
-    def mean(self, terms: Sequence[tuple[Rowwise, slice]], over: tuple[Rowwise, slice]) -> Output:
+    def mean(
+        self, terms: Sequence[tuple[Rowwise, slice]], over: tuple[Rowwise | None, slice]
+    ) -> Output:
         """The sum of `terms` over the sum of `over`; each is values and the rows to sum them on."""
         total = sum(self.weights_on(rows, values).sum(axis=1) for values, rows in terms)
         weights, rows = over

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,7 @@ CERTAIN = 1e-3  # a probability this near 0 or 1
 class Target:
     """What a working model predicts: one column, or the indicators of three or more arms."""
 
-    columns: list[Rowwise]
+    columns: Sequence[Rowwise]
     fitted: slice
     predicted: slice
     has_few_zeros: bool = False  # a model that separates them is then set aside
@@ -37,7 +38,7 @@ def predict(
     solver: Solver,
     model: WorkingModel,
     target: Target,
-    weights: Rowwise = None,
+    weights: Rowwise | None = None,
     *,
     is_partial: bool = False,
 ) -> list[Rowwise]:
@@ -54,7 +55,7 @@ def predict(
     if len(target.columns) > 1:
         return reported(solver, model, target, *multinomial(solver, model, target, weights, about))
     (y,) = target.columns
-    within = np.flatnonzero(weights) if is_partial and weights is not None else None
+    within = np.flatnonzero(value_of(weights)) if is_partial and weights is not None else None
     if not solver.skips("is_aside"):
         fit = solver.glm(model.linear, y, target.fitted, weights, about=about, within=within)
         if solver.is_refit or not (
@@ -69,8 +70,8 @@ def predict(
     return [solver.scalar(share)]
 
 
-def _separates(solver: Solver, fit: FittedGLM, target: Target, weights: Rowwise) -> bool:
-    errors = np.abs(target.columns[0] - value_of(fit.mean))[:, target.fitted]
+def _separates(solver: Solver, fit: FittedGLM, target: Target, weights: Rowwise | None) -> bool:
+    errors = np.abs(value_of(target.columns[0]) - value_of(fit.mean))[:, target.fitted]
     return bool((errors[solver.weights_on(target.fitted, weights) > 0] < CERTAIN).all())
 
 
@@ -78,12 +79,12 @@ def reported(
     solver: Solver,
     model: WorkingModel,
     target: Target,
-    columns: list[Rowwise],
+    columns: Sequence[Rowwise],
     fit: FittedGLM | None,
 ) -> list[Rowwise]:
     """The fitted `columns`, once the full fit has checked and logged them."""
     if solver.is_refit:
-        return columns
+        return list(columns)
     fitted = np.vstack([value_of(column) for column in columns])
     if undefined := int((~np.isfinite(fitted[:, target.predicted])).any(axis=0).sum()):
         raise ConvergenceError(
@@ -96,11 +97,11 @@ def reported(
     solver.log.reports.append(
         ModelReport(model, fitted, target.predicted, float(np.sqrt(error)), *status)
     )
-    return columns
+    return list(columns)
 
 
 def _learn(
-    problem: Problem, solver: Solver, model: WorkingModel, target: Target, weights: Rowwise
+    problem: Problem, solver: Solver, model: WorkingModel, target: Target, weights: Rowwise | None
 ) -> list[Array]:
     shape, folds = solver.case_weights.shape, assign_folds(problem)
     ys = np.array([np.broadcast_to(value_of(column), shape) for column in target.columns])
@@ -117,7 +118,7 @@ def _learn(
 
 
 def multinomial(
-    solver: Solver, model: WorkingModel, target: Target, weights: Rowwise, about: About
+    solver: Solver, model: WorkingModel, target: Target, weights: Rowwise | None, about: About
 ) -> tuple[list[Rowwise], FittedGLM]:
     assert model.linear is not None
     basis, classes, memo = model.linear.basis, np.array(target.columns), solver.memo()

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar, Generic
 
+import numpy as np
 import pandas as pd
+from typing_extensions import TypeVar
 
 from mrformula.errors import FormulaError, MRFormulaWarning
 from mrformula.methods.base import Method, Use
 from mrformula.methods.registry import METHODS
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import Array, indicator
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
-from mrformula.problem.problem import Problem
+from mrformula.problem.problem import P
 from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import CovType, Missing, Specification
 from mrformula.solving.equation import Estimate
@@ -26,6 +28,7 @@ from mrformula.solving.solver import Solver
 FEW_CLUSTERS = 50
 
 Caution = tuple[str, type[MRFormulaWarning]]
+E = TypeVar("E", bound=Estimate, default=Any)
 
 
 class Findings:
@@ -45,10 +48,23 @@ class Report:
     notes: list[str] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     findings: Findings | None = None
+    contrasts: Array | None = None  # the combinations of interest, if not the parameters themselves
 
 
 @dataclass(frozen=True)
-class Task(ABC):
+class Selection:
+    """Those observed in the sample, an arm or a visit. Its arrays are on the sampling's rows."""
+
+    level: object
+    is_observed: Array
+    weights: Array  # after adjustment, summing to one
+    source: Callable[[], Array]  # the weights of those whom they were selected from
+
+
+@dataclass(frozen=True)
+class Task(ABC, Generic[P, E]):
+    """It is generic in the problem that it compiles, and in what it estimates from that."""
+
     name: ClassVar[str]  # stored with results, so it never changes
     title: ClassVar[str]
     missing: ClassVar[tuple[Missing, ...]] = ("raise", "drop", "indicate")
@@ -76,50 +92,42 @@ class Task(ABC):
         return sampling.clusters is not None and sampling.n_units < FEW_CLUSTERS
 
     @abstractmethod
-    def compile(self, spec: Specification, inputs: Inputs) -> Compiled: ...
+    def compile(self, spec: Specification, inputs: Inputs) -> Compiled[P]: ...
 
     @abstractmethod
-    def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate: ...
+    def estimate(self, problem: P, method: Method, solver: Solver) -> E: ...
 
     @abstractmethod
-    def report(self, compiled: Compiled, fit: Fit) -> Report: ...
+    def report(self, compiled: Compiled[P], fit: Fit[P, E]) -> Report: ...
 
-    def check_rows(self, inputs: Inputs, chosen: Array) -> None:
-        """Refuse a subset or a design that would cut through what must stay whole."""
-        return
+    def compile_rows(self, spec: Specification, inputs: Inputs, chosen: Array) -> Compiled[P]:
+        """The problem of the `chosen` rows, which are those of any subset."""
+        return self.compile(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
 
-    def sampled_rows(self, compiled: Compiled) -> Array:
-        """For each row of the problem's sampling, a row of the frame that was compiled."""
-        return compiled.positions
-
-    def among_all_rows(self, compiled: Compiled, chosen: Array) -> Compiled:
-        """A compilation of the caller's `chosen` rows, as one of all of them."""
-        kept = chosen.copy()
-        kept[chosen] = compiled.rows.kept
-        return replace(compiled, rows=replace(compiled.rows, kept=kept))
-
-    def contrasts(self, problem: Problem) -> Array | None:
-        """The combinations of the parameters that are of interest, if not they themselves."""
-        return None
-
-    def cautions(self, fit: Fit) -> Iterator[Caution]:
+    def cautions(self, fit: Fit[P, E]) -> Iterator[Caution]:
         return iter(())
 
-    def check_shift(self, compiled: Compiled) -> None:
-        """Refuse a sensitivity analysis, unless the estimate can be `shifted`."""
+    def selections(
+        self, problem: P, weights: Array, fit: Callable[[], Fit[P, E]]
+    ) -> list[Selection]:
+        """What the diagnostics show, one for each step. `weights` are on the problem's rows."""
+        return [
+            Selection(
+                step.level,
+                step.is_observed > 0,
+                weights * step.is_observed,
+                partial(np.multiply, problem.weights, indicator(step.at_risk, problem.length)),
+            )
+            for step in problem.steps
+        ]
+
+    def for_shifts(self, compiled: Compiled[P]) -> P:
+        """The problem with all that a departure from missing at random needs, or a refusal."""
         raise FormulaError(
             "sensitivity() shifts the mean of a missing response, so it does not cover quantiles "
             "or cel_glm. Use it on a fit from mr_glm, mr_mean, mr_ate or mr_gee."
         )
 
-    def for_shifts(self, compiled: Compiled) -> Problem:
-        """The problem, with anything more that only a sensitivity analysis needs."""
-        return compiled.problem
-
-    def is_linear_in_shift(self, problem: Problem) -> bool:
-        """If so, one shift for each level gives the estimates and errors of a whole grid."""
-        return problem.main.family.is_linear
-
-    def fit(self, problem: Problem, *, linearise: bool = False) -> Fit:
+    def fit(self, problem: P, *, linearise: bool = False) -> Fit[P, E]:
         procedure = partial(self.estimate, problem, METHODS[problem.spec.method])
         return fit(problem, procedure, linearise=linearise)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver, Subject
 from mrformula.tasks.base import Caution, Findings, Report, Task
-from mrformula.tasks.regression import Regression
+from mrformula.tasks.regression import compile_regression, report_regression
 
 MOST_DISCRETE_VALUES = 5
 MOST_CONTINUOUS = 3
@@ -48,7 +49,7 @@ class LocalProblem(Problem):
         return None
 
 
-def with_kernel(compiled: Compiled, *named: Sequence[str]) -> Compiled:
+def with_kernel(compiled: Compiled, *named: Sequence[str]) -> Compiled[LocalProblem]:
     """Add cells and standardised points, from the variables rather than the design's columns."""
     table, order = compiled.rows.table, compiled.order
     discrete, continuous = _classify(compiled, *named)
@@ -86,7 +87,9 @@ def with_kernel(compiled: Compiled, *named: Sequence[str]) -> Compiled:
         f"{', '.join(discrete) or 'no variable'}."
     )
     problem = LocalProblem(**vars(compiled.problem), cells=cells, points=points)
-    return replace(compiled, problem=problem, notes=[*compiled.notes, note])
+    return cast(
+        Compiled[LocalProblem], replace(compiled, problem=problem, notes=[*compiled.notes, note])
+    )
 
 
 def _classify(
@@ -129,19 +132,17 @@ class Bandwidths(Findings):
 
 @dataclass(frozen=True, kw_only=True)
 class LocalEstimate(Estimate):
-    bandwidths: Bandwidths | None  # None without a continuous covariate
-    n_unusable: int
+    bandwidths: Bandwidths | None = None  # in a refit, or without a continuous covariate
+    n_unusable: int = 0
 
 
 @dataclass(frozen=True)
-class LocalRegression(Regression):
-    name, title, missing = "cel", "Conditional Empirical Likelihood Regression", Task.missing
+class LocalRegression(Task[LocalProblem, LocalEstimate]):
+    name, title, has_link = "cel", "Conditional Empirical Likelihood Regression", True
 
     bandwidth: float | None = None
     discrete: tuple[str, ...] = ()
     continuous: tuple[str, ...] = ()
-
-    check_shift = Task.check_shift
 
     @property
     def needs(self) -> tuple[Use, ...]:
@@ -154,19 +155,18 @@ class LocalRegression(Regression):
     def is_too_small_for_sandwich(self, sampling: Sampling) -> bool:
         return super().is_too_small_for_sandwich(sampling) or len(sampling.weights) < FEW_ROWS
 
-    def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
-        return with_kernel(super().compile(spec, inputs), self.discrete, self.continuous)
+    def compile(self, spec: Specification, inputs: Inputs) -> Compiled[LocalProblem]:
+        return with_kernel(
+            compile_regression(spec, inputs, spec.family), self.discrete, self.continuous
+        )
 
-    def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate:
-        assert isinstance(problem, LocalProblem)
+    def estimate(self, problem: LocalProblem, method: Method, solver: Solver) -> LocalEstimate:
         return _search(problem, method, _grid(problem, self.bandwidth), solver)
 
-    def report(self, compiled: Compiled, fit: Fit) -> Report:
-        assert isinstance(fit.estimate, LocalEstimate)
-        return replace(super().report(compiled, fit), findings=fit.estimate.bandwidths)
+    def report(self, compiled: Compiled, fit: Fit[LocalProblem, LocalEstimate]) -> Report:
+        return replace(report_regression(compiled, fit), findings=fit.estimate.bandwidths)
 
-    def cautions(self, fit: Fit) -> Iterator[Caution]:
-        assert isinstance(fit.estimate, LocalEstimate)
+    def cautions(self, fit: Fit[LocalProblem, LocalEstimate]) -> Iterator[Caution]:
         if count := fit.estimate.n_unusable:
             yield (
                 f"{count} rows are in cells whose residuals all have one sign, so they have no "
@@ -175,7 +175,9 @@ class LocalRegression(Regression):
             )
 
 
-def _search(problem: LocalProblem, method: Method, grid: list[float], solver: Solver) -> Estimate:
+def _search(
+    problem: LocalProblem, method: Method, grid: list[float], solver: Solver
+) -> LocalEstimate:
     equation = Equation(problem.step.is_observed, None if method.takes[1] == "none" else problem.y)
     if problem.step.has_gaps:
         equation = method.equation(method.fit_step(problem, problem.step, solver), solver)
@@ -185,6 +187,7 @@ def _search(problem: LocalProblem, method: Method, grid: list[float], solver: So
         """(R / pi) (y - mu), less (R / pi - 1) (h - mu) if it is augmented."""
         own = _of_member(equation, member, solver)
         used = equation if with_slopes else own
+        assert used.weights is not None, "a method for kernels weights its rows"
         if own.prediction is None:
             return Residual(used.completed(problem.y), used.weights)
         mean = problem.main.family.mean(problem.main.predictor(pilot[[member]])[0])
@@ -199,7 +202,7 @@ def _search(problem: LocalProblem, method: Method, grid: list[float], solver: So
     if solver.is_refit:
         starts = pilot + memo["from_pilot"]
         coef = np.array([profile(m, memo["bandwidth"]).maximise(b) for m, b in enumerate(starts)])
-        return Estimate([Output(solver.stack.add(coef), problem.to_original)], [])
+        return LocalEstimate([Output(solver.stack.add(coef), problem.to_original)], [])
 
     curve, best, start = {}, None, pilot[0]
     for bandwidth in grid:

@@ -12,6 +12,7 @@ from mrformula.formula.parsing import parse
 from mrformula.frames.columns import plain_level
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
+from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.families import GAUSSIAN
 from mrformula.numerics.neighbors import draw_neighbors
 from mrformula.problem.compiled import Compiled
@@ -137,9 +138,9 @@ def _scores(problem: Problem, solver: Solver, outcome_weight: float) -> Array:
     return scores
 
 
-def _compress(fitted: list[Array], target: Array, weights: Array, rows: slice) -> Array:
+def _compress(fitted: list[Rowwise], target: Array, weights: Array, rows: slice) -> Array:
     """Equations 11 to 14, then standardised within the sample that `weights` describe."""
-    columns, root = np.vstack(fitted), np.sqrt(weights[rows])
+    columns, root = np.vstack([value_of(each) for each in fitted]), np.sqrt(weights[rows])
     if not np.isfinite(columns).all():
         return np.full(len(weights), np.nan)
     eta = np.linalg.lstsq((columns[:, rows] * root).T, target[rows] * root, rcond=1e-9)[0]

@@ -13,6 +13,7 @@ from mrformula.problem.problem import Problem
 from mrformula.problem.specification import Specification
 from mrformula.solving.constraints import Side
 from mrformula.solving.equation import Estimate
+from mrformula.solving.fitted_step import Expected
 from mrformula.solving.quantiles import distributions, quantile_constraints, weighted_quantile
 from mrformula.solving.solver import Solver
 from mrformula.tasks.covariates.estimating import with_expectations
@@ -47,7 +48,9 @@ class QuantileRegression(Regression):
             [weighted_quantile(problem, solver, rows, *pair) for pair in pairs], weights
         )
 
-    def _weights(self, problem: Problem, method: Method, solver: Solver) -> list[Rowwise]:
+    def _weights(
+        self, problem: Problem, method: Method, solver: Solver
+    ) -> Sequence[Rowwise | None]:
         if not problem.step.has_gaps:
             return [None] * len(self.q)
         step = method.fit_step(problem, problem.step, solver)
@@ -55,7 +58,7 @@ class QuantileRegression(Regression):
             steps = with_expectations(problem, step, solver, self.q)
         elif laws := distributions(solver, step):
             of = partial(quantile_constraints, step, laws, Side(step.at_risk))
-            steps = [replace(step, expected=partial(of, q)) for q in self.q]
+            steps = [replace(step, expected=Expected(of(q, solver), [])) for q in self.q]
         else:
             return [method.equation(step, solver).weights] * len(self.q)
         return [method.equation(each, solver).weights for each in steps]

@@ -10,7 +10,7 @@ import numpy as np
 from mrformula.formula.parsing import parse
 from mrformula.methods.base import Method, Use
 from mrformula.methods.registry import METHODS
-from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.arrays import ALL
 from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.families import GAUSSIAN, Family
 from mrformula.problem.builder import MAIN, Builder, Setting
@@ -22,7 +22,7 @@ from mrformula.problem.response import check_range, response_variables
 from mrformula.problem.roles import Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import Missing, Specification
-from mrformula.solving.equation import Equation, Estimate
+from mrformula.solving.equation import Equation, Estimate, Shift
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
 from mrformula.tasks.base import Report, Task
@@ -38,7 +38,7 @@ from mrformula.tasks.covariates.joint import CovariateProblem
 
 
 @dataclass(frozen=True)
-class Regression(Task):
+class Regression(Task[Problem, Estimate]):
     name, title, has_link = "glm", "Regression with Missing Data", True
     missing: ClassVar[tuple[Missing, ...]] = (*Task.missing, "model")
 
@@ -62,19 +62,14 @@ class Regression(Task):
         return replace(estimate, shifted=shifted)
 
     def report(self, compiled: Compiled, fit: Fit) -> Report:
-        main = fit.problem.main
-        coef = np.vstack([output.stage.coef for output in fit.estimate.outputs])
-        with np.errstate(all="ignore"):
-            fitted = main.family.mean(main.predictor(coef))
-        is_whole = not fit.problem.step.has_gaps
-        notes = ["Nothing is missing, so no row needs reweighting."] if is_whole else []
-        return Report(compiled.encoding.names, fitted, notes)
+        return report_regression(compiled, fit)
 
-    def check_shift(self, compiled: Compiled) -> None:
+    def for_shifts(self, compiled: Compiled) -> Problem:
         if self.quantiles:
-            super().check_shift(compiled)
+            return super().for_shifts(compiled)
         if compiled.modelled:
             shifts.check(compiled)
+        return compiled.problem
 
 
 @dataclass(frozen=True)
@@ -89,9 +84,20 @@ class Mean(Regression):
         return replace(super().report(compiled, fit), names=["mean"])
 
 
+def report_regression(compiled: Compiled, fit: Fit) -> Report:
+    main = fit.problem.main
+    coef = np.vstack([output.stage.coef for output in fit.estimate.outputs])
+    with np.errstate(all="ignore"):
+        fitted = main.family.mean(main.predictor(coef))
+    has_gaps = any(step.has_gaps for step in fit.problem.steps)
+    notes = [] if has_gaps else ["Nothing is missing, so no row needs reweighting."]
+    return Report(compiled.encoding.names, fitted, notes)
+
+
 def solve(problem: Problem, equation: Equation, solver: Solver) -> Estimate:
     """sum_i w_i D_i (y_i - mu_i) = 0 over the observed rows, or unweighted over completed ones."""
-    y, rows, weights = problem.y, problem.step.observed, equation.weights
+    y: Rowwise = problem.y
+    rows, weights = problem.step.observed, equation.weights
     if equation.prediction is not None:
         y, rows, weights = equation.completed(y), problem.step.at_risk, None
     fit = solver.glm(problem.main, y, rows, weights, about=MAIN_MODEL)
@@ -101,10 +107,10 @@ def solve(problem: Problem, equation: Equation, solver: Solver) -> Estimate:
         within = problem.step.is_observed if equation.prediction is None else 1.0
         return fit.mean + times((y - fit.mean) * within, weights)
 
-    def shifted(delta: Array) -> list[Output]:
+    def shifted(shift: Shift) -> list[Output]:
         # Refitting on every row's fitted mean keeps the shift right when only an outcome model
         # is, and the weights therefore do not reproduce X'X.
-        response = completed() + delta * problem.step.is_missing
+        response = completed() + shift.on(ALL, fit.stage) * problem.step.is_missing
         refit = solver.glm(problem.main, response, about=MAIN_MODEL)
         return [Output(refit.stage, problem.to_original)]
 

@@ -10,7 +10,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 from mrformula import FormulaError, MRResults, cel_glm, mr_ate, mr_glm, mr_mean, mr_quantreg
-from mrformula.api.options import run
+from mrformula.api.options import Models, Settings, run
+from mrformula.api.sample_design import SampleDesign
 from mrformula.methods.registry import METHODS, MethodName
 from mrformula.tasks.registry import TASKS
 from tests.support import SINGLE, assert_influence_is_the_derivative
@@ -62,10 +63,9 @@ def test_a_registered_method_is_itself_in_every_task_that_it_covers(study):
 
 @pytest.mark.parametrize("method", ["mr", "aipw"])
 def test_a_registered_task_gets_every_method(recipes, study, method):
-    shared = dict.fromkeys(("engine", "rng", "n_jobs", "progress", "cov_type"))
-    shared |= {"formula": "y ~ 1", "data": study, "method": method, "missing": "raise"}
     models = {"propensity": "~ s", "outcome": "~ x + s"}
-    fit = MRResults(run(recipes["Moment"](power=2), shared | models))
+    options = Models(method, models), SampleDesign(), Settings()
+    fit = MRResults(run(recipes["Moment"](power=2), "y ~ 1", study, *options))
     expected = mr_mean("I(y^2)", study, **models, method=method)
     np.testing.assert_allclose(fit.summary_frame(), expected.summary_frame())
     loaded = pickle.loads(pickle.dumps(fit))

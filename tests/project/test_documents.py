@@ -10,15 +10,16 @@ import nbformat
 import pytest
 
 import mrformula
-from mrformula.results.dropout.fitted import DropoutResults
-from mrformula.results.fitted import CELResults, TreatmentResults
+from mrformula.results.cel_results import CELResults
+from mrformula.results.dropout_results import DropoutResults
 from mrformula.results.imputations import Imputations
-from mrformula.results.pooling import PooledResults
+from mrformula.results.pooled_results import PooledResults
+from mrformula.results.treatment_results import TreatmentResults
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
     ROOT / "README.md",
-    ROOT / "mrformula" / "data" / "README.md",
+    ROOT / "data" / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
 ]
 

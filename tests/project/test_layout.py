@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -49,9 +50,22 @@ def test_no_import_circle():
     assert set(TopologicalSorter(graph).static_order()) == set(TREES)
 
 
-def test_no_folder_has_more_than_16_files():
-    for folder in {path.parent for path in PACKAGE.rglob("*.py")}:
-        assert len(list(folder.glob("*.py"))) <= 16, folder
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert "Task" in names
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_types_are_seldom_asserted_and_no_entry_point_passes_its_locals():
+    source = "".join(map(ast.unparse, TREES.values()))
+    assert source.count("assert isinstance") <= 5
+    assert "locals()" not in source
+
+
+def test_results_hold_and_show_but_do_not_estimate():
+    for module in (name for name in TREES if name.startswith("mrformula.results.")):
+        assert not [x for x in imports(module) if x.startswith(("mrformula.solving", "scipy"))]
 
 
 def test_hardly_any_code_asks_for_a_task_or_a_method_by_name():

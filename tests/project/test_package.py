@@ -20,14 +20,20 @@ def test_extras_are_imported_only_on_use():
     assert not loaded & {"matplotlib", "sklearn", "joblib", "pooch", "tqdm", "dask"}
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+def files_in(folder, pattern):
+    return {path.relative_to(folder) for path in folder.rglob(pattern)}
+
+
+@pytest.mark.parametrize("source", ["wheel from sdist", "git"])
 def test_installed_elsewhere_it_runs_the_readmes_example(source, tmp_path):
     offline = ["--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check"]
-    if source == "wheel":
+    if source != "git":
         copy = shutil.copytree(
-            ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "build")
+            ROOT, tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info")
         )
-        python("-m", "pip", "wheel", *offline, "--wheel-dir", tmp_path, copy)
+        python("-c", "import setuptools.build_meta as b; b.build_sdist('..')", cwd=copy)
+        sdist = next(tmp_path.glob("*.tar.gz"))
+        python("-m", "pip", "wheel", *offline, "--wheel-dir", tmp_path, sdist)
         requirement = next(tmp_path.glob("*.whl"))
     elif (ROOT / ".git").exists():
         requirement = f"git+{ROOT.as_uri()}"
@@ -42,5 +48,7 @@ def test_installed_elsewhere_it_runs_the_readmes_example(source, tmp_path):
     summary, location = printed.rstrip().rsplit("\n", 1)
     assert summary == fenced(ROOT / "README.md", "text")[0].rstrip()
     assert Path(location).is_relative_to(tmp_path)
-    shipped = {path.name for path in (tmp_path / "site" / "mrformula" / "data").glob("*.*")}
-    assert shipped == {"README.md", "simulated_trial.csv"}
+    installed = tmp_path / "site" / "mrformula"
+    assert files_in(installed / "data", "*.*") == files_in(ROOT / "data", "*.*")
+    if source != "git":  # which lacks what is not yet committed
+        assert files_in(installed, "*.py") == files_in(ROOT / "mrformula", "*.py")

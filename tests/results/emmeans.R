@@ -1,6 +1,6 @@
 # Prints the numbers in test_margins.py. From the project's root: Rscript tests/results/emmeans.R
 library(emmeans)
-trial <- read.csv("mrformula/data/simulated_trial.csv")
+trial <- read.csv("data/simulated_trial.csv")
 trial$arms <- factor(trial$arms)
 trial$race <- factor(trial$race)
 robust <- function(fit) {

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from mrformula import InferenceWarning, mr_ate, mr_glm, mr_impute, mr_mean, pool
-from mrformula.results.base import Results
+from mrformula.results.results import Results
 
 PLAIN = {"method": "cc", "cov_type": "sandwich"}
 

@@ -19,7 +19,7 @@ from mrformula import (
     mr_glm,
 )
 from mrformula.results import restore, storage
-from mrformula.results.base import Results
+from mrformula.results.results import Results
 from tests.fixtures import make_format_1, make_format_1_more, make_format_2, make_format_2_more
 from tests.fixtures.make_format_1 import build, readings
 from tests.support import SINGLE

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mrformula.analysis.run import recompile
+from mrformula.analysis.estimator import Analysis
 from mrformula.methods.registry import METHODS
 from mrformula.tasks.registry import TASKS
 from tests.support import assert_influence_is_the_derivative, linearised
@@ -92,8 +92,7 @@ def test_a_saved_copy_is_whole(name, method):
     assert loaded._record.task == result._record.task
     pd.testing.assert_series_equal(loaded.weights, result.weights)
     pd.testing.assert_series_equal(loaded.predict(data.dropna()), result.predict(data.dropna()))
-    task, compiled = recompile(loaded._record)
-    np.testing.assert_allclose(task.fit(compiled.problem).params, result._record.params)
+    np.testing.assert_allclose(Analysis.of(loaded._record).full.params, result._record.params)
 
 
 def test_imputation_keeps_to_the_checks_that_apply():

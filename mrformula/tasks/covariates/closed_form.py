@@ -16,7 +16,7 @@ from scipy.special import ndtr
 
 from mrformula.numerics.arrays import Array, members
 from mrformula.numerics.basis import Basis
-from mrformula.numerics.dual import Rowwise, chain, exp, value_of
+from mrformula.numerics.dual import Rowwise, chain, exp, summed, value_of
 from mrformula.numerics.newton import maximise
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Subject
@@ -26,6 +26,7 @@ from mrformula.tasks.covariates.laws import Normal
 from mrformula.tasks.covariates.scores import QuantileScore, Score
 from mrformula.tasks.covariates.substitution import ChainDesign, OutOfDomain
 
+ZERO, ONE = np.zeros(()), np.ones(())
 ROUNDING = 1e-7  # of a column that has unit spread
 # Of a kernel's variance. It matters only if the incomplete variables' slopes are nearly zero.
 SMOOTHING = 1 / 16
@@ -107,7 +108,7 @@ class _Moments:
 
     def of(self, slopes: list[Rowwise]) -> tuple[Rowwise, list[Rowwise], Rowwise]:
         """The mean of a linear function of t, its covariances with t, and its variance."""
-        with_each = [0.0, *(_dot(slopes[1:], row[1:]) for row in self.covariances[1:])]
+        with_each = [ZERO, *(_dot(slopes[1:], row[1:]) for row in self.covariances[1:])]
         return _dot(slopes, self.means), with_each, _dot(slopes[1:], with_each[1:])
 
     def add(self, slopes: list[Rowwise], centre: float, noise: Rowwise) -> None:
@@ -123,7 +124,7 @@ class _Moments:
 
 
 def _dot(left: list[Rowwise], right: list[Rowwise]) -> Rowwise:
-    return sum((a * b for a, b in zip(left, right, strict=True)), start=0.0)
+    return summed([ZERO, *(a * b for a, b in zip(left, right, strict=True))])
 
 
 def _members(values: list[Rowwise], active: Array, size: int) -> list[Rowwise]:
@@ -145,7 +146,7 @@ class _Residual:
         level, slope = (mean, 1.0) if self.q is None else self._step(mean, variance + self.noise)
         return [m * level + c * slope for m, c in zip(self.moments.means, with_each, strict=True)]
 
-    def second(self) -> dict[tuple[int, int], Array]:
+    def second(self) -> dict[tuple[int, int], Rowwise]:
         """E(t t' f'(r)). For a step it is r's density at zero times E(t t' | r = 0)."""
         means, covariances = self.moments.means, self.moments.covariances
         pairs = list(combinations_with_replacement(range(len(means)), 2))
@@ -169,23 +170,26 @@ class _Residual:
 
 def integrate_exactly(fitted: FittedChain, affines: Affines) -> list[Expectation]:
     """An expectation for each of the chain's scores."""
-    joint, moments = fitted.joint, _Moments([1.0], [[0.0]])
+    joint, moments = fitted.joint, _Moments([ONE], [[ZERO]])
     for law, affine, centre in zip(fitted.laws, affines.links, affines.centres, strict=True):
-        assert isinstance(law, Normal)
+        assert isinstance(law, Normal), "find_affines accepts no other"
         moments.add(affine.predictors(law.coefficients[0].stage), centre, law.variance)
-    response: list[Rowwise] = [joint.response, *(0.0 for _ in joint.links)]
+    response: list[Rowwise] = [ZERO] * (1 + len(joint.links))
     if affines.last and fitted.response:
         response = affines.last.predictors(fitted.response.stage)
     elif isinstance(joint.response, str):
         position = [link.variable.name for link in joint.links].index(joint.response)
-        response[0], response[position + 1] = affines.centres[position], 1.0
+        response[0], response[position + 1] = ONE * affines.centres[position], ONE
+    else:
+        response[0] = joint.response
     return [_expect(fitted, affines.main, moments, response, score) for score in fitted.scores]
 
 
 def _expect(
     fitted: FittedChain, main: Affine, moments: _Moments, response: list[Rowwise], score: Score
 ) -> Expectation:
-    q, noise = None, np.zeros(1)
+    q = None
+    noise: Rowwise = np.zeros(1)
     if isinstance(score, QuantileScore):
         q, noise = score.q, score.dispersion * (1.0 if fitted.response else SMOOTHING)
     shift = fitted.shift
@@ -221,11 +225,11 @@ def _solve(fitted: FittedChain, main: Affine, response: _Residual, score: Score)
         residual = _Residual(response.moments.of_members(active, size), slopes, response.q, noise)
         gradient, hessian = np.zeros((len(weights), width)), np.zeros((len(weights), width, width))
         for basis, span, values in zip(main.bases, spans, residual.first(), strict=True):
-            gradient[:, span] += basis.project(weights * values)
+            gradient[:, span] += basis.project(weights * value_of(values))
         for (u, v), values in residual.second().items():
             if not main.bases[v].size:  # the variables enter by an offset alone
                 continue
-            block = main.bases[u].gram(weights * values, main.bases[v])
+            block = main.bases[u].gram(weights * value_of(values), main.bases[v])
             hessian[:, spans[u], spans[v]] += block
             hessian[:, spans[v], spans[u]] += (u != v) * block.transpose(0, 2, 1)
         return gradient, hessian

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise
 from mrformula.solving.constraints import Constraint
-from mrformula.solving.fitted_step import FittedStep
+from mrformula.solving.fitted_step import Expected, FittedStep
 from mrformula.solving.quantiles import each_of
 from mrformula.solving.solver import Solver
 from mrformula.solving.tangent import Tangent
@@ -20,17 +20,6 @@ from mrformula.tasks.covariates.nodes import ProductRule
 from mrformula.tasks.covariates.quadrature import Nodes, choose_nodes, integrate
 
 MOST_ENTRIES_TO_REFIT = 2**17  # nodes times rows
-
-
-@dataclass(frozen=True)
-class Expected:
-    """What the joint models expect of one estimating function. A step calls it for constraints."""
-
-    scores: list[Constraint]
-    gradients: list[Constraint]
-
-    def __call__(self, solver: Solver) -> list[Constraint]:
-        return self.scores
 
 
 def with_expectations(

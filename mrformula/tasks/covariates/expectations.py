@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Ones
-from mrformula.numerics.dual import Rowwise
+from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.stack import Stage
 from mrformula.problem.problem import Problem
 from mrformula.solving.solver import Solver
@@ -74,7 +74,9 @@ class FittedChain:
         problem, main = self.problem, self.joint.main
         if beta.is_recorded:
             pairs = zip(scores, gradients, strict=False)
-            first, *others = [each + gradient * self.shift for each, gradient in pairs] or scores
+            first, *others = [
+                each + times(gradient, self.shift) for each, gradient in pairs
+            ] or scores
             beta.solves(main.fixed, first, span=slice(0, main.fixed.size))
             for column, each in enumerate(others, start=main.fixed.size):
                 beta.solves(Ones.of_length(problem.length), each, span=slice(column, column + 1))

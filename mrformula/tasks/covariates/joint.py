@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from typing_extensions import Self
 
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.encoding import encode
@@ -67,7 +68,7 @@ class CovariateProblem(Problem):
         entries = super().refit_entries
         return entries and entries + 9 * self.length
 
-    def without(self, role: Role, number: int) -> Problem:
+    def without(self, role: Role, number: int) -> Self:
         kept = [j for j in self.joint if (role, number) != ("outcome", j.models[0].number)]
         return replace(self, steps=super().without(role, number).steps, joint=kept)
 

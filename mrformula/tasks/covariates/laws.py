@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar
@@ -40,7 +41,7 @@ class Law(ABC):
         return [dual.mean_at(self.link.model.family, self.coefficients[0].at(placed))]
 
     @abstractmethod
-    def log_density(self, values: Array, parameters: list[Rowwise]) -> Rowwise:
+    def log_density(self, values: Array, parameters: Sequence[Rowwise]) -> Rowwise:
         """Up to a constant, for a continuous variable."""
 
     @abstractmethod
@@ -52,14 +53,14 @@ class Law(ABC):
     def on_grid(self, points: Array, size: int, parameters: list[Array]) -> tuple[Array, Array]:
         """The values at some of a grid's points, and the logs of their probabilities."""
         values = np.broadcast_to(points[:, None], (1, len(points), parameters[0].shape[-1]))
-        return values, self.log_density(values, parameters)
+        return values, value_of(self.log_density(values, parameters))
 
 
 @dataclass(frozen=True, eq=False)
 class Normal(Law):
     variance: Rowwise
 
-    def log_density(self, values: Array, parameters: list[Rowwise]) -> Rowwise:
+    def log_density(self, values: Array, parameters: Sequence[Rowwise]) -> Rowwise:
         (mean,), variance = parameters, at_every_node(self.variance)
         residual, spread = values - value_of(mean), value_of(variance)
         squares = residual**2 / spread
@@ -70,21 +71,21 @@ class Normal(Law):
         )
 
     def quantiles(self, shares: Array, parameters: list[Array]) -> Array:
-        return parameters[0] + self.variance[0, 0] ** 0.5 * special.ndtri(shares)
+        return parameters[0] + value_of(self.variance)[0, 0] ** 0.5 * special.ndtri(shares)
 
     def grid_size(self, fineness: int) -> int:
         return fineness
 
     def on_grid(self, points: Array, size: int, parameters: list[Array]) -> tuple[Array, Array]:
         nodes, masses = hermegauss(size)
-        values = parameters[0] + self.variance[0, 0] ** 0.5 * nodes[points, None]
+        values = parameters[0] + value_of(self.variance)[0, 0] ** 0.5 * nodes[points, None]
         return values, np.log(masses / masses.sum())[points, None]
 
 
 class Binary(Law):
     is_finite = True
 
-    def log_density(self, values: Array, parameters: list[Rowwise]) -> Rowwise:
+    def log_density(self, values: Array, parameters: Sequence[Rowwise]) -> Rowwise:
         chance = np.maximum(value_of(parameters[0]) * (2 * values - 1) + (1 - values), TINY)
         return chain(parameters[0], np.log(chance), lambda: (2 * values - 1) / chance)
 
@@ -100,7 +101,7 @@ class Multinomial(Law):
     def parameters(self, placed: Placed) -> list[Rowwise]:
         return [each.at(placed) for each in self.coefficients]
 
-    def log_density(self, values: Array, parameters: list[Rowwise]) -> Rowwise:
+    def log_density(self, values: Array, parameters: Sequence[Rowwise]) -> Rowwise:
         logs = _log_probabilities([value_of(each) for each in parameters])
 
         def slope(level: int) -> Array:
@@ -127,7 +128,7 @@ class Count(Law):
     overdispersion: Rowwise
     largest_mean: float
 
-    def log_density(self, values: Array, parameters: list[Rowwise]) -> Rowwise:
+    def log_density(self, values: Array, parameters: Sequence[Rowwise]) -> Rowwise:
         extra = at_every_node(self.overdispersion)
         mean, size = np.maximum(value_of(parameters[0]), TINY), 1 / value_of(extra)
         counts, places = np.unique(values, return_inverse=True)
@@ -146,7 +147,7 @@ class Count(Law):
 
     def quantiles(self, shares: Array, parameters: list[Array]) -> Array:
         """By stepping up through the counts, which for small ones is far quicker than SciPy."""
-        size, result = 1 / self.overdispersion[0, 0], np.zeros(shares.size)
+        size, result = 1 / value_of(self.overdispersion)[0, 0], np.zeros(shares.size)
         mean = np.maximum(np.broadcast_to(parameters[0], shares.shape).ravel(), TINY)
         odds, mass = mean / (size + mean), np.exp(-size * np.log1p(mean / size))
         left, active = shares.ravel() - mass, np.arange(shares.size)
@@ -162,7 +163,7 @@ class Count(Law):
         return result.reshape(shares.shape)
 
     def grid_size(self, fineness: int) -> int:
-        size = 1 / self.overdispersion[0, 0]
+        size = 1 / value_of(self.overdispersion)[0, 0]
         return int(stats.nbinom.isf(TAIL, size, size / (size + self.largest_mean))) + 1
 
 

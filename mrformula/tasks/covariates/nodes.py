@@ -16,6 +16,7 @@ import pandas as pd
 from scipy.stats import qmc
 
 from mrformula.numerics.arrays import ALL, Array, blocks
+from mrformula.numerics.dual import value_of
 from mrformula.tasks.covariates.joint import JointModel
 from mrformula.tasks.covariates.laws import Law
 from mrformula.tasks.covariates.substitution import Placed
@@ -100,9 +101,10 @@ def place(
         designs, log_base = [], np.zeros(())
         for position, law in enumerate(laws):
             designs.append(law.link.design.at(columns, rows))
-            parameters, variable = law.parameters(designs[-1]), law.link.variable
+            parameters = list(map(value_of, law.parameters(designs[-1])))
+            variable = law.link.variable
             own, log_weight = rule.place(nodes, position, law, parameters)
-            log_base = log_base + log_weight - law.log_density(own, parameters)
+            log_base = log_base + log_weight - value_of(law.log_density(own, parameters))
             values[variable.name], columns[variable.name] = own, variable.column(own.ravel())
             if is_clipped:
                 columns[variable.name] = sample.within_range(variable.name, columns[variable.name])

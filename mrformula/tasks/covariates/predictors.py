@@ -13,7 +13,7 @@ import numpy as np
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Ones
-from mrformula.numerics.dual import Dual, Rowwise, chain, value_of
+from mrformula.numerics.dual import Dual, Rowwise, chain, slopes_of, value_of
 from mrformula.numerics.stack import Stage
 from mrformula.tasks.covariates.substitution import ChainDesign, Placed
 
@@ -28,7 +28,7 @@ class Coefficients:
         self.keys: list[Hashable] = []
         if stage.is_recorded:
             each = [stage.predictor(ones, slice(k, k + 1)) for k in range(split, self.moving.stop)]
-            self.keys = [key for predictor in (self.fixed, *each) for key in predictor.slopes]
+            self.keys = [key for predictor in (self.fixed, *each) for key in slopes_of(predictor)]
 
     def at(self, placed: Placed) -> Rowwise:
         moving = np.tensordot(self.stage.coef[:, self.moving], placed.moving, 1)

@@ -93,21 +93,22 @@ def _is_accurate(chain: FittedChain, fineness: int, is_clipped: bool) -> bool:
         for each in (fineness, fineness + 1)
     )
     for score in chain.scores:
-        intercept = score.intercept(y - fit.mean[0, complete])
+        intercept = score.intercept(y - value_of(fit.mean)[0, complete])
         sums = []
         for blocks in (coarse, fine):
             etas = (coefficients.at(each.main) + intercept for each in blocks)
             scores = map(score.at, etas, map(chain.mean, blocks))
-            values = map(np.multiply, scores, map(chain.weights, blocks))
-            sums.append(np.vstack(_by_column(blocks, values)))
-        errors += list((sums[0] - sums[1]) / score.size(fit.eta[0, complete], y))
-    errors += list(np.sum([total(chain.weights(b)) for b in coarse], axis=0) - 1)  # a count's tail
+            values = map(dual.times, scores, map(chain.weights, blocks))
+            sums.append(np.vstack(list(map(value_of, _by_column(blocks, values)))))
+        errors += list((sums[0] - sums[1]) / score.size(value_of(fit.eta)[0, complete], y))
+    mass = dual.summed(total(chain.weights(block)) for block in coarse)
+    errors += list(value_of(mass) - 1)  # a count's tail
     return bool(np.mean(np.square(errors), axis=1).max() * problem.length <= GRID_ERROR**2)
 
 
 def _by_column(blocks: Sequence[Block], values: Iterable[Rowwise]) -> list[Rowwise]:
     """The sums over all nodes of `values`, and of their products with each moving column."""
-    sums: list[Rowwise] = [0.0] * (1 + len(blocks[0].main.moving))
+    sums: list[Rowwise] = [np.zeros(())] * (1 + len(blocks[0].main.moving))
     for block, own in zip(blocks, values, strict=True):
         sums[0] = sums[0] + total(own)
         for position, column in enumerate(block.main.moving, start=1):
@@ -120,7 +121,7 @@ def integrate(chain: FittedChain, nodes: Nodes) -> list[Expectation]:
     solver, shift, main, blocks = chain.solver, chain.shift, nodes.main, nodes.blocks
     weights = [chain.weights(block) for block in blocks]
     means = [chain.mean(block) for block in blocks]
-    share = 1 / sum(map(total, weights))
+    share = 1 / dual.summed(map(total, weights))
 
     def end_to_end(by_block: Iterable[Array]) -> Array:
         pairs = zip(by_block, weights, strict=True)
@@ -142,6 +143,6 @@ def integrate(chain: FittedChain, nodes: Nodes) -> list[Expectation]:
         scores, gradients = expected(map(score.at, etas, means)), []
         if shift is not None:
             family = main.observed.family
-            gradients = expected(dual.times_multiplier(family, eta, 1.0) for eta in etas)
+            gradients = expected(dual.times_multiplier(family, eta, np.ones(())) for eta in etas)
         result.append(chain.settle(beta.stage, score, scores, gradients))
     return result

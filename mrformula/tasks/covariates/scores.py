@@ -61,7 +61,7 @@ class MeanScore(Score):
         return solver.glm_coefficients(stacked, means, weights, about)[0]
 
     def size(self, eta: Array, y: Array) -> float:
-        return float(np.nanstd(self.at(eta, y)))
+        return float(np.nanstd(value_of(self.at(eta, y))))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,13 +11,14 @@ from dataclasses import replace
 from mrformula.errors import FormulaError, listing
 from mrformula.methods.base import Method
 from mrformula.numerics.arrays import ALL, Array, solve_each
-from mrformula.numerics.dual import Rowwise
+from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.stack import Stage
 from mrformula.problem.compiled import Compiled
 from mrformula.solving.constraints import Constraint, System
+from mrformula.solving.equation import Shift
 from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
-from mrformula.tasks.covariates.estimating import Expected, with_expectations
+from mrformula.tasks.covariates.estimating import with_expectations
 from mrformula.tasks.covariates.joint import CovariateProblem
 
 
@@ -36,10 +37,10 @@ def shifted(
     step: FittedStep,
     solver: Solver,
     unshifted: Stage,
-    delta: Array,
+    shift: Shift,
 ) -> list[Output]:
-    """The estimate if each missing response's mean differed by its row's `delta`."""
-    main, complete = problem.main, step.observed
+    """The estimate if each missing response's mean differed by its row's shift."""
+    main, complete, delta = problem.main, step.observed, shift.delta
     if not main.family.is_linear or not delta.any():
         return [Output(_refit(problem, method, step, solver, delta), problem.to_original)]
     # The truth is linear in delta and the weights are not quite. A line through one departure of
@@ -57,7 +58,7 @@ def _refit(
     shift = delta * problem.lacks_response
     # The constraints must hold at the shifted coefficients, so the weights are found again.
     (step,) = with_expectations(problem, step, solver, shift=shift)
-    assert isinstance(step.expected, Expected)
+    assert step.expected is not None
     weights = method.scaled_equation(step, solver).weights
     unit = delta[None] / (abs(delta).max() or 1.0)
     functions = [Constraint("", unit), *step.expected.gradients]
@@ -71,7 +72,11 @@ def _refit(
 
 
 def _carried_over(
-    solver: Solver, shift: Array, functions: list[Constraint], weights: Rowwise, complete: slice
+    solver: Solver,
+    shift: Array,
+    functions: list[Constraint],
+    weights: Rowwise | None,
+    complete: slice,
 ) -> Rowwise:
     """The combination s of the functions F for which sum(weights s F) is sum(shift F)."""
     system = System(solver, functions, [complete])
@@ -81,5 +86,5 @@ def _carried_over(
     stage = solver.stack.add(solve_each(gram, totals) @ whitening.T, whitening)
     carried = system.combination(stage)
     if stage.is_recorded:
-        system.record(stage, shift - weights * carried, ALL)
+        system.record(stage, shift - times(carried, weights), ALL)
     return carried

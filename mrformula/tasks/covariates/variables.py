@@ -13,7 +13,7 @@ from mrformula.errors import DataError
 from mrformula.formula.encoding import FEW_LEVELS, MOST_LEVELS
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
-from mrformula.formula.syntax import Expression, split
+from mrformula.formula.syntax import Expression, expressions_in
 from mrformula.frames.columns import as_numbers, factorise, refuse_numbers_as_text
 from mrformula.frames.table import Table
 from mrformula.frames.times import as_times, in_days, time_kind
@@ -50,8 +50,7 @@ class IncompleteVariable:
         """How it enters the models that follow it in a chain."""
         text = self.name if self.name.isidentifier() else f"`{self.name}`"
         is_coded = self.levels is not None and self.n_levels > 2 and self.levels.dtype.kind in "fmM"
-        (term,) = split(f"C({text})" if is_coded else self.scale.spell(text), [self.name])
-        assert isinstance(term, Expression)
+        (term,) = expressions_in(f"C({text})" if is_coded else self.scale.spell(text), [self.name])
         return term
 
     def numbers(self, column: pd.Series) -> Array:

@@ -25,7 +25,7 @@ class Part:
     model: Linear
     y: Rowwise
     rows: slice
-    weights: Rowwise = None
+    weights: Rowwise | None = None
 
 
 def glm_across(solver: Solver, parts: Sequence[Part], about: About) -> list[FittedGLM]:
@@ -64,7 +64,7 @@ def pooled_propensity(
         pairs = zip(linear, steps, strict=True)
         parts = [Part(each, step.is_observed, step.at_risk) for each, step in pairs]
         fits = glm_across(solver, parts, models[0])
-        fitted = [fit.mean for fit in fits]
+        fitted: Sequence[Rowwise] = [fit.mean for fit in fits]
     else:
         fitted = _learn_across(problem, solver, models, steps)
     return [
@@ -90,6 +90,6 @@ def _learn_across(
         Target([stayed], ALL, ALL),
     )
     solver.ok &= inner.ok
-    pieces = np.split(fitted, np.cumsum(sizes)[:-1], axis=1)
+    pieces = np.split(value_of(fitted), np.cumsum(sizes)[:-1], axis=1)
     length = solver.case_weights.shape[1]
     return [np.pad(each, ((0, 0), (0, length - each.shape[1])), "edge") for each in pieces]

@@ -6,24 +6,28 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self
 
 from mrformula.errors import listing
+from mrformula.formula.indicators import columns_where_seen
 from mrformula.formula.parsing import Formula, parse
+from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import tidy
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Rotation
-from mrformula.numerics.families import Family
+from mrformula.numerics.families import GAUSSIAN, Family
 from mrformula.numerics.glm import Linear
 from mrformula.problem.builder import MAIN, Builder, Built
+from mrformula.problem.candidates import Candidate
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Step
 from mrformula.problem.response import check_range, read_response, response_of, response_variables
+from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows, finite_numbers
 from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout import formulas
-from mrformula.tasks.dropout.formulas import Past
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
 from mrformula.tasks.dropout.schedule import NONE, Schedule, read_schedule, read_subjects
@@ -34,17 +38,51 @@ MANY_GAPS = 0.05  # of the visits before subjects left
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompiledVisits(Compiled):
+class CompiledVisits(Compiled[DropoutProblem]):
     """Its table is the grid, which has rows that the caller's frame may lack."""
 
     panel: Panel
-    candidates: list[Past]
     callers_rows: Array  # of the panel's rows, and then NONE
 
     @property
     def positions(self) -> Array:
         """NONE for a cell without a row."""
         return self.callers_rows[self.panel.schedule.row.ravel()[self.order]]
+
+    @property
+    def sampled_rows(self) -> Array:
+        schedule = self.panel.schedule
+        any_row = np.zeros_like(schedule.subject_of)
+        return self.callers_rows[supplier(any_row, schedule.subject_of, len(schedule.subjects))[0]]
+
+    def labels(self, index: pd.Index) -> pd.Index:
+        return self.panel.schedule.subjects
+
+    def among_all_rows(self, chosen: Array) -> Self:
+        callers_rows = np.append(np.flatnonzero(chosen), NONE)
+        return replace(super().among_all_rows(chosen), callers_rows=callers_rows)
+
+    def formula_for(self, text: str) -> Formula:
+        names = self.panel.table.names
+        main = formulas.of_subjects(parse(self.problem.spec.formula, names), self.panel)
+        return parse(text, names, dot=main.terms)
+
+    def term_for(self, name: str) -> Expression:
+        """The column or, if it changes over time, its last value seen."""
+        column = Expression.of_column(name)
+        if self.panel.variable(name, "balance()").kind != "both":
+            return column
+        return replace(column, code=f"lag ( {column.code} )", name=f"lag({name})")
+
+    def columns_before(self, step: int, formula: Formula, user: str) -> dict[str, Array]:
+        panel, parsed = self.panel, Parsed("outcome", 0, Candidate(formula.text), formula, GAUSSIAN)
+        past = formulas.looking_back(parsed, panel, user)
+        lags = [lag for lag in past.lags if (panel.earlier(lag, step) != NONE).any()]
+        known = past.given(lags, [name for name in past.present if panel.are_all("visit", [name])])
+        table, engine = panel.before([step], past.present, lags), self.problem.spec.engine
+        columns = columns_where_seen(known.formula or formula, table, engine, user)
+        gone = np.full(len(panel.schedule.subjects) - len(table), np.nan)
+        return {name: np.append(column, gone) for name, column in columns.items()}
 
     def in_callers_order(self, values: Array, fill: float) -> Array:
         result, positions = np.full((*values.shape[:-1], len(self.rows.kept)), fill), self.positions
@@ -104,15 +142,16 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     read = [*response_of(main).variables, *main.variables]
     read += [name for each in candidates for name in each.parsed.variables]
     variables = [name for name in dict.fromkeys(read) if name not in responses]
+    at_baseline = [name for name in variables if panel.are_all("subject", [name])]
+    lagged = [lag.variable for each in candidates for lag in each.lags]
     return CompiledVisits(
         *(problem, rows, order, response, responses, variables),
-        [name for name in variables if panel.are_all("subject", [name])],
+        list(dict.fromkeys([*at_baseline, *responses, *lagged])),
         built.encoding,
         builder.factors | steps.factors,
         notes=_notes(problem, planned, rows),
         tables={"patterns": _patterns(schedule)},
         panel=panel,
-        candidates=candidates,
         callers_rows=np.append(np.arange(len(table)), NONE),
     )
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from typing_extensions import Self
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Basis
@@ -64,6 +65,8 @@ class Visit:
 class DropoutProblem(Problem):
     """Its `steps` only sort the cells into visits. The candidates are in `visits`."""
 
+    level_noun, event = "visit", ("staying", "Stayed", "Did not")
+
     visits: list[Visit]
     subjects: Array  # of the cells
     pooled: tuple[int, ...]  # the numbers of the pooled propensity candidates
@@ -89,7 +92,7 @@ class DropoutProblem(Problem):
     def refit_entries(self) -> int | None:
         return None if self.spec.has_learner else self.length // 2 + self.main.basis.size**2
 
-    def without(self, role: Role, number: int) -> Problem:
+    def without(self, role: Role, number: int) -> Self:
         visits = [
             replace(
                 each,

@@ -178,7 +178,7 @@ def _at_subjects(model: WorkingModel, rows: Array, visit: object) -> WorkingMode
     """One visit's part of a model, with a row for each subject."""
     return replace(
         model,
-        arm=visit,
+        level=visit,
         linear=model.linear and on_rows(model.linear, rows),
         features=None if model.features is None else model.features.iloc[rows],
         known=None if model.known is None else model.known[:, rows],

@@ -6,9 +6,9 @@ complete the response for those who left there.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial
 
 import numpy as np
 
@@ -22,19 +22,18 @@ from mrformula.problem.problem import Problem, Step
 from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import Specification
 from mrformula.solving.constraints import Infeasible
-from mrformula.solving.equation import Equation, Estimate
+from mrformula.solving.equation import Equation, Estimate, Shift
 from mrformula.solving.fit import Fit
 from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import MAIN_MODEL, FittedGLM, Output, Solver
 from mrformula.solving.working_models import Target, predict
-from mrformula.tasks.base import Report, Task
+from mrformula.tasks.base import Report, Selection, Task
 from mrformula.tasks.dropout.across_visits import Part, glm_across, pooled_propensity
 from mrformula.tasks.dropout.long_format import CompiledVisits, compile_visits
-from mrformula.tasks.dropout.panel import supplier
 from mrformula.tasks.dropout.problem import DropoutProblem, Visit
-from mrformula.tasks.dropout.schedule import NONE
 from mrformula.tasks.dropout.steps import POOLING, is_classifier
 from mrformula.tasks.dropout.subjects import check_design
+from mrformula.tasks.regression import report_regression
 
 
 @dataclass(frozen=True)
@@ -42,46 +41,35 @@ class Weighted:
     """A step at which subjects were lost, with the weights that serve every later response."""
 
     step: FittedStep
-    weights: Rowwise
+    weights: Rowwise | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class VisitsEstimate(Estimate):
     in_study: list[Array]  # the weights of those at risk at each visit, but for the case weights
+    responses: Callable[[Shift | None], list[Part]]  # what the main model is fitted to, by visit
 
 
 @dataclass(frozen=True)
-class Dropout(Task):
+class Dropout(Task[DropoutProblem, VisitsEstimate]):
     name, title, has_link, pools = "gee", "Repeated Measures with Dropout", True, True
 
     @property
     def needs(self) -> tuple[Use, ...]:
         return ("visits",)
 
-    def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
+    def compile(self, spec: Specification, inputs: Inputs) -> CompiledVisits:
         return compile_visits(spec, inputs)
 
-    def check_rows(self, inputs: Inputs, chosen: Array) -> None:
+    def compile_rows(self, spec: Specification, inputs: Inputs, chosen: Array) -> CompiledVisits:
         check_design(inputs, chosen)
+        return self.compile(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
 
-    def sampled_rows(self, compiled: Compiled) -> Array:
-        assert isinstance(compiled, CompiledVisits)
-        subject_of = compiled.panel.schedule.subject_of
-        return supplier(
-            np.zeros_like(subject_of), subject_of, len(compiled.panel.schedule.subjects)
-        )[0]
-
-    def among_all_rows(self, compiled: Compiled, chosen: Array) -> Compiled:
-        widened = super().among_all_rows(compiled, chosen)
-        assert isinstance(widened, CompiledVisits)
-        return replace(widened, callers_rows=np.append(np.flatnonzero(chosen), NONE))
-
-    def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate:
-        assert isinstance(problem, DropoutProblem)
-        assert isinstance(method, InHalves)
+    def estimate(self, problem: DropoutProblem, method: Method, solver: Solver) -> VisitsEstimate:
+        assert isinstance(method, InHalves), "only such a method declares that it covers visits"
         if problem.sampling.clusters is None:  # as with replicate weights; folds go by subject
-            weights = problem.sampling.weights
-            problem = replace(problem, sampling=Sampling(weights, np.arange(len(weights))))
+            own = problem.sampling.weights
+            problem = replace(problem, sampling=Sampling(own, np.arange(len(own))))
         visits = problem.visits
         lost = _weigh(problem, method, solver, [each.staying for each in visits])
         lost |= _weigh(problem, method, solver, [each.seen for each in visits if each.attending])
@@ -98,30 +86,47 @@ class Dropout(Task):
                 parts.append(Part(visit.main, y, visit.seen.observed, weights))
         fits = glm_across(solver, parts, MAIN_MODEL)
 
-        def shifted(delta: Array) -> list[Output]:
-            moved = [_shifted(*each, delta) for each in zip(visits, parts, fits, strict=True)]
-            return [Output(glm_across(solver, moved, MAIN_MODEL)[0].stage, problem.to_original)]
+        def responses(shift: Shift | None) -> list[Part]:
+            triples = zip(visits, parts, fits, strict=True)
+            return parts if shift is None else [_shifted(*each, shift) for each in triples]
+
+        def shifted(shift: Shift) -> list[Output]:
+            moved = glm_across(solver, responses(shift), MAIN_MODEL)
+            return [Output(moved[0].stage, problem.to_original)]
 
         cells, in_study = _cumulative_weights(problem, lost) if solver.reports_weights else ([], [])
         outputs = [Output(fits[0].stage, problem.to_original)]
-        return VisitsEstimate(outputs, cells, shifted=shifted, in_study=in_study)
+        return VisitsEstimate(
+            outputs, cells, shifted=shifted, in_study=in_study, responses=responses
+        )
 
-    def report(self, compiled: Compiled, fit: Fit) -> Report:
-        problem = fit.problem
-        assert isinstance(problem, DropoutProblem)
-        with np.errstate(all="ignore"):
-            eta = problem.main.predictor(fit.estimate.outputs[0].stage.coef)
-            fitted = problem.main.family.mean(eta)
-        return Report(compiled.encoding.names, fitted, findings=problem.attendance)
+    def report(self, compiled: Compiled, fit: Fit[DropoutProblem]) -> Report:
+        return replace(report_regression(compiled, fit), notes=[], findings=fit.problem.attendance)
 
-    def check_shift(self, compiled: Compiled) -> None:
-        assert isinstance(compiled.problem, DropoutProblem)
+    def selections(
+        self,
+        problem: DropoutProblem,
+        weights: Array,
+        fit: Callable[[], Fit[DropoutProblem, VisitsEstimate]],
+    ) -> list[Selection]:
+        def at_risk(number: int) -> Array:
+            return problem.sampling.weights * fit().estimate.in_study[number]
+
+        found = []
+        for number, visit in enumerate(problem.visits):
+            is_seen = visit.seen.is_observed > 0
+            own = weights[visit.cells] * is_seen
+            found.append(Selection(visit.seen.level, is_seen, own, partial(at_risk, number)))
+        return found
+
+    def for_shifts(self, compiled: Compiled[DropoutProblem]) -> DropoutProblem:
         attendance = compiled.problem.attendance
         if attendance.in_study[-1] == attendance.n_subjects:
             raise DataError(
                 "Nobody dropped out, and sensitivity() shifts the responses after dropout, so "
                 "there is no assumption to vary."
             )
+        return compiled.problem
 
 
 def _weigh(
@@ -135,7 +140,7 @@ def _weigh(
         for position, model in enumerate(steps[0].propensity if steps else ())
     ]
     fitted = {
-        step: FittedStep(**vars(step), problem=problem, y=None, pi=pi, a=[])
+        step: FittedStep(**vars(step), problem=problem, y=problem.y, pi=pi, a=[])
         for step, *pi in zip(steps, *by_model, strict=True)
     }
     try:
@@ -151,9 +156,12 @@ def _propensity(problem: Problem, solver: Solver, step: Step, position: int) -> 
     return predict(problem, solver, step.propensity[position], Target.being_observed(step))[0]
 
 
-def _complete(method: InHalves, solver: Solver, y: Array, path: Sequence[Weighted]) -> Rowwise:
+def _complete(
+    method: InHalves, solver: Solver, y: Array, path: Sequence[Weighted]
+) -> Rowwise | None:
     """A response for every subject, with the mean that y would have; None if nothing predicts."""
-    completed = imputed = y
+    completed: Rowwise = y
+    imputed = y
     for each in reversed(path):
         step = each.step
         # The completed response leaves the range of a classifier's, which the imputed one keeps.
@@ -173,15 +181,18 @@ def _complete(method: InHalves, solver: Solver, y: Array, path: Sequence[Weighte
     return completed
 
 
-def _product(weights: Sequence[Rowwise], last: Step) -> Rowwise:
+def _product(weights: Sequence[Rowwise | None], last: Step) -> Rowwise:
     """Zero for the subjects whom the `last` step does not observe."""
-    return reduce(times, weights, last.is_observed)
+    product: Rowwise = last.is_observed
+    for each in weights:
+        product = times(product, each)
+    return product
 
 
-def _shifted(visit: Visit, part: Part, fit: FittedGLM, delta: Array) -> Part:
-    """A response for every subject, moved by `delta` after dropout but not in a gap."""
-    shift = delta[visit.cells] * (1 - visit.staying.is_observed)
-    return Part(part.model, fit.mean + times(part.y - fit.mean, part.weights) + shift, ALL)
+def _shifted(visit: Visit, part: Part, fit: FittedGLM, shift: Shift) -> Part:
+    """A response for every subject, moved after dropout but not in a gap."""
+    moved = shift.on(visit.cells, fit.stage) * (1 - visit.staying.is_observed)
+    return Part(part.model, fit.mean + times(part.y - fit.mean, part.weights) + moved, ALL)
 
 
 def _cumulative_weights(

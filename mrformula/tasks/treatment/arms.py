@@ -1,10 +1,12 @@
 """From a comparison of arms to its arrays, in which each arm is reached in two steps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+from typing_extensions import Self
 
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.encoding import Encoding
@@ -49,9 +51,17 @@ class Arms(Findings):
     is_indicator: bool  # a numeric 0/1 column, which statsmodels would not treat as a factor
     scale: str = "difference"
 
+    def contrasts(self, n_quantiles: int) -> Array:
+        """The matrix that takes the reference from each other arm, at each quantile."""
+        each = np.eye(len(self.levels))
+        differences = np.delete(each, self.reference, axis=0) - each[self.reference]
+        return np.kron(np.eye(max(n_quantiles, 1)), differences)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TreatmentProblem(Problem):
+    level_noun = "arm"
+
     selections: list[Step]  # from the population into each arm; they share their propensities
     arms: Arms
     treated: int | None  # the arm that is the population, for the effect on the treated
@@ -68,7 +78,7 @@ class TreatmentProblem(Problem):
     def first_steps(self) -> list[Step]:
         return self.selections
 
-    def chance(self, fitted: list[Rowwise], number: int) -> Rowwise:
+    def chance(self, fitted: Sequence[Rowwise], number: int) -> Rowwise:
         """For controls weighted to the treated, this is (1 - pi) / pi.
 
         Calibrated weights are reciprocals of a linear form, so it is this function, and not pi,
@@ -79,20 +89,22 @@ class TreatmentProblem(Problem):
             return by_arm[number]
         return by_arm[number] / (by_arm[self.treated] + 1e-300)
 
-    def without(self, role: Role, number: int) -> Problem:
+    def without(self, role: Role, number: int) -> Self:
         selections = [step.without(role, number) for step in self.selections]
         return replace(self, steps=super().without(role, number).steps, selections=selections)
 
 
 @dataclass(frozen=True)
-class Options:
+class ArmOptions:
     estimand: Estimand = "ate"
     scale: Scale = "difference"
     reference: object = None
     q: tuple[float, ...] = ()
 
 
-def compile_treatment(options: Options, spec: Specification, inputs: Inputs) -> Compiled:
+def compile_treatment(
+    options: ArmOptions, spec: Specification, inputs: Inputs
+) -> Compiled[TreatmentProblem]:
     table = inputs.table()
     main = parse(spec.formula, table.names)
     treatment = _treatment_of(main, table)
@@ -171,7 +183,9 @@ def compile_treatment(options: Options, spec: Specification, inputs: Inputs) -> 
         steps=steps,
         balance=builder.balance_columns(balance),
         selections=[
-            Step(population, step.at_risk, length, propensity, outcome, step.description, step.arm)
+            Step(
+                population, step.at_risk, length, propensity, outcome, step.description, step.level
+            )
             for step, outcome in zip(steps, outcomes, strict=True)
         ],
         arms=Arms(treatment.name, levels, reference, *counts, is_indicator, options.scale),

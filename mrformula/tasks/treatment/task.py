@@ -8,7 +8,7 @@ import numpy as np
 from mrformula.errors import FormulaError, WeightWarning
 from mrformula.methods.base import Arm, ArmFit, Method, Use
 from mrformula.methods.registry import METHODS
-from mrformula.numerics.arrays import Array, indicator
+from mrformula.numerics.arrays import indicator
 from mrformula.numerics.dual import value_of
 from mrformula.problem.candidates import Known
 from mrformula.problem.compiled import Compiled
@@ -16,13 +16,13 @@ from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem, Step
 from mrformula.problem.response import warn_of_ratio_of_logarithms
 from mrformula.problem.specification import Specification
-from mrformula.solving.equation import Estimate
+from mrformula.solving.equation import Estimate, Shift
 from mrformula.solving.fit import Fit
 from mrformula.solving.quantiles import each_of, weighted_quantile
 from mrformula.solving.solver import Output, Solver
 from mrformula.solving.working_models import Target
 from mrformula.tasks.base import Caution, Report, Task
-from mrformula.tasks.treatment.arms import Options, TreatmentProblem, compile_treatment
+from mrformula.tasks.treatment.arms import ArmOptions, TreatmentProblem, compile_treatment
 from mrformula.tasks.treatment.shifts import shift_terms, with_baseline
 
 POOR_PROBABILITY = 0.01
@@ -31,7 +31,7 @@ ON_LOG_SCALE = "Intervals and tests are formed on the log scale; the null ratio 
 
 
 @dataclass(frozen=True)
-class Treatment(Options, Task):
+class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
     name, title = "ate", "Treatment Effects"
 
     @property
@@ -42,12 +42,11 @@ class Treatment(Options, Task):
     def quantiles(self) -> Sequence[float]:
         return self.q
 
-    def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
+    def compile(self, spec: Specification, inputs: Inputs) -> Compiled[TreatmentProblem]:
         return compile_treatment(self, spec, inputs)
 
-    def estimate(self, problem: Problem, method: Method, solver: Solver) -> Estimate:
+    def estimate(self, problem: TreatmentProblem, method: Method, solver: Solver) -> Estimate:
         """Parameters run over the arms, and then over the quantiles."""
-        assert isinstance(problem, TreatmentProblem)
         members = [step.is_observed for step in problem.selections]
         target = Target(members[len(members) == 2 :], problem.main_rows, problem.main_rows)
         fitted = method.fit_models(problem, solver, problem.selections[0].propensity, target)
@@ -60,10 +59,10 @@ class Treatment(Options, Task):
             pairs = zip(fits, each_of(self.q), strict=True)
             by_arm.append([(_output(problem, step, fit, q, solver), fit) for fit, q in pairs])
 
-        def shifted(delta: Array) -> list[Output]:
+        def shifted(shift: Shift) -> list[Output]:
             return [
                 solver.mean(
-                    [*fit.terms, *shift_terms(problem, number, fit.everyone, delta, solver)],
+                    [*fit.terms, *shift_terms(problem, number, fit.everyone, shift.delta, solver)],
                     fit.over,
                 )
                 for number, [(_, fit)] in enumerate(by_arm)
@@ -78,9 +77,8 @@ class Treatment(Options, Task):
                     weights[-1][:, step.observed] = value_of(fit.respondents)[..., step.observed]
         return Estimate(outputs, weights, shifted=shifted)
 
-    def report(self, compiled: Compiled, fit: Fit) -> Report:
+    def report(self, compiled: Compiled, fit: Fit[TreatmentProblem]) -> Report:
         problem = fit.problem
-        assert isinstance(problem, TreatmentProblem)
         levels, models = problem.arms.levels, problem.selections[0].propensity
         effect = (
             "Average treatment effect (ATE)"
@@ -106,16 +104,11 @@ class Treatment(Options, Task):
             notes += [ON_LOG_SCALE, *warn_of_ratio_of_logarithms(compiled.response.name)]
         members = np.array([indicator(step.at_risk, problem.length) for step in problem.steps])
         fitted = fit.params.reshape(-1, len(members)) @ members
-        return Report(compiled.encoding.names, fitted, notes, findings=problem.arms)
+        contrasts = problem.arms.contrasts(len(self.q))
+        return Report(compiled.encoding.names, fitted, notes, {}, problem.arms, contrasts)
 
-    def contrasts(self, problem: Problem) -> Array:
-        assert isinstance(problem, TreatmentProblem)
-        each, reference = np.eye(len(problem.steps)), problem.arms.reference
-        return np.kron(np.eye(max(len(self.q), 1)), np.delete(each, reference, 0) - each[reference])
-
-    def cautions(self, fit: Fit) -> Iterator[Caution]:
+    def cautions(self, fit: Fit[TreatmentProblem]) -> Iterator[Caution]:
         problem = fit.problem
-        assert isinstance(problem, TreatmentProblem)
         for model in problem.selections[0].propensity:
             for number, fitted in enumerate(fit.probabilities(model)):
                 if number == problem.treated:
@@ -130,17 +123,14 @@ class Treatment(Options, Task):
                         WeightWarning,
                     )
 
-    def for_shifts(self, compiled: Compiled) -> Problem:
-        assert isinstance(compiled.problem, TreatmentProblem)
-        return with_baseline(compiled, compiled.problem)
-
-    def check_shift(self, compiled: Compiled) -> None:
+    def for_shifts(self, compiled: Compiled[TreatmentProblem]) -> TreatmentProblem:
         if self.q:
-            super().check_shift(compiled)
+            return super().for_shifts(compiled)
         if METHODS[name := compiled.problem.spec.method].takes == ("none", "one"):
             raise FormulaError(
                 f'sensitivity() needs weights, and method="{name}" has none. Fit with method="mr".'
             )
+        return with_baseline(compiled, compiled.problem)
 
 
 def _output(problem: Problem, step: Step, fit: ArmFit, q: float | None, solver: Solver) -> Output:

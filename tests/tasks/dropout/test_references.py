@@ -7,7 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from mrformula import Candidate, mr_gee, mr_glm
-from mrformula.analysis.run import recompile
+from mrformula.analysis.estimator import Analysis
 from replication import dropout as design
 from tests.support import assert_influence_is_the_derivative, assert_same
 from tests.tasks.dropout.panels import FORMULA, MODELS, by_hand, gee, make_panel
@@ -153,7 +153,7 @@ def test_the_bootstrap_agrees_and_does_not_depend_on_workers(panel):
     resampled = gee(FORMULA, panel, **call)
     np.testing.assert_allclose(resampled.bse, gee(FORMULA, panel, **MODELS).bse, rtol=0.15)
     assert_same(gee(FORMULA, panel.sample(frac=1, random_state=0), **call, n_jobs=2), resampled)
-    assert recompile(resampled._record)[1].problem.sampling.n_units == 240
+    assert Analysis.of(resampled._record).problem.sampling.n_units == 240
 
 
 @pytest.mark.parametrize(("drivers", "binary"), [("usu", False), ("sus", True)])

@@ -1,0 +1,125 @@
+"""A record's estimator as a function of case weights again, for all that is found after a fit.
+
+A quantity is computed from the task's estimate in the same solver, under any shifts. So it has
+every kind of standard error, under every design, and it composes with the shifts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mrformula.analysis.record import Record
+from mrformula.analysis.survey_design import compile_in_design
+from mrformula.errors import DataError, collected_warnings
+from mrformula.inference.covariance import NEED_DERIVATIVES
+from mrformula.methods.registry import METHODS
+from mrformula.numerics.arrays import Array
+from mrformula.problem.compiled import Compiled
+from mrformula.problem.problem import Problem
+from mrformula.problem.specification import THEOREMS
+from mrformula.solving.equation import Estimate, Shift
+from mrformula.solving.fit import Fit, fit
+from mrformula.solving.solver import Output, Solver
+from mrformula.tasks.base import Selection, Task
+
+# From the task's own kind of estimate to what is wanted of it.
+Quantity: TypeAlias = Callable[[Any, Shift | None, Solver], list[Output]]
+
+
+def parameters(estimate: Estimate, shift: Shift | None, solver: Solver) -> list[Output]:
+    if shift is None:
+        return estimate.outputs
+    assert estimate.shifted is not None, "for_shifts lets through only a task that can be shifted"
+    return estimate.shifted(shift)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    record: Record
+    task: Task
+    compiled: Compiled
+
+    @classmethod
+    def of(cls, record: Record, *formulas: str) -> Analysis:
+        """`formulas` are any more that will be read, which may use the caller's names."""
+        if record.task is None or record.spec is None or record.inputs is None:
+            raise DataError(
+                "This needs a weighting fit with its data, and this result is pooled or had its "
+                "data removed. Fit it again with mr_glm, mr_mean, mr_ate or mr_gee."
+            )
+        encoding = record.predictor.encoding if record.predictor else None
+        inputs = record.inputs.seeing_caller(formulas)
+        inputs = inputs.with_bases(encoding.memories if encoding else {})
+        with collected_warnings():  # they were given the first time
+            compiled = compile_in_design(record.task, record.spec, inputs)
+        if encoding and compiled.encoding.names != encoding.names:
+            raise DataError(
+                f"This result was saved by a release that read {record.spec.formula!r} with other "
+                "terms than R and this release do. Its estimates still open; for this, fit it "
+                "again."
+            )
+        return cls(record, record.task, compiled)
+
+    @property
+    def problem(self) -> Problem:
+        return self.compiled.problem
+
+    def on(self, problem: Problem) -> Analysis:
+        return replace(self, compiled=replace(self.compiled, problem=problem))
+
+    def for_shifts(self) -> Analysis:
+        """With all that a departure from missing at random needs, if the task allows one."""
+        problem = self.task.for_shifts(self.compiled)
+        if not any(step.has_gaps for step in problem.steps):
+            raise DataError(
+                "No response is missing in this fit, so there is no assumption to vary."
+            )
+        if problem.spec.cov_type in THEOREMS:  # they are for data missing at random
+            problem = replace(problem, spec=replace(problem.spec, cov_type="sandwich"))
+        return self.on(problem)
+
+    def fit(
+        self,
+        quantity: Quantity = parameters,
+        deltas: Sequence[Array | None] = (None,),
+        *,
+        linearise: bool | None = None,
+    ) -> Fit:
+        """`quantity` under each of `deltas`. It is linearised if its standard errors need that."""
+        problem = self.problem
+        shifts = [None if each is None or not each.any() else Shift(each) for each in deltas]
+        if linearise is None:
+            linearise = problem.spec.cov_type in NEED_DERIVATIVES
+        return fit(
+            problem, partial(_derived, self.task, problem, quantity, shifts), linearise=linearise
+        )
+
+    @cached_property
+    def full(self) -> Fit:
+        return self.fit(linearise=False)
+
+    @cached_property
+    def selections(self) -> list[Selection]:
+        """With several quantiles, they have the weights of the one nearest the median."""
+        assert self.record.rows is not None
+        central = np.abs(np.array(self.record.quantiles or [0.5]) - 0.5).argmin()
+        weights = self.record.rows.weights[central, self.compiled.positions]
+        return self.task.selections(self.problem, weights, lambda: self.full)
+
+    def title_of(self, level: object) -> str:
+        """Such as "Arm 1" or "Visit 4"."""
+        noun = self.problem.level_noun
+        return f"{noun.capitalize()} {level}" if noun else ""
+
+
+def _derived(
+    task: Task, problem: Problem, quantity: Quantity, shifts: list[Shift | None], solver: Solver
+) -> Estimate:
+    estimate = task.estimate(problem, METHODS[problem.spec.method], solver)
+    outputs = [output for shift in shifts for output in quantity(estimate, shift, solver)]
+    return replace(estimate, outputs=outputs, n_copies=len(shifts))

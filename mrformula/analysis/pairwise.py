@@ -1,0 +1,134 @@
+"""Tests across a result's parameters: every pair of levels, and equality across subgroups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, cast
+
+import numpy as np
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult
+from statsmodels.stats.multitest import multipletests
+
+from mrformula.analysis.margins.estimates import blocks_of, label
+from mrformula.analysis.margins.population import population_of, predictor_for
+from mrformula.analysis.record import Averages, Record
+from mrformula.analysis.reported import arms_of, present
+from mrformula.analysis.wald import Estimates, check_alpha, where_tested
+from mrformula.errors import FormulaError, check_option, listing
+from mrformula.formula.engines import Levels
+from mrformula.formula.evaluation import Evaluator
+from mrformula.numerics.arrays import Array
+from mrformula.problem.gaps import MAIN
+
+NEGLIGIBLE = 1e-10  # a variance, relative to those of the effects that it compares
+# The levels, the rows that give each one's value from a block of parameters, and the blocks' cells.
+Coding = tuple[list[Any], Array, list[dict[str, Any]]]
+
+
+def pairwise_tests(
+    record: Record,
+    estimates: Estimates,
+    term: str,
+    method: str | list[str],
+    alpha: float,
+    names: Sequence[str] | None,
+) -> MultiCompResult:
+    check_alpha(alpha)
+    levels, coding, cells = _coding(record, term)
+    if names is not None and len(names) != len(levels):
+        raise FormulaError(f"factor_labels needs one name for each of {listing(levels)}.")
+    levels, pairs = list(levels if names is None else names), [*combinations(range(len(levels)), 2)]
+    contrasts = np.kron(np.eye(len(cells)), np.array([coding[b] - coding[a] for a, b in pairs]))
+    linked = where_tested(estimates)
+    form = "{}-{}" if linked is estimates else "log({}/{})"
+    labels = [label(form.format(levels[b], levels[a]), cell) for cell in cells for a, b in pairs]
+    tests = linked.t_test(contrasts)
+    frame, pvalues = tests.summary_frame(xname=labels, alpha=alpha), np.ravel(tests.pvalue)
+    for name in [method] if isinstance(method, str) else method:
+        with np.errstate(divide="ignore"):
+            reject, adjusted = multipletests(np.nan_to_num(pvalues, nan=1), alpha, name)[:2]
+        frame[f"pvalue-{name}"] = np.where(np.isnan(pvalues), np.nan, adjusted)
+        frame[f"reject-{name}"] = reject
+    return MultiCompResult(
+        result_frame=frame,
+        contrasts=contrasts,
+        term=term,
+        contrast_labels=labels,
+        term_encoding_matrix=coding,
+    )
+
+
+def _coding(record: Record, term: str) -> Coding:
+    cells = [cell for cell, _ in blocks_of(record)]
+    if arms := arms_of(record):
+        check_option("term_name", term, [arms.treatment])
+        return arms.levels, np.delete(np.eye(len(arms.levels)), arms.reference, axis=1), cells
+    if isinstance(found := record.findings, Averages):
+        check_option("term_name", term, [found.variable])
+        levels = found.items if found.reference is None else [found.reference, *found.items]
+        if len(levels) < 2:
+            raise FormulaError(f"{term!r} has no levels to pair. Use marginal_means, with at=.")
+        return levels, np.eye(len(levels))[:, -len(found.items) :], found.cells
+    return *_in_regression(record, term), cells
+
+
+def _in_regression(record: Record, term: str) -> tuple[list[Any], Array]:
+    encoding = predictor_for(record).encoding
+    factors = {
+        name: each[0]
+        for name, each in zip(encoding.spans, encoding.terms, strict=True)
+        if len(each) == 1 and encoding.memories[each[0]].levels is not None
+    }
+    if term not in factors:
+        known = f"those are {listing(factors)}" if factors else "this model has none"
+        raise FormulaError(
+            f"term_name={term!r} must be a factor's own term, and {known}. For anything else, "
+            "call t_test_pairwise on the result of marginal_means."
+        )
+    population, span = population_of(record), encoding.spans[term]
+    found = cast(
+        Levels,
+        Evaluator(population.table, MAIN).apply(factors[term], encoding.memories[factors[term]]),
+    )
+    codes, rows = np.unique(found.codes, return_index=True)
+    coding = np.zeros((len(rows), len(encoding.names)))
+    coding[:, span] = population.design().columns[span, rows].T
+    return [found.levels[code] for code in codes], coding
+
+
+def equality_test(record: Record) -> ContrastResults:
+    """That marginal effects are the same in every cell."""
+    found, linked = record.found(Averages), where_tested(present(record))
+    if (count := len(found.cells)) < 2:
+        raise FormulaError("There is one effect and nothing to compare it with. Pass by=.")
+    matrix = np.kron(np.eye(count)[1:] - np.eye(count)[0], np.eye(len(found.items)))
+    if not np.isfinite(linked.bse).all():
+        return linked.wald_test(matrix)
+    # A model with few terms ties the effects together; only their free directions count.
+    matrix /= (np.abs(matrix) @ linked.bse + 1e-150)[:, None]
+    variances, directions = np.linalg.eigh(matrix @ linked.cov_params() @ matrix.T)
+    free = directions.T[variances > NEGLIGIBLE] @ matrix
+    return linked.wald_test(free if len(free) else 0 * matrix)
+
+
+def with_equality_note(record: Record) -> Record:
+    """Marginal effects, with a note on whether they differ between the cells."""
+    found = record.found(Averages)
+    if len(found.cells) < 2 or record.cov_type == "none":
+        return record
+    across = " and ".join(found.cells[0])
+    if not found.varies:
+        note = (
+            f"The model has no interaction of {found.variable} with {across}, so it cannot "
+            "show whether the effect differs. Add one to test that."
+        )
+    elif np.isnan((test := equality_test(record)).pvalue):
+        note = f"The model makes the effect the same for every {across}."
+    else:
+        is_f = test.distribution == "F"
+        law = f"F({test.df_num:g}, {test.df_denom:.4g})" if is_f else f"chi2({test.df_denom:g})"
+        p = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
+        note = f"Test that the effect is equal across {across}: {law} = {test.statistic:.2f}, {p}."
+    return replace(record, notes=[note, *record.notes])

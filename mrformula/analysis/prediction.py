@@ -1,0 +1,148 @@
+"""The main model's design at given rows, which predictions are made from."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.analysis.record import Predictor, Record
+from mrformula.errors import DataError, FormulaError, listing
+from mrformula.frames.columns import tidy
+from mrformula.frames.reading import reading_of
+from mrformula.frames.table import Table, aligned, as_frame
+from mrformula.numerics.arrays import Array
+from mrformula.problem.gaps import MAIN
+from mrformula.problem.rows import finite_numbers
+
+
+def design_for(
+    record: Record, data: Any, transform: bool, offset: Any
+) -> tuple[pd.Index, Array, Array]:
+    """The index, columns (k, n) and offset of `data`, or of the fit's own rows if it is None."""
+    predictor = record.predictor
+    if predictor is None:
+        raise FormulaError(
+            "This result has no formula to predict from. Use the fit, or each of the fits, that "
+            "it was made from."
+        )
+    if data is None:
+        return _own_rows(record, predictor, offset)
+    if not transform:
+        return _as_given(predictor, data, offset)
+    if predictor.unportable:
+        raise FormulaError(
+            f"{listing(predictor.unportable)} depends on the other rows of the data, so it would "
+            "mean something else for new rows. Fit with center() or scale(), or with a column."
+        )
+    frame = as_frame(_as_rows(data, predictor))
+    return frame.index, *_columns_and_offset(_with_readings(predictor, record), frame, offset)
+
+
+def _with_readings(predictor: Predictor, record: Record) -> Predictor:
+    """The first release did not store how it read each column, but its data can tell."""
+    memories = predictor.encoding.memories
+    if record.inputs is None or any(memory.readings for memory in memories.values()):
+        return predictor
+    table = record.inputs.table()
+    memories = {
+        each: replace(own, readings={v: reading_of(table.column(v)) for v in each.variables})
+        for each, own in memories.items()
+    }
+    return replace(predictor, encoding=replace(predictor.encoding, memories=memories))
+
+
+def _columns_and_offset(
+    predictor: Predictor, frame: pd.DataFrame, offset: Any
+) -> tuple[Array, Array]:
+    """A row with a gap is NaN, as in R."""
+    table, encoding = Table(frame, predictor.namespace), predictor.encoding
+    columns, total = np.full((len(encoding.names), len(frame)), np.nan), np.zeros(len(frame))
+    if (whole := ~encoding.gaps(table, MAIN)).any():
+        matrix = encoding.apply(table.take(whole), MAIN)
+        columns[:, whole], total[whole] = (
+            matrix.columns,
+            0 if matrix.offset is None else matrix.offset,
+        )
+    offset = predictor.offset_column if offset is None else offset
+    if offset is not None:
+        offset = (
+            np.full(len(frame), offset)
+            if np.isscalar(offset) and not isinstance(offset, str)
+            else offset
+        )
+        given = tidy(aligned(offset, frame, "offset"))
+        total = total + finite_numbers(given, "offset", table, given.notna().to_numpy())
+        columns[:, given.isna()] = np.nan
+    elif predictor.has_offset_argument:
+        raise DataError("The model was fitted with offset=. Pass offset= for the new rows too.")
+    return columns, total
+
+
+def _own_rows(record: Record, predictor: Predictor, offset: Any) -> tuple[pd.Index, Array, Array]:
+    """As in `fittedvalues`, rows that the fit left out keep their places, with NaN."""
+    if record.inputs is None or record.rows is None:
+        raise DataError("This result holds no data. Pass the rows to predict.")
+    frame, fitted = record.inputs.frame, np.isfinite(record.rows.fitted[0])
+    if offset is None and "offset" in record.inputs.per_row:
+        offset = record.inputs.per_row["offset"].to_numpy()
+    if np.ndim(offset):
+        offset = aligned(offset, frame, "offset").to_numpy()[fitted]
+    found = np.vstack(_columns_and_offset(predictor, frame[fitted], offset))
+    spread = np.full((len(found), len(frame)), np.nan)
+    spread[:, fitted] = found
+    return frame.index, spread[:-1], spread[-1]
+
+
+def _as_rows(data: Any, predictor: Predictor) -> Any:
+    """Also read a single row, given as a Series or as a dict of scalars."""
+    if isinstance(data, pd.Series):
+        is_column = any(data.name in each.variables for each in predictor.encoding.memories)
+        return data.to_frame() if is_column else data.to_frame().T
+    if isinstance(data, dict) and not any(np.ndim(value) for value in data.values()):
+        return pd.DataFrame(data, index=[0])
+    return data
+
+
+def _as_given(predictor: Predictor, exog: Any, offset: Any) -> tuple[pd.Index, Array, Array]:
+    frame = _design_matrix(exog, predictor.encoding.names)
+    if offset is None and (predictor.has_offset_argument or predictor.encoding.offsets):
+        raise DataError("The model has an offset. With transform=False, pass it as offset=.")
+    total = aligned(offset, frame, "offset") if np.ndim(offset) else offset or 0
+    if isinstance(total, str):
+        raise DataError("With transform=False, offset= takes numbers and not a column's name.")
+    return frame.index, frame.to_numpy().T, np.zeros(len(frame)) + np.asarray(total, float)
+
+
+def _design_matrix(exog: Any, names: list[str]) -> pd.DataFrame:
+    """Columns are read by name if they have the coefficients' names, and else by position."""
+    remedy = f"With transform=False, exog needs a column of numbers for each of {listing(names)}"
+    try:
+        if isinstance(exog, pd.Series) and len(names) > 1:
+            exog = exog.to_frame().T
+        if np.ndim(exog) == 1 and len(names) > 1:
+            exog = np.atleast_2d(exog)
+        frame = pd.DataFrame(exog).astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{remedy} ({error}).") from error
+    if frame.shape[1] != len(names):
+        raise DataError(f"{remedy}, but it has {frame.shape[1]} columns.")
+    return frame[names] if set(frame.columns) == set(names) else frame
+
+
+def linear_predictions(
+    record: Record, index: pd.Index, columns: Array, offset: Array
+) -> tuple[pd.Index, Array, Array, Any]:
+    """The linear predictor with its error and df, for one quantile after another."""
+    size = len(columns)
+    spans = [slice(start, start + size) for start in range(0, len(record.params), size)]
+    eta = np.concatenate([record.params[span] @ columns + offset for span in spans])
+    variance = [np.einsum("ij,ij->j", record.cov[s, s] @ columns, columns) for s in spans]
+    if len(spans) > 1:
+        rows = pd.Series(index=index, dtype=float)
+        index = pd.concat([rows] * len(spans), keys=record.quantiles, names=["q"]).index
+    df = record.pooled.df_of(columns.T) if record.pooled else record.df
+    error = np.sqrt(np.maximum(np.concatenate(variance), 0))
+    return index, eta, error, df

@@ -1,0 +1,34 @@
+"""The result of `cel_glm`."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from mrformula.results.mr_results import MRResults
+from mrformula.tasks.cel import Bandwidths
+
+
+class CELResults(MRResults, kind="cel"):
+    """The result of `cel_glm`.
+
+    Examples
+    --------
+    >>> from mrformula import cel_glm, datasets
+    >>> trial = datasets.load_simulated_trial().head(300)
+    >>> options = {"method": "ipw", "bandwidth": 0.6, "cov_type": "sandwich"}
+    >>> cel_glm("cd496 ~ cd40", trial, propensity="~ cd420", **options).bandwidth
+    0.6
+    """
+
+    @property
+    def bandwidth(self) -> float | None:
+        """In standard deviations of each continuous covariate; None if there is none."""
+        found = self._record.findings
+        return found.chosen if isinstance(found, Bandwidths) else None
+
+    @property
+    def bandwidth_curve(self) -> pd.Series:
+        """The cross-validation criterion by bandwidth; NaN where the fit did not converge."""
+        found = self._record.findings
+        curve = found.curve if isinstance(found, Bandwidths) else {}
+        return pd.Series(curve, dtype=float, name="criterion").rename_axis("bandwidth").sort_index()

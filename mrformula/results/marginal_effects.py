@@ -1,0 +1,90 @@
+"""Marginal effects as a result, with their test of equality and their plot."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from statsmodels.stats.contrast import ContrastResults
+
+from mrformula.analysis.pairwise import equality_test
+from mrformula.analysis.record import Averages
+from mrformula.analysis.reported import null_value
+from mrformula.report.plots import estimates as plots
+from mrformula.results.marginal_means import is_graded, profile, with_interval
+from mrformula.results.results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class MarginalEffects(Results, kind="marginal effects"):
+    """The result of `marginal_effects`, with a parameter for each contrast in each subgroup.
+
+    It has the estimates, intervals, tests and summaries of any result, `equality_test()` and
+    `plot()`. On a ratio scale, intervals and tests are formed on the log scale.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_glm
+    >>> trial = datasets.load_simulated_trial()
+    >>> fit = mr_glm("cd496 ~ trt + cd40", trial, propensity="~ cd420")
+    >>> fit.marginal_effects("trt", scale="ratio").summary_frame().shape
+    (1, 6)
+    """
+
+    def equality_test(self) -> ContrastResults:
+        """A Wald test that the effect is the same in every subgroup, and at every value of `at`.
+
+        It is made on the effects' own scale: equal differences need not be equal ratios.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' class, with `statistic` and `pvalue`. They are NaN if the model itself
+            makes the effects equal.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
+        >>> bool(fit.marginal_effects("trt", by="race").equality_test().pvalue > 0.05)
+        True
+        """
+        return equality_test(self._record)
+
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """The effects with their intervals: a forest plot, or curves along a number such as time.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        alpha : float
+            The intervals cover 1 - alpha.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
+        >>> fit.marginal_effects("trt", by="race").plot().get_xlabel()
+        'Difference in cd496, with 95% interval'
+        """
+        found, null = self._record.found(Averages), null_value(self._record)
+        joint = "in" if found.quantity == "difference" else "of"
+        quantity = f"{found.quantity.capitalize()} {joint} {self._record.response}"
+        graded = [name for name in found.cells[0] if is_graded([x[name] for x in found.cells])]
+        if not graded:
+            table = self.summary_frame(alpha).reset_index().assign(model="Estimate")
+            return plots.forest(table, [null], with_interval(quantity, alpha), ax)
+        if found.reference is None:
+            cells, quantity = found.cells, f"{quantity} per unit of {found.variable}"
+        else:
+            contrasts = [{found.variable: f"{item} vs {found.reference}"} for item in found.items]
+            cells = [contrast | cell for cell in found.cells for contrast in contrasts]
+        return profile(self, cells, graded[-1], quantity, null, alpha, ax)

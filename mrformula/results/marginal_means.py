@@ -1,0 +1,92 @@
+"""Marginal means as a result, with their plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.analysis.margins.estimates import label
+from mrformula.analysis.record import Averages
+from mrformula.report.plots import estimates as plots
+from mrformula.results.results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class MarginalMeans(Results, kind="marginal means"):
+    """The result of `marginal_means`, with a parameter for each level in each subgroup.
+
+    It has the estimates, intervals, tests and summaries of any result, and `plot()`.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_glm
+    >>> trial = datasets.load_simulated_trial()
+    >>> means = mr_glm("cd496 ~ trt + cd40", trial, propensity="~ cd420").marginal_means("trt")
+    >>> bool(means.t_test("trt=1 - trt=0").pvalue < 0.05)
+    True
+    """
+
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """The means with their intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        alpha : float
+            The intervals cover 1 - alpha.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
+        >>> fit.marginal_means("trt", by="race").plot().get_xlabel()
+        'race'
+        """
+        found = self._record.found(Averages)
+        cells = [{found.variable: item} | cell for cell in found.cells for item in found.items]
+        names = [found.variable, *found.cells[0]]
+        graded = [name for name in names if is_graded([cell[name] for cell in cells])]
+        quantity = f"{found.quantity.capitalize()} {self._record.response}"
+        return profile(self, cells, (graded or names)[-1], quantity, None, alpha, ax)
+
+
+def is_graded(values: Sequence[Any]) -> bool:
+    """Whether a line through the values would mean something."""
+    return all(isinstance(each, Real) for each in values) and len(set(values)) > 2
+
+
+def with_interval(quantity: str, alpha: float) -> str:
+    return f"{quantity}, with {100 * (1 - alpha):g}% interval"
+
+
+def profile(
+    result: Results,
+    cells: list[dict[str, Any]],
+    along: str,
+    quantity: str,
+    null: float | None,
+    alpha: float,
+    ax: Axes | None,
+) -> Axes:
+    """`cells` has one for each parameter. Each combination of the other names is a series."""
+    places = [cell[along] for cell in cells]
+    names = [label("", {k: v for k, v in cell.items() if k != along}) for cell in cells]
+    table = result.summary_frame(alpha).set_axis(pd.Index(places, dtype=object))
+    series = {
+        name or "Estimate": part.reindex(table.index.unique())
+        for name, part in table.groupby(np.array(names), sort=False)
+    }
+    labels = along, with_interval(quantity, alpha)
+    return plots.profile(series, labels, null, ax, is_numeric=is_graded(places))

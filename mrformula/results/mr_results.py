@@ -1,0 +1,290 @@
+"""The result of a weighting estimator, with its diagnostics."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from mrformula.analysis import diagnostics, survey_weights
+from mrformula.analysis.balance import Stage, Variables, balance_of
+from mrformula.analysis.departures import Delta
+from mrformula.analysis.tipping import sensitivity_of
+from mrformula.errors import check_count
+from mrformula.inference.parallel import Runner
+from mrformula.progress import with_progress
+from mrformula.report.plots import diagnostics as plots
+from mrformula.results.model_results import ModelResults
+from mrformula.results.sensitivity import Sensitivity
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class MRResults(ModelResults, kind="fit"):
+    """The result of `mr_glm`, `mr_mean` or `mr_quantreg`.
+
+    It has statsmodels' estimates, tests and summaries, marginal means, and diagnostics of the
+    weights. These estimators have no likelihood, so there is no AIC or R-squared.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_glm
+    >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
+    >>> fit.nobs, fit.nobs_complete
+    (2139, 1392)
+    """
+
+    @property
+    def weights(self) -> pd.Series | pd.DataFrame:
+        """On the caller's index: zero for incomplete rows, and summing to one by arm or visit."""
+        return self._by_row(self._rows.weights, self._rows.index)
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size: how many equally weighted rows would be as precise.
+
+        It is 1 / sum(w^2), added over arms.
+        """
+        assert self._record.ess is not None
+        return self._record.ess
+
+    @with_progress
+    def balance(self, variables: Variables = None, *, stage: Stage = None) -> pd.DataFrame:
+        """How far the respondents' means are from the full sample's, in standard deviations.
+
+        After weighting they should be near zero; beyond 0.1 is the usual sign of trouble. After
+        `mr_gee` there is a row for each visit that someone missed. The full sample's earlier values
+        are not all known there, so for lag() and history() those still in the study stand for it.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            Columns, or a one-sided formula. The default is the variables of the models. After
+            `mr_gee`, a column that changes over time stands for its lag().
+        stage : {"treatment", "missing"}, optional
+            In `mr_ate`, which selection to look at: into the arms, or from each arm to its
+            respondents. The default is "treatment". In a randomised trial with dropout, it is
+            "missing" for the variables that the treatment stage does not use, since treatment may
+            have changed them.
+
+        Returns
+        -------
+        DataFrame
+            The columns `before` and `after` weighting, for each variable and any arm or visit.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> bool(abs(fit.balance().loc["cd420", "after"]) < 0.1)
+        True
+        """
+        return balance_of(self._record, variables, stage).table
+
+    @with_progress
+    def drop_one(self) -> pd.DataFrame:
+        """The estimates without each candidate in turn. A large change shows which they rest on.
+
+        Returns
+        -------
+        DataFrame
+            A row for each candidate, below the fit's own estimates, and a column for each term.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> list(fit.drop_one().index)
+        ['(none)', 'propensity model 1', 'outcome model 1']
+        """
+        return diagnostics.drop_one_table(self._record)
+
+    @with_progress
+    def influential(self, count: int = 10) -> pd.DataFrame:
+        """The rows that move the estimates most. Each is judged alone, even with clusters.
+
+        Parameters
+        ----------
+        count : int
+            How many to list.
+
+        Returns
+        -------
+        DataFrame
+            On the data's index: whether the row was observed, its weight, its largest share of the
+            variance of any combination of the terms, and roughly how each term changes without it.
+            After `mr_gee` it lists subjects, with the visits seen and the largest weight.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> list(fit.influential(3).columns)
+        ['observed', 'weight', 'variance_share', 'change in Intercept', 'change in trt']
+        """
+        check_count("count", count, 1)
+        return diagnostics.influence_table(self._record, count)
+
+    @with_progress
+    def sensitivity(
+        self,
+        delta: Delta,
+        by: str | None = None,
+        *,
+        term: str | None = None,
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Sensitivity:
+        """Estimates if non-respondents' mean differed by `delta` from that of like respondents.
+
+        Parameters
+        ----------
+        delta : number, list of numbers, or dict
+            Departures on the scale of the response. A dict gives the levels of `by` their own,
+            and zero to those it leaves out.
+        by : str, optional
+            A column, such as the arm, whose levels depart differently. Every combination of the
+            levels' values is tried.
+        term : str, optional
+            The term to print and plot. The default is the only one apart from the intercept, or
+            else the one that `by` names.
+        alpha : float
+            The intervals cover 1 - alpha.
+        n_jobs, progress
+            As in `mr_glm`.
+
+        Returns
+        -------
+        Sensitivity
+            With `summary()`, `summary_frame()`, `tipping_point()` and `plot()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> treated_only = fit.sensitivity({1: [-200, -100, 0]}, by="trt")
+        >>> -200 < treated_only.tipping_point() < 0
+        True
+        """
+        found = sensitivity_of(self._record, delta, by, term, alpha, Runner(n_jobs))
+        return Sensitivity._of(found, term)
+
+    @with_progress
+    def survey_weights(self, *, replicates: bool = True) -> pd.DataFrame:
+        """The weights adjusted for non-response and scaled to the population, for other software.
+
+        Parameters
+        ----------
+        replicates : bool
+            Whether to add replicate weights, in each of which the whole adjustment is redone.
+
+        Returns
+        -------
+        DataFrame
+            On the data's index, with the columns `weight`, `replicate_1`, `replicate_2` and so on.
+            `attrs["replicate_scale"]` has each replicate's factor in the variance.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> round(fit.survey_weights(replicates=False)["weight"].sum())
+        2139
+        """
+        return survey_weights.survey_weights(self._record, replicates, Runner())
+
+    @with_progress
+    def plot_weights(self, ax: Axes | None = None) -> Axes:
+        """The respondents' weights in order of size. A steep end means that a few rows dominate.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> fit.plot_weights().get_title()
+        'Weights'
+        """
+        return plots.weights(diagnostics.weights_by_selection(self._record), ax)
+
+    @with_progress
+    def plot_balance(
+        self, variables: Variables = None, ax: Axes | None = None, *, stage: Stage = None
+    ) -> Axes:
+        """The table of `balance` as a plot, in which a factor with two levels appears once.
+
+        Parameters
+        ----------
+        variables, stage
+            As in `balance`.
+        ax : matplotlib Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> fit.plot_balance().get_xlabel()
+        'Standardised difference from the full sample'
+        """
+        found = balance_of(self._record, variables, stage)
+        is_mirrored = found.table.index.get_level_values("variable").isin(found.mirrored)
+        return plots.balance(found.table[~is_mirrored], found.target, ax)
+
+    @with_progress
+    def plot_overlap(
+        self, ax: Axes | None = None, *, model: int = 1, arm: object = None, stage: Stage = None
+    ) -> Axes:
+        """Histograms of a propensity model's fitted probabilities, in each group of rows.
+
+        Where missing rows have no observed ones beside them, the estimate rests on extrapolation.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        model : int
+            Which propensity model, counted from 1.
+        arm : level, optional
+            For the treatment, the arm whose probability is shown; the default is the last. For
+            missing outcomes, one arm to show; the default is all.
+        stage : {"treatment", "missing"}, optional
+            In `mr_ate`, which selection to look at: into the arms, or from each arm to its
+            respondents. The default is "missing" in a randomised trial with dropout, and else
+            "treatment".
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> fit.plot_overlap().get_xlabel()
+        'Fitted probability of being observed'
+        """
+        found = diagnostics.overlap_of(self._record, model, arm, stage)
+        return plots.overlap(found.panels, found.event, found.model, ax)

@@ -1,1 +1,0 @@
-"""The parts that every result is made of."""

@@ -1,0 +1,36 @@
+"""Results pooled over imputations."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from mrformula.analysis.wald import PooledEstimates
+from mrformula.results.model_results import ModelResults
+
+
+class PooledResults(ModelResults, kind="pooled"):
+    """Estimates combined by Rubin's rules, as `pool` and the methods of `Imputations` return them.
+
+    It has the estimates, tests, tables and marginal means of any regression's result. Each
+    contrast has its own degrees of freedom, and joint tests are Li, Raghunathan and Rubin's D1.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_impute
+    >>> trial = datasets.load_simulated_trial()
+    >>> pooled = mr_impute("cd496", trial, outcome="~ cd420", n_imputations=5, rng=1).mean()
+    >>> list(pooled.summary_frame().columns[-2:])
+    ['df', 'fmi']
+    """
+
+    _results: PooledEstimates
+
+    @property
+    def df(self) -> pd.Series:
+        """Each term's Barnard-Rubin degrees of freedom."""
+        return self._by_term(self._results.pooled.df)
+
+    @property
+    def fmi(self) -> pd.Series:
+        """Each term's fraction of missing information."""
+        return self._by_term(self._results.pooled.fraction_missing)

@@ -1,0 +1,506 @@
+"""What every result offers: estimates, tests, tables, predictions and storage."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import IO, Any, Literal
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+
+from mrformula.analysis.margins.population import predictor_for
+from mrformula.analysis.pairwise import pairwise_tests
+from mrformula.analysis.patterns import patterns_of
+from mrformula.analysis.prediction import design_for, linear_predictions
+from mrformula.analysis.record import Record, RowValues
+from mrformula.analysis.reported import present, reported_values, tidy_frame
+from mrformula.analysis.scales import check_logarithmic, exponentiated
+from mrformula.errors import DataError, FormulaError, check_option, listing
+from mrformula.numerics.arrays import Array
+from mrformula.problem.inputs import Data, PerRow
+from mrformula.report.summary import MRSummary, MRSummary2
+from mrformula.results.prediction import Prediction
+from mrformula.results.storage import Storable
+from mrformula.results.summary import summarise, summarise_in_frames
+
+
+class Results(Storable, ResultsWrapper, kind="results"):
+    """A statsmodels result; `t_test`, `wald_test`, `f_test` and `wald_test_terms` are its own.
+
+    As statsmodels' do, it wraps an array-valued `LikelihoodModelResults`. Each labelled attribute
+    is a fresh object, so a table package that renames one in place does no harm.
+
+    Examples
+    --------
+    >>> from mrformula import datasets, mr_glm
+    >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+    >>> bool(fit.t_test("trt = 0").pvalue < 0.05)
+    True
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._results = record, present(record)
+
+    @property
+    def _progress(self) -> bool | None:
+        return self._record.progress
+
+    def _arguments(self) -> list[Any]:
+        return [self._record.for_storage()]
+
+    def __dir__(self) -> list[str]:
+        return sorted({*dir(type(self)), *dir(self._results)} - {"llf"})
+
+    def _by_term(self, values: Array) -> pd.Series:
+        return pd.Series(np.array(values), list(self._results.model.exog_names))
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._by_term(self._results.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the estimates."""
+        return self._by_term(self._results.bse)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The test statistics for no effect."""
+        return self._by_term(self._results.tvalues)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values for no effect."""
+        return self._by_term(self._results.pvalues)
+
+    @property
+    def nobs(self) -> int:
+        """The rows analysed, with and without a response."""
+        return self._record.nobs
+
+    @property
+    def nobs_complete(self) -> int | None:
+        """The rows with nothing missing."""
+        return self._record.nobs_complete
+
+    @property
+    def method(self) -> str:
+        """The estimator."""
+        return self._record.method
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard error."""
+        return self._record.cov_type
+
+    @property
+    def converged(self) -> bool:
+        """Whether the main model and every candidate converged."""
+        return self._record.converged
+
+    @property
+    def n_failed(self) -> int:
+        """How many jackknife or bootstrap refits failed."""
+        return self._record.n_failed
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """Each candidate's fit, convergence, range of fitted values and redundancy."""
+        return self._record.tables.get("candidates", pd.DataFrame()).copy()
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of the estimates.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            As in statsmodels, such as `r_matrix` for the covariance of linear combinations.
+
+        Returns
+        -------
+        DataFrame
+            Labelled by term; with arguments, an array.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> fit.cov_params().shape
+        (2, 2)
+        """
+        cov, names = np.array(self._results.cov_params(*args, **kwargs)), self.params.index
+        return cov if args or kwargs else pd.DataFrame(cov, names, names.copy())
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        cols: Sequence[int | str] | None = None,
+        *,
+        method: Literal["wald", "percentile"] = "wald",
+    ) -> pd.DataFrame:
+        """Confidence intervals.
+
+        A ratio's is formed on the log scale, and a proportion's on the logit scale.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover 1 - alpha.
+        cols : list, optional
+            The terms wanted, by position or by name. The default is all.
+        method : {"wald", "percentile"}
+            From the standard errors or, after a bootstrap, from the replicates' percentiles.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, with the lower limit in column 0 and the upper in column 1.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> list(fit.conf_int(0.1, cols=[1]).index)
+        ['trt']
+        """
+        check_option("method", method, ("wald", "percentile"))
+        bounds = self._results.conf_int(alpha)
+        if method == "percentile":
+            bounds = np.quantile(self._replicates(), [alpha / 2, 1 - alpha / 2], axis=0).T
+        table = pd.DataFrame(bounds, self.params.index)
+        return table if cols is None else _chosen(table, cols)
+
+    def _replicates(self) -> Array:
+        if self._record.replicates is None:
+            raise FormulaError('Percentile intervals need a fit with cov_type="bootstrap".')
+        draws = reported_values(self._record, self._record.replicates)
+        if undefined := int((~np.isfinite(draws)).any(axis=1).sum()):
+            raise DataError(
+                f"The ratio is undefined or infinite in {undefined} of {len(draws)} bootstrap "
+                'replicates, where a mean leaves its range. Use scale="difference".'
+            )
+        return draws
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> MRSummary:
+        """The estimates, how they were made, and any cautions, ready to print.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name to print for the response.
+        xname : list of str, optional
+            Names to print, one for each term.
+        title : str, optional
+            The heading.
+        alpha : float
+            The intervals cover 1 - alpha.
+
+        Returns
+        -------
+        Summary
+            statsmodels' class, with `as_text()`, `as_html()` and `as_latex()` (for booktabs).
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> "Treated" in fit.summary(xname=["Control mean", "Treated"]).as_latex()
+        True
+        """
+        return summarise(self._record, self._results, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> MRSummary2:
+        """statsmodels' second kind of summary, whose `tables` are DataFrames.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name to print for the response.
+        xname : list of str, optional
+            Names to print, one for each term.
+        title : str, optional
+            The heading.
+        alpha : float
+            The intervals cover 1 - alpha.
+        float_format : str
+            How numbers are printed.
+
+        Returns
+        -------
+        Summary
+            `tables[1]` holds the estimates, unrounded.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> list(fit.summary2().tables[1].columns)
+        ['Coef.', 'Std.Err.', 'z', 'P>|z|', '[0.025', '0.975]']
+        """
+        options = yname, xname, title, alpha, float_format
+        return summarise_in_frames(self._record, self._results, *options)
+
+    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
+        """The estimates as a tidy table.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals cover 1 - alpha.
+        exponentiate : bool
+            Turn a log or logit model's coefficients and limits into ratios. The standard error is
+            then that of the ratio, by the delta method.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term. A pooled result adds the columns `df` and `fmi`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> list(fit.summary_frame().columns)
+        ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+        """
+        frame = tidy_frame(self._results, alpha)
+        if exponentiate:
+            check_logarithmic(self._record)
+            frame = exponentiated(frame)
+        if pooled := self._record.pooled:
+            frame = frame.assign(df=pooled.df, fmi=pooled.fraction_missing)
+        return frame
+
+    @property
+    def _rows(self) -> RowValues:
+        if self._record.rows is None:
+            raise DataError("This result holds no rows of data. Fit it again for per-row values.")
+        return self._record.rows
+
+    def _by_row(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
+        """A Series, or a DataFrame with a column for each quantile."""
+        if len(values) == 1:
+            return pd.Series(values[0].copy(), index.copy())
+        return pd.DataFrame(values.T.copy(), index.copy(), list(self._record.quantiles))
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """The fitted mean or quantile of every row, observed or not; NaN for one left out."""
+        return self._by_row(self._rows.fitted, self._rows.index)
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The response minus its fitted value; NaN where it is missing."""
+        if self._record.rows is None:
+            return self._results.resid
+        return self._by_row(self._rows.response - self._rows.fitted, self._rows.index)
+
+    def predict(
+        self,
+        exog: Data | Array | None = None,
+        transform: bool = True,
+        *,
+        offset: PerRow = None,
+        which: Literal["mean", "linear"] = "mean",
+    ) -> pd.Series | pd.DataFrame:
+        """The fitted mean or quantile of given rows.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New rows, with the main formula's variables. The default is the fit's own rows.
+        transform : bool
+            False says that `exog` is the design matrix, with a column for each coefficient.
+        offset : str, Series or array, optional
+            The new rows' offset, if the fit had one.
+        which : {"mean", "linear"}
+            The response's scale, or the linear predictor's.
+
+        Returns
+        -------
+        Series
+            On the rows' index. With several quantiles, a DataFrame with a column for each.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> fit.predict({"trt": [0, 1]}).shape
+        (2,)
+        """
+        check_option("which", which, ("mean", "linear"))
+        if exog is None and offset is None and which == "mean" and self._record.rows is not None:
+            return self.fittedvalues
+        index, columns, total = self._design(exog, transform, offset)
+        eta = self._record.params.reshape(-1, len(columns)) @ columns + total
+        return self._by_row(
+            predictor_for(self._record).family.mean(eta) if which == "mean" else eta, index
+        )
+
+    def get_prediction(
+        self, exog: Data | Array | None = None, transform: bool = True, *, offset: PerRow = None
+    ) -> Prediction:
+        """Predicted means with their standard errors and intervals.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New rows, with the main formula's variables. The default is the fit's own rows.
+        transform : bool
+            False says that `exog` is the design matrix, with a column for each coefficient.
+        offset : str, Series or array, optional
+            The new rows' offset, if the fit had one.
+
+        Returns
+        -------
+        Prediction
+            With `predicted_mean`, `se_mean`, `conf_int()` and `summary_frame()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> list(fit.get_prediction({"trt": [0, 1]}).summary_frame().columns)
+        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        """
+        record = self._record
+        index, eta, error, df = linear_predictions(record, *self._design(exog, transform, offset))
+        return Prediction(index, eta, error, predictor_for(record).family, df, record.proportions)
+
+    def _design(self, exog: Any, transform: bool, offset: Any) -> tuple[pd.Index, Array, Array]:
+        return design_for(self._record, exog, transform, offset)
+
+    @property
+    def patterns(self) -> pd.DataFrame | None:
+        """Which variables were observed together (True), and in how many of the rows analysed.
+
+        It is None after `pool`, which sees completed data alone.
+        """
+        return patterns_of(self._record)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> Any:
+        """Compare every pair of a factor's levels, and correct the p-values for their number.
+
+        In a regression this compares coefficients. If the factor is in an interaction, or for
+        differences on the response's scale, call it on `marginal_means` instead.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, as the formula has it.
+        method : str or list of str
+            Corrections, as statsmodels' `multipletests` names them. The default is Holm-Sidak.
+        alpha : float
+            The chance of any false rejection. Each interval covers 1 - alpha on its own.
+        factor_labels : list of str, optional
+            Names to print for the levels.
+
+        Returns
+        -------
+        MultiCompResult
+            statsmodels' class, whose `result_frame` has a row for each pair.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ C(arms)", trial, propensity="~ cd420")
+        >>> list(fit.t_test_pairwise("C(arms)").result_frame.index)
+        ['1-0', '2-0', '3-0', '2-1', '3-1', '3-2']
+        """
+        return pairwise_tests(self._record, self._results, term_name, method, alpha, factor_labels)
+
+    def remove_data(self) -> None:
+        """Forget every row of data. Estimates, tests and predictions for new rows remain.
+
+        Returns
+        -------
+        None
+            The result itself is changed.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> fit.remove_data()
+        >>> fit.predict({"trt": 1}).shape
+        (1,)
+        """
+        record, predictor = self._record, self._record.predictor
+        if predictor is not None and predictor.unportable:  # such as a term read from a frame
+            predictor = replace(predictor, namespace={})
+        self._record = replace(record, rows=None, inputs=None, predictor=predictor)
+
+    def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
+        """Pickle the result, in a form that every later release opens.
+
+        Parameters
+        ----------
+        fname : path or open file
+            Where to write.
+        remove_data : bool
+            Leave every row of data out of the file. The result in memory keeps its own.
+
+        Returns
+        -------
+        None
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
+        >>> import io
+        >>> fit.save(file := io.BytesIO())
+        >>> type(fit).load(io.BytesIO(file.getvalue())).params.equals(fit.params)
+        True
+        """
+        stored = type(self)(self._record)
+        ResultsWrapper.save(stored, fname, remove_data)
+
+
+def _chosen(table: pd.DataFrame, cols: Sequence[int | str]) -> pd.DataFrame:
+    wanted = np.atleast_1d(cols)
+    try:
+        return table.loc[wanted] if wanted.dtype.kind in "OU" else table.iloc[wanted]
+    except (KeyError, IndexError) as error:
+        raise FormulaError(
+            f"cols={cols!r} must list positions from 0, or names among {listing(table.index)}."
+        ) from error

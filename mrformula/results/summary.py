@@ -1,0 +1,168 @@
+"""What the summary of a result says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib import summary2
+from statsmodels.iolib.summary import forg, summary_params
+
+from mrformula.analysis.record import Averages, Record
+from mrformula.analysis.reported import arms_of, scale_of
+from mrformula.analysis.wald import Estimates, has_logit
+from mrformula.errors import FormulaError, listing
+from mrformula.report.summary import MRSummary, MRSummary2, MRTable
+from mrformula.tasks.treatment.arms import Arms
+
+Names = Sequence[str] | None
+
+_REFITS = {"jackknife": "leave-one-out", "replicates": "replicate"}
+
+
+def summarise(
+    record: Record,
+    estimates: Estimates,
+    yname: str | None,
+    xname: Names,
+    title: str | None,
+    alpha: float,
+) -> MRSummary:
+    facts = _facts(record, yname)
+    cells = _coefficients(record, estimates, _names(estimates, xname), alpha)
+    tables = [
+        MRTable(facts, "lrlr", has_header=False, title=title or record.title),
+        MRTable(cells, "l", has_header=True),
+    ]
+    if arms := arms_of(record):
+        tables.append(MRTable(_arms(record, arms), "l", has_header=True))
+    if len(record.tables.get("candidates", ())):
+        cells = _candidates(record.tables["candidates"])
+        tables.append(MRTable(cells, "ll" + "r" * (len(cells[0]) - 3) + "p", has_header=True))
+    return MRSummary(tables, _notes(record, estimates))
+
+
+def summarise_in_frames(
+    record: Record,
+    estimates: Estimates,
+    yname: str | None,
+    xname: Names,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> MRSummary2:
+    summary = MRSummary2()
+    table = summary2.summary_params(estimates, alpha=alpha, use_t=estimates.use_t)
+    summary.add_array(np.array(_facts(record, yname)), align="l")
+    summary.add_df(table.set_axis(_names(estimates, xname)), float_format=float_format)
+    summary.add_title(title or record.title)
+    for note in _notes(record, estimates):
+        summary.add_text(note)
+    return summary
+
+
+def _names(estimates: Estimates, xname: Names) -> list[str]:
+    own = estimates.model.exog_names
+    names = own if xname is None else [xname] if isinstance(xname, str) else list(map(str, xname))
+    if len(names) != len(own):
+        raise FormulaError(
+            f"xname has {len(names)} names for {len(own)} terms. Give one for each of "
+            f"{listing(own)}."
+        )
+    return names
+
+
+def _facts(record: Record, yname: str | None) -> list[list[str]]:
+    left = [("Dep. Variable:", yname or record.response), ("Method:", record.method)]
+    if record.predictor and record.task and record.task.has_link:
+        family = record.predictor.family
+        left.append(("Family, link:", f"{family.name}, {family.link_name}"))
+    if record.quantiles:
+        left.append(("Quantile:", ", ".join(f"{q:g}" for q in record.quantiles)))
+    left += record.findings.facts() if record.findings else []
+    if record.pooled:
+        left.append(("Imputations:", str(record.pooled.n_imputations)))
+    left.append(("Covariance Type:", record.cov_type))
+
+    right = [("No. Observations:", str(record.nobs))]
+    if record.nobs_complete is not None:
+        right.append(("Rows observed:", str(record.nobs_complete)))
+        right.append(("Rows missing:", str(record.nobs - record.nobs_complete)))
+    if record.ess is not None:
+        right.append(("Effective sample size:", f"{record.ess:.1f}"))
+        right.append(("Largest weight:", f"{record.largest_weight:.3g}"))
+    return [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
+
+
+def _notes(record: Record, estimates: Estimates) -> Iterator[str]:
+    yield _standard_errors(record)
+    names = np.array(estimates.model.exog_names, dtype=object)
+    if len(fixed := names[estimates.bse == 0]):
+        yield (
+            f"The standard error of {listing(fixed)} is zero, so there is no test, and the "
+            "interval does not show the real uncertainty."
+        )
+    if record.proportions and not arms_of(record) and record.cov_type != "none":
+        yield "A proportion's interval is formed on the logit scale, so it stays between 0 and 1."
+        if len(outside := names[~has_logit(estimates.params) & (estimates.bse > 0)]):
+            yield f"That cannot be done for {listing(outside)}, whose estimate is outside it."
+    if record.pooled:
+        yield "fmi, the fraction of missing information, is the share of precision lost to gaps."
+    if "redundant" in (table := record.tables.get("candidates", ())) and table["redundant"].any():
+        yield "A redundant candidate adds nothing to the others. It does no harm."
+    yield from record.notes
+
+
+def _standard_errors(record: Record) -> str:
+    text = f"Standard errors: {record.cov_description}."
+    is_jackknife = record.cov_type == "jackknife"
+    if count := record.n_refits:
+        fits = f"{count} {_REFITS.get(record.cov_type, record.cov_type)} fits"
+        failed = f"{record.n_failed} of {fits} failed"
+        text += f" {failed}" if record.n_failed else f" All {fits} succeeded"
+        is_partial = is_jackknife and count < (record.nobs if record.df is None else record.df + 1)
+        text += "; a one-step approximation replaced the rest." if is_partial else "."
+    elif is_jackknife:
+        text += " A one-step approximation replaced the leave-one-out fits."
+    if record.df is not None:
+        text += f" Tests and intervals use the t distribution with {record.df:g} df."
+    return text
+
+
+def _coefficients(
+    record: Record, estimates: Estimates, names: list[str], alpha: float
+) -> list[list[str]]:
+    table = summary_params(estimates, xname=names, alpha=alpha, use_t=estimates.use_t)
+    cells = [[str(cell).strip() for cell in row] for row in table.data]
+    if isinstance(record.findings, Averages):
+        cells[0][1] = record.findings.quantity
+    elif scale_of(record) != "difference":
+        cells[0][1] = scale_of(record).replace("-", " ")
+    if record.pooled:
+        pairs = zip(record.pooled.df, record.pooled.fraction_missing, strict=True)
+        extra = [("df", "fmi"), *((f"{df:.4g}", f"{fmi:.3f}") for df, fmi in pairs)]
+        cells = [[*row, *more] for row, more in zip(cells, extra, strict=True)]
+    return cells
+
+
+def _arms(record: Record, arms: Arms) -> list[list[str]]:
+    cells = [["Arm", "rows", "observed", "quantile" if record.quantiles else "mean", "std err"]]
+    for position, name in enumerate(record.names):
+        code = position % len(arms.levels)
+        name += " (reference)" if code == arms.reference else ""
+        value, error = record.params[position], record.cov[position, position] ** 0.5
+        counts = str(arms.sizes[code]), str(arms.n_complete[code])
+        cells.append([name, *counts, forg(value, prec=4).strip(), forg(error).strip()])
+    return cells
+
+
+def _candidates(table: pd.DataFrame) -> list[list[str]]:
+    is_mixed = "mixing_weight" in table
+    cells = [["Candidate", "Kind", *(["Mixing weight"] if is_mixed else []), "Formula"]]
+    for name, fits in table.groupby(["role", "name"], sort=False):
+        kind = fits["kind"].iloc[0] + (", redundant" if fits["redundant"].all() else "")
+        shares = [" / ".join(f"{share:.2f}" for share in fits["mixing_weight"])] if is_mixed else []
+        cells.append([name[1], kind, *shares, fits["formula"].iloc[0]])
+    return cells

@@ -1,1 +1,0 @@
-"""What summaries and comparisons say."""
