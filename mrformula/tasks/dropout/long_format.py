@@ -32,7 +32,7 @@ from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, suppl
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
 from mrformula.tasks.dropout.schedule import NONE, Schedule, read_schedule, read_subjects
 from mrformula.tasks.dropout.steps import StepBuilder
-from mrformula.tasks.dropout.subjects import select_subjects
+from mrformula.tasks.dropout.subjects import check_design, select_subjects
 
 MANY_GAPS = 0.05  # of the visits before subjects left
 
@@ -88,6 +88,12 @@ class CompiledVisits(Compiled[DropoutProblem]):
         result, positions = np.full((*values.shape[:-1], len(self.rows.kept)), fill), self.positions
         result[..., positions[positions != NONE]] = values[..., positions != NONE]
         return result
+
+
+def compile_chosen(spec: Specification, inputs: Inputs, chosen: Array) -> CompiledVisits:
+    """`chosen` masks the caller's rows that are to be analysed."""
+    check_design(inputs, chosen)
+    return compile_visits(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
 
 
 def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
