@@ -185,8 +185,12 @@ def _fit(learner: Any, features: Features, y: Array, weight: Array, seed: int) -
         except UnsetMetadataPassedError:
             pass  # some step does not say whether it wants them, so the last alone gets them
     if name := _weight_argument(learner):
-        with config_context(enable_metadata_routing=False):
-            return fresh().fit(features, y, **{name: weight})
+        try:
+            with config_context(enable_metadata_routing=False):
+                return fresh().fit(features, y, **{name: weight})
+        except (TypeError, ValueError) as error:  # a wrapper, or a model in its grid, refuses them
+            if not (_wrapped(learner) and re.search("sample.weight", str(error))):
+                raise
     # Systematic sampling, which repeats rows exactly when the weights are counts.
     counts = np.diff(np.floor(np.cumsum(weight) + 0.5), prepend=0).astype(int)
     rows = np.repeat(np.arange(len(y)), counts)
@@ -213,4 +217,24 @@ def _weight_argument(learner: Any) -> str | None:
         step, last = learner.steps[-1]
         inner = _weight_argument(last)
         return f"{step}__{inner}" if inner else None
-    return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
+    if has_fit_parameter(learner, "sample_weight"):
+        return "sample_weight"
+    names = {_weight_argument(each) for each in _wrapped(learner)}
+    return names.pop() if len(names) == 1 else None
+
+
+def _wrapped(learner: Any) -> list[Any]:
+    """The estimators to which one of scikit-learn's wrappers hands the keywords of its fit."""
+    from sklearn.linear_model import LinearRegression
+    from sklearn.pipeline import Pipeline
+
+    if isinstance(learner, Pipeline):
+        return _wrapped(learner.steps[-1][1])
+    fit = inspect.unwrap(learner.fit)
+    if not (fit.__module__.startswith("sklearn.") and inspect.getfullargspec(fit).varkw):
+        return []
+    own = learner.get_params(deep=False)
+    if "regressor" in own:
+        return [LinearRegression() if own["regressor"] is None else own["regressor"]]
+    held = [own.get("estimator"), *(each for _, each in own.get("estimators", ()))]
+    return [each for each in held if hasattr(each, "fit")]

@@ -5,10 +5,12 @@ import pytest
 import sklearn
 from hypothesis import given
 from hypothesis import strategies as st
-from sklearn.compose import make_column_transformer
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.ensemble import VotingRegressor
 from sklearn.feature_selection import SelectKBest, mutual_info_regression
-from sklearn.linear_model import LassoCV, Ridge
+from sklearn.linear_model import LassoCV, LinearRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold, ShuffleSplit
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import ExtraTreeRegressor
@@ -98,3 +100,29 @@ def test_weights_reach_a_pipeline_whatever_the_routing(study, routing):
         with sklearn.config_context(enable_metadata_routing=routing):
             found = estimate(study, pipeline(*requests), weights="w")
         np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def search(learner, **grid):
+    return GridSearchCV(learner, grid, cv=2)
+
+
+@pytest.mark.parametrize(
+    "wrapper",
+    [
+        VotingRegressor([("one", LinearRegression()), ("none", "drop")]),
+        TransformedTargetRegressor(),
+        search(make_pipeline(StandardScaler(), LinearRegression())),
+        make_pipeline(StandardScaler(), TransformedTargetRegressor(search(LinearRegression()))),
+    ],
+)
+def test_wrappers_pass_the_weights_on(study, wrapper):
+    weights = np.exp(study["x"])
+    expected = estimate(study, LinearRegression(), weights=weights)
+    assert estimate(study, wrapper, weights=weights) == pytest.approx(expected, rel=1e-9)
+
+
+def test_wrappers_of_a_learner_without_weights_get_repeated_rows(study):
+    nearest = KNeighborsRegressor()
+    swapped = search(Pipeline([("last", Ridge())]), last=[nearest])
+    found = [estimate(study, each, weights="w") for each in (nearest, search(nearest), swapped)]
+    assert len(set(found)) == 1
