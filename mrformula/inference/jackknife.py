@@ -19,6 +19,7 @@ LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always r
 UNITS_PER_PARAMETER = 1000  # with more, only a unit with a large share could matter
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
 HIGH_LEVERAGE = 0.9
+WILD = 3  # times any change that a refit has shown
 MOST_COMBINED = 20  # parameters whose combinations are watched, besides they themselves
 
 
@@ -46,6 +47,8 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     else:
         start = _by_one_step(fit) or _by_influence(fit, linear, shares)
     n_refits, failed = _refit_in_order(fit, runner, start)
+    if failed:
+        _replace_wild(fit, runner, start.changes, np.array(failed))
     matrix = sampling.jackknife_variance(start.changes)
 
     cautions = []
@@ -180,10 +183,22 @@ def mahalanobis(changes: Array) -> Array:
     return np.concatenate([_squared_lengths(whitening @ changes[:, part]) for part in parts])
 
 
-def _delete_each(fit: Fit, units: Array, runner: Runner) -> tuple[Array, Array]:
-    deletions = partial(_deletions, fit.problem.sampling, units)
+def _replace_wild(fit: Fit, runner: Runner, changes: Array, failed: Array) -> None:
+    """Check the approximations of failed refits against deleting half of each unit."""
+    params, ok = _delete_each(fit, failed, runner, share=0.5)
+    by_halves, approximate = 2 * (params - fit.params).T, changes[:, failed]
+    largest = np.abs(np.delete(changes, failed, axis=1)).max(axis=1, keepdims=True, initial=0)
+    limit = WILD * np.maximum(largest, np.abs(np.where(ok, by_halves, 0)))
+    is_wild = (np.abs(approximate) > limit).any(axis=0) & (ok | largest.any())
+    tamed = np.where(ok, by_halves, np.clip(approximate, -limit, limit))
+    changes[:, failed[is_wild]] = tamed[:, is_wild]
+
+
+def _delete_each(fit: Fit, units: Array, runner: Runner, share: float = 1) -> tuple[Array, Array]:
+    deletions = partial(_deletions, fit.problem.sampling, units, share)
     return refit(fit.estimator, deletions, len(units), runner, "jackknife")
 
 
-def _deletions(sampling: Sampling, units: Array, batch: slice) -> Array:
-    return sampling.deletions(units[batch])
+def _deletions(sampling: Sampling, units: Array, share: float, batch: slice) -> Array:
+    whole = sampling.deletions(units[batch])
+    return whole if share == 1 else share * whole + (1 - share) * sampling.weights

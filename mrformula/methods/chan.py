@@ -34,7 +34,7 @@ class ByRegression(Method):
 
 def _within_respondents_range(pi: Rowwise, observed: slice, solver: Solver) -> tuple[Rowwise, int]:
     values = np.broadcast_to(value_of(pi), solver.case_weights.shape)
-    seen = np.where(solver.case_weights[:, observed] > 0, values[:, observed], np.nan)
+    seen = np.where(solver.case_weights[:, observed] != 0, values[:, observed], np.nan)
     ends = np.fmin.reduce(seen, axis=1, keepdims=True), np.fmax.reduce(seen, axis=1, keepdims=True)
     beyond = values < ends[0], values > ends[1]
     bounded = pi * ~(beyond[0] | beyond[1])

@@ -85,7 +85,7 @@ def calibrate(
     size = len(weights)
     if start is None:
         start = thinned_start(calibrate, functions, weights, total, whitening, tolerance)
-    present = (weights > 0).astype(float)
+    present = (weights != 0).astype(float)  # a survey's replicate weights can be negative
     multiplier, implied = _feasible_start(functions, weights, present, total, start)
     result = Calibration(multiplier.copy(), np.ones_like(implied), np.zeros(size, dtype=bool))
     active = np.arange(size)

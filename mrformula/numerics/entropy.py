@@ -36,7 +36,7 @@ def calibrate(
     size = len(weights)
     if start is None:
         start = thinned_start(calibrate, functions, weights, total, whitening, tolerance)
-    present = (weights > 0).astype(float)
+    present = (weights != 0).astype(float)  # a survey's replicate weights can be negative
     multiplier = np.zeros((size, functions.size)) + (0.0 if start is None else start)
     logs = functions.combine(multiplier) * present  # rows without weight stay at zero
     scaled = np.exp(logs)

@@ -118,7 +118,7 @@ def centre_of(family: Family, y: Array, weights: Array) -> float:
 
 def is_drifting(basis: Basis, last_step: Array, weights: Array) -> Array:
     """Whether the fit stopped on a plateau that rises for ever, the mark of separation."""
-    return np.max(np.abs(basis.combine(last_step)) * (weights > 0), axis=1) > DRIFT
+    return np.max(np.abs(basis.combine(last_step)) * (weights != 0), axis=1) > DRIFT
 
 
 def class_probabilities(basis: Basis, coef: Array) -> Array:

@@ -29,6 +29,7 @@ def regression_quantile(
 
     Rows far from the starting fit keep their side of it and leave the program (Portnoy and
     Koenker, 1997). The answer is accepted only if none of them changed sides, so it is exact.
+    A negative replicate weight would make the program concave, so its row always keeps its side.
     """
     is_warm = start is not None
     if start is None:
@@ -45,11 +46,13 @@ def regression_quantile(
     change = np.full((len(weights), basis.size), np.nan)
     weights = weights / weights.mean(axis=1, keepdims=True)
     pending = np.flatnonzero(np.isfinite(weights).all(axis=1))
+    held = np.minimum(weights, 0) @ (basis.columns * (q - (residual <= 0))).T
+    weights = np.maximum(weights, 0)
     while pending.size:
         near, active = nearest[:width], weights[pending]
         sides = np.where(residual > 0, 1.0, -1.0)  # that the far rows are held to
         sides[near] = 0
-        fixed = active @ (basis.columns * np.abs(sides) * (q - (sides < 0))).T
+        fixed = held[pending] + active @ (basis.columns * np.abs(sides) * (q - (sides < 0))).T
         program, own = (basis.columns.take(near, axis=1), residual[near]), active.take(near, axis=1)
         change[pending] = pivot_from_zero(*program, own, q, fixed) if is_warm else np.nan
         unsolved = np.flatnonzero(np.isnan(change[pending]).any(axis=1))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from mrformula.numerics.newton import Tolerance
 from mrformula.numerics.stack import Stage
 from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.problem.specification import Calibration
-from mrformula.solving.solver import Calibrated, Memo, Solver
+from mrformula.solving.solver import Calibrated, Solver
 
 PRECISION = 1e-4  # with `calibration.NEGLIGIBLE`, a function is trusted to ten digits
 
@@ -167,18 +167,16 @@ def _calibrate(
     system = System(solver, constraints, scope)
     own = solver.weights_on(source.rows, source.weights)
     total = system.functions.on(target.rows).project(solver.weights_on(target.rows, target.weights))
-    functions = system.functions.on(source.rows)
-    tolerance = solver.tolerance(own)
-    found = _SOLVERS[kind](
-        functions, own, total, system.whitening, system.memo.get("start"), tolerance
-    )
+    totals = _Totals(system.functions, system.memo["sizes"], scope, source.rows, own, total, kind)
+    if solver.is_refit and not solver.is_warm:
+        found = totals.each_afresh()
+    else:
+        found = totals.solve(system.whitening, system.memo.get("start"), solver.tolerance(own))
     solver.ok &= found.converged
     if not solver.is_refit:
         if not found.converged[0]:
-            at_fault = _at_fault(
-                system.functions, system.memo, scope, source.rows, own, total, kind
-            )
-            raise _infeasible([constraints[g - 1] for g in at_fault], system, own.size, who)
+            at_fault = [constraints[group - 1] for group in totals.at_fault()]
+            raise _infeasible(at_fault, system, own.size, who)
         system.memo["start"] = found.multiplier
 
     values = np.zeros_like(solver.case_weights)
@@ -193,31 +191,49 @@ def _calibrate(
     return weights
 
 
-def _at_fault(
-    functions: Functions,
-    memo: Memo,
-    scope: Sequence[slice],
-    rows: slice,
-    own: Array,
-    total: Array,
-    kind: Calibration,
-) -> list[int]:
-    """A set of groups that no weights satisfy, though they would if any one of them went."""
+@dataclass(frozen=True)
+class _Totals:
+    """What the weights on `rows`, times `own`, must give as the totals of `functions`."""
 
-    def is_feasible(groups: list[int]) -> bool:
-        chosen = functions.groups(groups)
-        whitening = calibration.whiten(chosen, [memo["sizes"][g] for g in groups], scope).matrix
-        totals = np.hstack([total[:, functions.spans[g]] for g in groups])
-        tolerance = Tolerance(own.sum(axis=1))
-        found = _SOLVERS[kind](chosen.on(rows), own, totals, whitening, None, tolerance)
-        return bool(found.converged[0])
+    functions: Functions
+    sizes: list[float]
+    scope: Sequence[slice]  # the rows on which the functions' span is judged
+    rows: slice
+    own: Array
+    total: Array
+    kind: Calibration
 
-    groups = list(range(len(functions.bases)))
-    for group in reversed(groups[1:]):
-        others = [g for g in groups if g != group]
-        if not is_feasible(others):
-            groups = others
-    return groups[1:]
+    def solve(
+        self, whitening: Array, start: Array | None, tolerance: Tolerance
+    ) -> calibration.Calibration:
+        functions = self.functions.on(self.rows)
+        return _SOLVERS[self.kind](functions, self.own, self.total, whitening, start, tolerance)
+
+    def afresh(self, groups: Sequence[int], member: int = 0) -> calibration.Calibration:
+        """One member's weights under some groups, with nothing taken from an earlier solution."""
+        one, spans = np.array([member]), self.functions.spans
+        chosen = self.functions.of_members(one, len(self.own)).groups(groups)
+        reached = chosen.on(self.rows).project(self.own[one])
+        if not np.isfinite(self.total[one].sum() + reached.sum()):  # an earlier step has failed
+            return calibration.Calibration(self.total[one], self.own[one], np.array([False]))
+        whitening = calibration.whiten(chosen, [self.sizes[g] for g in groups], self.scope)
+        total = np.hstack([self.total[one, spans[g]] for g in groups])
+        alone = replace(self, functions=chosen, own=self.own[one], total=total)
+        return alone.solve(whitening.matrix, None, Tolerance(alone.own.sum(axis=1)))
+
+    def each_afresh(self) -> calibration.Calibration:
+        found = [self.afresh(range(len(self.sizes)), member) for member in range(len(self.own))]
+        parts = zip(*(vars(each).values() for each in found), strict=True)
+        return calibration.Calibration(*map(np.concatenate, parts))
+
+    def at_fault(self) -> list[int]:
+        """A set of groups that no weights satisfy, though they would if any one of them went."""
+        groups = list(range(len(self.sizes)))
+        for group in reversed(groups[1:]):
+            others = [g for g in groups if g != group]
+            if not self.afresh(others).converged[0]:
+                groups = others
+        return groups[1:]
 
 
 def _infeasible(

@@ -27,18 +27,27 @@ class Estimator(Generic[P_co]):
 
     def __call__(self, case_weights: Array) -> tuple[Array, Array]:
         """(B, n) -> the estimates (B, p), and which of the B fits succeeded."""
-        solver = Solver(case_weights, memos=self.memos)
-        with np.errstate(all="ignore"):  # a failed replicate is marked, not warned about
-            params = self.procedure(solver).params
-        return params, solver.ok & np.isfinite(params).all(axis=1)
+        return self._refits(case_weights, of_weights=False)
 
     def weights(self, case_weights: Array) -> tuple[Array, Array]:
         """The same for the respondents' weights (B, n), for the mean or the first quantile."""
-        solver = Solver(case_weights, memos=self.memos)
-        solver.reports_weights = True
-        with np.errstate(all="ignore"):
-            found = _normalised(self.problem, case_weights, self.procedure(solver).weights[0])
-        return found, solver.ok & np.isfinite(found).all(axis=1)
+        return self._refits(case_weights, of_weights=True)
+
+    def _refits(
+        self, case_weights: Array, of_weights: bool, cold: bool = False
+    ) -> tuple[Array, Array]:
+        solver = Solver(case_weights, memos=self.memos, cold=cold)
+        solver.reports_weights = of_weights
+        with np.errstate(all="ignore"):  # a failed replicate is marked, not warned about
+            estimate = self.procedure(solver)
+            found = estimate.params
+            if of_weights:
+                found = _normalised(self.problem, case_weights, estimate.weights[0])
+        ok = solver.ok & np.isfinite(found).all(axis=1)
+        # The full fit can be a poor start: a nearly flat candidate has a huge multiplier.
+        if not cold and (failed := np.flatnonzero(~ok)).size:
+            found[failed], ok[failed] = self._refits(case_weights[failed], of_weights, cold=True)
+        return found, ok
 
 
 def _normalised(problem: Problem, case_weights: Array, weights: Rowwise | None) -> Array:

@@ -113,16 +113,25 @@ class Solver:
 
     Without `memos` this is the full fit: it starts cold, raises or logs what goes wrong and
     leaves a memo at each step. With them it is a batch of refits, which replays the same steps,
-    starts each from its memo and marks failures in `ok`.
+    starts each from its memo and marks failures in `ok`. Refits that are `cold` start each step
+    as the full fit did, and not where it ended.
     """
 
     def __init__(
-        self, case_weights: Array, *, memos: list[Memo] | None = None, linearise: bool = False
+        self,
+        case_weights: Array,
+        *,
+        memos: list[Memo] | None = None,
+        linearise: bool = False,
+        cold: bool = False,
     ) -> None:
         self.case_weights = case_weights
         self.is_refit = memos is not None
         self.reports_weights = not self.is_refit  # most refits are only for their estimates
         self.memos: list[Memo] = [] if memos is None else memos
+        if cold:
+            self.memos = [m | {"start": m["cold"]} if "cold" in m else m for m in self.memos]
+        self.is_warm = self.is_refit and not cold
         self.ok = np.ones(len(case_weights), dtype=bool)
         self.stack = Stack(case_weights[0] if linearise else None)
         self.log = Log()
@@ -155,14 +164,15 @@ class Solver:
         return own if weights is None else own * value_of(weights)[..., rows]
 
     def tolerance(self, weights: Array, dispersion: float = 1.0) -> Tolerance:
-        return Tolerance(dispersion * weights.sum(axis=1), REFIT_ERROR if self.is_refit else 0.0)
+        return Tolerance(dispersion * weights.sum(axis=1), REFIT_ERROR if self.is_warm else 0.0)
 
     def settle(self, memo: Memo, solution: Solution, about: About) -> bool:
         """Note whether a solution converged. A refit fails only where the full fit did not."""
         if self.is_refit:
             self.ok &= solution.converged | (not memo["converged"])
             return True
-        memo.update(start=solution.coef, converged=bool(solution.converged[0]))
+        memo["converged"] = bool(solution.converged[0])
+        memo.update(cold=memo.get("start"), start=solution.coef)
         if about and not memo["converged"]:
             self.log.unconverged.append(about)
         return memo["converged"]
@@ -208,9 +218,9 @@ class Solver:
             memo["start"] = starting_values(model, y.ravel(), weights[0])
         tolerance = self.tolerance(weights, memo["dispersion"])
         can_separate = model.family.name in ("binomial", "poisson")
-        if self.is_refit and model.family.is_linear:
+        if self.is_warm and model.family.is_linear:
             tolerance = replace(tolerance, share=np.inf)  # one step is exact
-        elif self.is_refit and is_reported and can_separate:
+        elif self.is_warm and is_reported and can_separate:
             tolerance = replace(tolerance, share=REFIT_ERROR_TO_SEE_SEPARATION)
         solution = fit_glm(model, y, weights, memo["start"], tolerance)
         converged = self.settle(memo, solution, about)

@@ -123,7 +123,7 @@ def multinomial(
     assert model.linear is not None
     basis, classes, memo = model.linear.basis, np.array(target.columns), solver.memo()
     own = solver.weights_on(target.fitted, weights)
-    start = memo.get("start", np.zeros((1, (len(classes) - 1) * basis.size)))
+    start = memo.setdefault("start", np.zeros((1, (len(classes) - 1) * basis.size)))
     solution = fit_multinomial(basis, classes, own, start, solver.tolerance(own))
     converged = solver.settle(memo, solution, about)
     steps = solution.last_step[0].reshape(-1, basis.size)

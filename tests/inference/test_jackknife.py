@@ -10,7 +10,7 @@ from mrformula import (
     mr_glm,
     mr_mean,
 )
-from mrformula.inference.jackknife import jackknife
+from mrformula.inference.jackknife import _replace_wild, jackknife
 from mrformula.inference.parallel import Runner
 from replication import validation
 from tests.support import MODELS, linearised, make_study
@@ -88,3 +88,44 @@ def test_one_step_is_exact_for_least_squares(study):
     expected = smf.ols("full ~ x + site", study).fit().get_influence()
     np.testing.assert_allclose(-changes.T, expected.dfbeta, atol=1e-9)
     np.testing.assert_allclose(leverage, expected.hat_matrix_diag)
+
+
+@pytest.mark.filterwarnings("ignore::mrformula.InferenceWarning")
+def test_refits_start_again_where_a_flat_candidate_makes_the_full_fit_a_poor_start():
+    data = make_study(120)
+    seen = data.dropna()
+    slope = np.polyfit(seen["y"], seen["s"], 1)[0]
+    data["flat"] = data["s"] - 0.9999 * slope * data["full"]
+    fit = mr_mean("y", data, outcome="~ flat", calibration="entropy")
+    each = [
+        mr_mean("y", data.drop(index=row), balance="~ flat", calibration="entropy", cov_type="none")
+        for row in data.index
+    ]
+    assert fit.n_failed == 0
+    expected = np.sqrt(119 * np.var([one.params.item() for one in each]))
+    assert fit.bse.item() == pytest.approx(expected, rel=0.01)
+
+
+def test_a_wild_approximation_gives_way_and_a_sound_one_stays(study):
+    fit = linearised(mr_glm("y ~ x", study, **MODELS, cov_type="none"))
+    exact = jackknife(fit, Runner()).deviations.changes
+    changes = exact.copy()
+    changes[:, 0] = 1e3
+    _replace_wild(fit, Runner(), changes, np.array([0, 1]))
+    np.testing.assert_allclose(changes[:, 0], exact[:, 0], atol=0.05 * np.abs(exact[:, 0]).max())
+    np.testing.assert_array_equal(changes[:, 1:], exact[:, 1:])
+
+
+@pytest.mark.parametrize("calibration", ["el", "entropy"])
+def test_refits_take_negative_case_weights(study, calibration):
+    """The weights meet their constraints, and with them a response that is one of those."""
+    data = study.assign(y=study["s"].where(study["r"] == 1), copy=study["s"])
+    fit = linearised(
+        mr_mean("y", data, propensity="~ x", balance="~ copy", calibration=calibration)
+    )
+    weights = np.where(np.arange(300) % 25, 1.0, -0.5)
+    params, ok = fit.estimator(weights[None])
+    assert ok.all()
+    assert params.item() == pytest.approx(
+        weights @ fit.problem.balance["copy"] / weights.sum(), 1e-3
+    )
