@@ -4,27 +4,36 @@ A task sees only the rows that it is to analyse. The design is read from all of 
 and then takes the place of the task's sampling.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.replicate_checks import doubts_about_scale, refuse_other_than_weights
 from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import parse
 from mrformula.frames.columns import factorise, tidy, unmixed
 from mrformula.frames.table import Table
+from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs, within
 from mrformula.problem.problem import P
 from mrformula.problem.rows import finite_numbers
 from mrformula.problem.sampling import Replicated, Sampling, Stratified
-from mrformula.problem.specification import Specification
+from mrformula.problem.specification import LonelyPSU, Specification
 from mrformula.tasks.base import Task
 
 FEW_CLUSTERS, MANY_ROWS = 5, 200
+LONELY: dict[LonelyPSU, str] = {
+    "certainty": "adds no variance",
+    "adjust": "is compared with the whole sample",
+    "average": "adds the other strata's average variance",
+}
 
 
 def replicate_name(number: int) -> str:
@@ -33,45 +42,128 @@ def replicate_name(number: int) -> str:
 
 
 def compile_in_design(task: Task[P], spec: Specification, inputs: Inputs) -> Compiled[P]:
-    table, per_row = inputs.table(), inputs.per_row
-    chosen, notes = _rows_to_analyse(table, spec, per_row)
-    design = _strata(table, per_row) if per_row.keys() & {"strata", "fpc"} else None
+    inputs = with_derived_weights(spec, inputs)
+    columns = DesignColumns(inputs.table(), inputs.per_row)
+    chosen, notes = _rows_to_analyse(columns, spec)
+    design = _strata(columns) if columns.per_row.keys() & {"strata", "fpc"} else None
     compiled = task.compile_rows(spec, inputs, chosen)
-    rows = compiled.sampled_rows
-    sampling = compiled.problem.sampling
+    rows, sampling = compiled.sampled_rows, compiled.problem.sampling
     if design is not None:
-        sampling = replace(
-            design,
-            weights=sampling.weights,
-            cluster_noun=sampling.noun,
-            clusters=design.units[rows],
-        )
-        notes.append(_describe(sampling))
+        own = replace(design.sampling.take(rows), weights=sampling.weights)
+        sampling, notes_on_design = _with_lonely_strata(own, design, spec, compiled)
     elif spec.replicate_scale:
-        sampling = _replicated(table, spec, per_row, sampling.weights, rows)
-        notes.append(f"Survey design: {sampling}, which give {sampling.df} degrees of freedom.")
+        sampling, notes_on_design = _replicated(columns, spec, sampling.weights, rows)
     elif sampling.clusters is not None:
-        sampling = _with_empty_clusters(sampling, per_row["groups"], chosen)
-        notes += _doubts_about_clusters(sampling)
+        sampling = _with_all_clusters(sampling, columns, chosen, rows)
+        notes_on_design = _doubts_about_clusters(sampling, columns.unit)
+    else:
+        notes_on_design = []
+    sampling = replace(sampling, stated_df=spec.df)
+    if design is not None or spec.replicate_scale:
+        notes.append(_describe(sampling, spec))
     problem = replace(compiled.problem, sampling=sampling)
-    return replace(compiled, problem=problem, notes=[*notes, *compiled.notes])
+    return replace(compiled, problem=problem, notes=[*notes, *notes_on_design, *compiled.notes])
 
 
-def _rows_to_analyse(
-    table: Table, spec: Specification, per_row: dict[str, pd.Series]
-) -> tuple[Array, list[str]]:
+def with_derived_weights(spec: Specification, inputs: Inputs) -> Inputs:
+    """Given `fpc` and no `weights`, a unit stands for its stratum's population over its sample."""
+    if not spec.derives_weights:
+        return inputs
+    design = _strata(DesignColumns(inputs.table(), inputs.per_row))
+    sampling = design.sampling
+    if (unknown := sampling.fractions == 0).any():
+        raise DataError(
+            f"fpc gives no population count for {design.which(unknown)}, so the sampling weights "
+            "cannot be derived from it. Pass weights=."
+        )
+    weights = pd.Series(1 / sampling.fractions[sampling.strata][sampling.units])
+    return replace(inputs, per_row=inputs.per_row | {"weights": weights})
+
+
+@dataclass(frozen=True)
+class DesignColumns:
+    """The arguments that describe each of the caller's rows, read and checked."""
+
+    table: Table
+    per_row: dict[str, pd.Series]
+
+    @property
+    def unit(self) -> str:
+        """The argument that names the sampling units, if any does."""
+        return "clusters" if "clusters" in self.per_row else "groups"
+
+    @property
+    def noun(self) -> str:
+        if self.unit not in self.per_row:
+            return "row"
+        return "subject" if self.unit == "groups" and "time" in self.per_row else "cluster"
+
+    @cached_property
+    def is_weightless(self) -> Array:
+        if "weights" not in self.per_row:
+            return np.zeros(len(self.table), dtype=bool)
+        return (tidy(self.per_row["weights"]) == 0).to_numpy(dtype=bool, na_value=False)
+
+    def label(self, name: str) -> str:
+        own = self.per_row[name].name
+        is_told = name.startswith("replicate") and isinstance(own, str)
+        return f"The column {own!r} of {name}" if is_told else name
+
+    def gaps(self, name: str, among: Array | bool = True) -> Array:
+        """Only a row of weight zero may have one."""
+        gaps = self.per_row[name].isna().to_numpy()
+        if (faulty := gaps & among & ~self.is_weightless).any():
+            raise DataError(
+                f"{self.label(name)} is missing in {self.table.where(faulty)}, and the design "
+                "needs it there. Fill it, or give a row that was not sampled a weight of zero."
+                + " Among population counts, infinity means no correction."
+                * (name == "fpc")
+            )
+        return gaps
+
+    def numbers(self, name: str, finite: bool = True) -> Array:
+        """With zero for a gap."""
+        gaps, column = self.gaps(name), tidy(self.per_row[name])
+        return np.where(
+            gaps, 0, finite_numbers(column, self.label(name), self.table, finite & ~gaps)
+        )
+
+
+@dataclass(frozen=True)
+class StratifiedDesign:
+    """The sampling of all the caller's rows, with the names of its strata."""
+
+    sampling: Stratified
+    names: list[Any]
+
+    def which(self, strata: Array) -> str:
+        named = [self.names[code] for code in np.flatnonzero(strata)]
+        noun = "strata" if len(named) > 1 else "stratum"
+        return "the sample" if self.names == [None] else f"the {noun} {listing(named)}"
+
+
+def _rows_to_analyse(columns: DesignColumns, spec: Specification) -> tuple[Array, list[str]]:
+    table, per_row = columns.table, columns.per_row
     chosen, notes = np.ones(len(table), dtype=bool), []
     if spec.subset is not None or "subset" in per_row:
         chosen = _subset(table, spec, per_row.get("subset"))
         condition = "" if spec.subset is None else f" where {spec.subset}"
         notes.append(f"The subset is the {chosen.sum()} of {len(table)} rows{condition}.")
-    if "weights" in per_row:
-        is_zero = chosen & (tidy(per_row["weights"]) == 0).to_numpy(dtype=bool, na_value=False)
-        if is_zero.any() and (chosen & ~is_zero).any():
-            notes.append(
-                f"{is_zero.sum()} rows have a sampling weight of zero and are not counted."
-            )
-            chosen = chosen & ~is_zero
+    is_zero = chosen & columns.is_weightless
+    if is_zero.any() and (chosen & ~is_zero).any():
+        notes.append(f"{is_zero.sum()} rows have a sampling weight of zero and are not counted.")
+        chosen = chosen & ~is_zero
+    is_survey = "weights" in per_row and per_row.keys() & {
+        "groups",
+        "strata",
+        "fpc",
+        replicate_name(0),
+    }
+    if is_survey and spec.missing != "drop" and "time" not in per_row:
+        for name in sorted(
+            per_row.keys() & {"weights", "groups"}
+        ):  # or the task would advise a drop
+            columns.gaps(name, chosen)
     return chosen, notes
 
 
@@ -95,110 +187,142 @@ def _subset(table: Table, spec: Specification, given: pd.Series | None) -> Array
     return column.to_numpy()
 
 
-def _complete(table: Table, per_row: dict[str, pd.Series], name: str) -> pd.Series:
-    if (gaps := per_row[name].isna().to_numpy()).any():
-        raise DataError(
-            f"{name} is missing in {table.where(gaps)}. The design needs it in every row, also "
-            "outside the subset: fill it, or remove rows that were not part of the sample."
-        )
-    return per_row[name]
-
-
-def _numbers(table: Table, per_row: dict[str, pd.Series], name: str) -> Array:
-    return finite_numbers(tidy(_complete(table, per_row, name)), name, table)
-
-
-def _strata(table: Table, per_row: dict[str, pd.Series]) -> Stratified:
-    """The design of all the caller's rows."""
-    codes, names = np.zeros(len(table), dtype=np.intp), [None]
+def _strata(columns: DesignColumns) -> StratifiedDesign:
+    per_row, length = columns.per_row, len(columns.table)
+    given = [name for name in ("strata", columns.unit, "fpc") if name in per_row]
+    is_sampled = ~np.any([columns.gaps(name) for name in given], axis=0)
+    codes, names = np.zeros(is_sampled.sum(), dtype=np.intp), [None]
     if "strata" in per_row:
-        codes, names = factorise(unmixed(_complete(table, per_row, "strata")))
-    units = np.arange(len(table))
-    if "groups" in per_row:
-        units = within(pd.Series(codes), _complete(table, per_row, "groups"))
-    strata = np.zeros(units.max() + 1, dtype=np.intp)
-    strata[units] = codes
-    sizes, noun = np.bincount(strata), "cluster" if "groups" in per_row else "row"
+        codes, names = factorise(unmixed(per_row["strata"][is_sampled]))
+    own = np.arange(len(codes))
+    if columns.unit in per_row:
+        own = within(pd.Series(codes), per_row[columns.unit][is_sampled])
+    units, strata = np.zeros(length, dtype=np.intp), np.zeros(own.max(initial=0) + 1, dtype=np.intp)
+    units[is_sampled], strata[own] = own, codes
+    about = np.ones(length), units, len(strata), f"{columns.noun}s"
+    sampling = Stratified(*about, strata=strata, fractions=np.zeros(len(names)))
+    design = StratifiedDesign(sampling, names)
+    if "fpc" not in per_row:
+        return design
+    fractions = _fractions(columns.numbers("fpc", finite=False)[is_sampled], codes, design)
+    return replace(design, sampling=replace(sampling, fractions=fractions))
 
-    def which(faulty: Array) -> str:
-        named = [names[code] for code in np.flatnonzero(faulty)]
-        return "the sample" if names == [None] else f"the stratum {listing(named)}"
 
-    fractions = np.zeros(len(names))
-    if "fpc" in per_row:
-        counts, population = _numbers(table, per_row, "fpc"), np.zeros(len(names))
-        population[codes] = counts
-        if (varies := np.bincount(codes, counts != population[codes]) > 0).any():
-            raise DataError(
-                f"fpc varies within {which(varies)}. It is the number of {noun}s in the stratum's "
-                "population, so give all of a stratum's rows the same value."
-            )
-        if (short := population < sizes).any():
-            raise DataError(
-                f"fpc is {population[short][0]:g} in {which(short)}, but the sample alone has "
-                f"{sizes[short][0]} {noun}s there. Give the population's count of {noun}s; from a "
-                "sampling fraction, that is the sample's count divided by it."
-            )
-        fractions = sizes / population
-    if (lonely := (sizes == 1) & (fractions < 1)).any():
+def _fractions(fpc: Array, codes: Array, design: StratifiedDesign) -> Array:
+    """As in survey, `fpc` holds the fractions themselves if none of its values is above one."""
+    sizes, noun = design.sampling.sizes, design.sampling.noun
+    given = np.zeros(len(sizes))
+    given[codes] = fpc
+    if (varies := np.bincount(codes, fpc != given[codes]) > 0).any():
         raise DataError(
-            f"There is only one {noun} in {which(lonely)}, which gives no variance. Merge it with "
-            "a similar stratum or, if it was taken with certainty, give it an fpc of 1."
+            f"fpc varies within {design.which(varies)}. It is the number of {noun} in the "
+            "stratum's population, so give all of a stratum's rows the same value."
         )
+    are_counts = (given > 1).any()
+    if (short := given < sizes * are_counts).any():
+        raise DataError(
+            f"fpc is {given[short][0]:g} in {design.which(short)}, but the sample alone has "
+            f"{sizes[short][0]} {noun} there. Give every stratum its population's count of {noun}, "
+            "or every stratum its sampling fraction."
+        )
+    fractions = sizes / given if are_counts else given
     if (fractions == 1).all():
         raise DataError(
             "fpc says that the whole population was sampled, which leaves no sampling error. "
             "Leave fpc out."
         )
-    about = np.ones(len(table)), units, len(strata)
-    return Stratified(*about, strata=strata, fractions=fractions, cluster_noun=f"{noun}s")
+    return fractions
 
 
-def _describe(sampling: Stratified) -> str:
-    correction = ", with a finite population correction" if sampling.fractions.any() else ""
-    return f"Survey design: {sampling}{correction}, which give {sampling.df} degrees of freedom."
+def _with_lonely_strata(
+    sampling: Stratified, design: StratifiedDesign, spec: Specification, compiled: Compiled
+) -> tuple[Stratified, list[str]]:
+    """Apply `lonely_psu` to the strata of one unit that play a part in the estimate."""
+    units = sampling.units[compiled.problem.owners]
+    if METHODS[spec.method].takes == ("none", "none"):  # it reads the respondents alone
+        units = units[~np.isnan(compiled.response.values[compiled.order])]
+    plays = np.bincount(sampling.strata[units], minlength=len(sampling.sizes)) > 0
+    lonely = plays & (sampling.sizes == 1) & (sampling.fractions < 1)
+    if not lonely.any():
+        return sampling, []
+    each = "each of " * bool(lonely.sum() > 1)
+    fact = f"There is only one {sampling.noun[:-1]} in {each}{design.which(lonely)}"
+    if plays.sum() == 1:
+        raise DataError(
+            f"{fact}, which is all that is analysed, so there is no standard error. Analyse a "
+            f"population that spans several {sampling.noun}."
+        )
+    adjusts, n_others = spec.lonely_psu == "adjust", (plays & ~lonely).sum()
+    if not n_others and not adjusts:
+        raise DataError(
+            f'{fact}, and no other stratum gives a variance. Pass lonely_psu="adjust" to compare '
+            "each with the whole sample."
+        )
+    if spec.lonely_psu == "raise":
+        raise DataError(
+            f'{fact}, which gives no variance. Pass lonely_psu="adjust" to compare it with the '
+            'whole sample, which errs on the safe side; "certainty" if it was sure to be sampled; '
+            'or "average" to give it the other strata\'s variance. Merge it with a similar stratum '
+            f"instead if the producer says so, and keep its {sampling.noun[:-1]}'s label distinct."
+        )
+    inflation = plays.sum() / n_others if spec.lonely_psu == "average" else 1.0
+    note = f'{fact}. With lonely_psu="{spec.lonely_psu}", it {LONELY[spec.lonely_psu]}.'
+    return replace(sampling, adjusts_lonely=adjusts, inflation=inflation), [note]
+
+
+def _describe(sampling: Sampling, spec: Specification) -> str:
+    text = f"Survey design: {sampling}"
+    if isinstance(sampling, Stratified):
+        text += ", with a finite population correction" * bool(sampling.fractions.any())
+        if (n_held := len(sampling.held)) < sampling.n_units:
+            text += f". The analysis uses {n_held} of the {sampling.noun}"
+            text += f", in {n_held - sampling.counted_df} of the strata" * (len(sampling.sizes) > 1)
+    text += f", which give {sampling.counted_df} degrees of freedom"
+    text += "." if sampling.df == sampling.counted_df else f"; {sampling.df:g} are used instead."
+    derived = " The sampling weights come from fpc: a stratum's population over its sample."
+    return text + derived * spec.derives_weights
 
 
 def _replicated(
-    table: Table, spec: Specification, per_row: dict[str, pd.Series], weights: Array, rows: Array
-) -> Replicated:
-    names = list(map(replicate_name, range(len(spec.replicate_scale))))
-    replicates = np.array([_numbers(table, per_row, name) for name in names])
-    full = _numbers(table, per_row, "weights")
-    for name, own in zip(names, replicates, strict=True):
-        if (faulty := (own < 0) | ((own > 0) & (full == 0))).any():
-            raise DataError(
-                f"{name} is negative, or positive where weights is zero, in {table.where(faulty)}. "
-                "Set those values to zero."
-            )
-    if not 0.5 < np.median(replicates.sum(axis=1)) / full.sum() < 2:
-        raise DataError(
-            f"The replicate weights sum to about {np.median(replicates.sum(axis=1)):.3g} and the "
-            f"weights to {full.sum():.3g}. Give full replicate weights: if these are factors, "
-            "multiply each by the weights."
-        )
-    rank = int(np.linalg.matrix_rank(replicates @ replicates.T, hermitian=True))
+    columns: DesignColumns, spec: Specification, weights: Array, rows: Array
+) -> tuple[Replicated, list[str]]:
+    scales = np.array(spec.replicate_scale)
+    names = list(map(replicate_name, range(len(scales))))
+    full, replicates = columns.numbers("weights"), np.array(list(map(columns.numbers, names)))
+    if spec.vets_replicates:
+        refuse_other_than_weights(replicates, full, list(map(columns.label, names)), columns.table)
     replicates = replicates.take(rows, axis=1)
     replicates *= weights / full[rows]  # which also carries any number of trials
-    return Replicated(
-        weights, replicates=replicates, scales=np.array(spec.replicate_scale), rank=rank
-    )
+    sampling = Replicated(weights, replicates=replicates, scales=scales)
+    return sampling, doubts_about_scale(sampling)
 
 
-def _with_empty_clusters(sampling: Sampling, groups: pd.Series, chosen: Array) -> Sampling:
-    if chosen.all():
+def _with_all_clusters(
+    sampling: Sampling, columns: DesignColumns, chosen: Array, rows: Array
+) -> Sampling:
+    """With any clusters above the task's subjects, and those that hold no row of the subset."""
+    if columns.unit == "groups" and chosen.all():
         return sampling
-    codes = factorise(unmixed(groups))[0]
+    codes = factorise(unmixed(columns.per_row[columns.unit]))[0]
+    if columns.unit == "clusters":
+        columns.gaps("clusters", chosen)
+        held, clusters = np.unique(codes[rows], return_inverse=True)
+        if len(held) < 2:
+            raise DataError(
+                f"clusters puts all {sampling} in one cluster, which gives no standard error. "
+                "Pass a variable with several clusters, or leave clusters out."
+            )
+        sampling = Sampling(sampling.weights, clusters)
     n_empty = len(np.setdiff1d(codes[codes >= 0], codes[chosen]))
     return replace(sampling, n_clusters=sampling.n_units + n_empty)
 
 
-def _doubts_about_clusters(sampling: Sampling) -> list[str]:
+def _doubts_about_clusters(sampling: Sampling, argument: str) -> list[str]:
     if sampling.n_units > FEW_CLUSTERS or len(sampling.weights) < MANY_ROWS * sampling.n_units:
         return []
     doubt = (
-        f"groups makes only {sampling} of {len(sampling.weights)} rows. If this is a survey that "
-        "numbers its clusters within each stratum, as NHANES does, pass strata= too."
+        f"{argument} makes only {sampling} of {len(sampling.weights)} rows. If this is a survey "
+        "that numbers its clusters within each stratum, as NHANES does, pass strata= too."
     )
     warn(doubt, DataWarning)
     return [doubt]

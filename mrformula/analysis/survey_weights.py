@@ -5,6 +5,7 @@ import pandas as pd
 
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
+from mrformula.analysis.survey_design import with_derived_weights
 from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
 from mrformula.frames.columns import tidy
 from mrformula.inference.parallel import Runner
@@ -20,12 +21,8 @@ MOST_ENTRIES = 10**8
 
 def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.DataFrame:
     analysis = Analysis.of(record)
-    task, compiled, problem, full = (
-        analysis.task,
-        analysis.compiled,
-        analysis.problem,
-        analysis.full,
-    )
+    task, compiled, problem = analysis.task, analysis.compiled, analysis.problem
+    full = analysis.full
     weighting = [name for name in methods_for(task.needs) if METHODS[name].is_weighting]
     if (
         full.estimate.theorem
@@ -42,7 +39,7 @@ def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.
             f"not give its estimate. Fit with one of {listing(weighting)}."
         )
     assert record.inputs is not None
-    given = record.inputs.per_row.get("weights")
+    given = with_derived_weights(problem.spec, record.inputs).per_row.get("weights")
     # Back to the caller's scale, which also takes out any number of trials.
     unit = (1.0 if given is None else tidy(given).to_numpy()[compiled.positions]) / problem.weights
     population = problem.first_steps[0].at_risk
@@ -50,14 +47,8 @@ def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.
     scales = np.empty(0)
     if with_replicates:
         case_weights, scales = _replicates(problem)
-        found, ok = refit(
-            full.estimator,
-            case_weights.__getitem__,
-            len(scales),
-            runner,
-            "replicates",
-            of_weights=True,
-        )
+        each = case_weights.__getitem__
+        found, ok = refit(full.estimator, each, len(scales), runner, "replicates", of_weights=True)
         found *= case_weights[:, population].sum(axis=1, keepdims=True)
         if not ok.all():
             warn(
@@ -69,7 +60,7 @@ def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.
         columns |= {f"replicate_{r + 1}": found[r] for r in np.flatnonzero(ok)}
     values = compiled.in_callers_order(unit * np.array(list(columns.values())), 0.0)
     frame = pd.DataFrame(values.T, record.inputs.frame.index, list(columns))
-    frame.attrs["replicate_scale"] = scales.tolist()
+    frame.attrs |= {"replicate_scale": scales.tolist(), "df": problem.sampling.df}
     return frame
 
 
@@ -87,5 +78,5 @@ def _replicates(problem: Problem) -> tuple[Array, Array]:
     if is_bootstrap:
         batches = blocks(count, batch_size(problem))
         draws = np.vstack([seeded_resamples(sampling, spec.seed, batch) for batch in batches])
-        return draws, np.full(count, 1 / (count - 1))
+        return draws, np.full(count, sampling.inflation / (count - 1))
     return sampling.deletions(np.arange(count)), np.array(sampling.deletion_scales)

@@ -25,6 +25,7 @@ def mr_gee(
     method: Literal["ensemble", "ipw", "or", "cc"] = "ensemble",
     calibration: Calibration = "el",
     weights: PerRow = None,
+    clusters: PerRow = None,
     strata: PerRow = None,
     fpc: PerRow = None,
     replicate_weights: Replicates = None,
@@ -69,12 +70,15 @@ def mr_gee(
     method : str
         "ensemble"; "ipw" for the weighted GEE; "or" for sequential regression; or "cc" for the
         plain GEE on the visits that were seen.
+    clusters : str, Series or array, optional
+        Sampling units above the subject, such as the practices of a cluster-randomised trial. They
+        are read within strata.
     weights, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df : optional
         The design by which subjects were sampled, as in `mr_glm`. All of a subject's rows agree.
     subset : str or Series, optional
         A condition that picks whole subjects, the visits up to some time, or both.
     cov_type : str, optional
-        "jackknife" (the default), "sandwich", "bootstrap" or "none", all over subjects.
+        "jackknife" (the default), "sandwich", "bootstrap" or "none", all over subjects or clusters.
     family, offset, calibration, missing, n_boot, n_folds, rng, n_jobs, progress, engine
         As in `mr_glm`. `missing` applies to whole subjects, and cannot be "model".
 
@@ -102,8 +106,9 @@ def mr_gee(
         )
     candidates: Roles = {"propensity": propensity, "outcome": outcome}
     models = Models(method, candidates, missing, family, calibration)
+    replicates = replicate_weights, replicate_scale
     design = SampleDesign(
-        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+        weights, groups, strata, fpc, *replicates, lonely_psu, df, subset, clusters
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     record = run(Dropout(), formula, data, models, design, settings, offset=offset, time=time)

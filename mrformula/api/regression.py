@@ -72,11 +72,18 @@ def mr_glm(
     weights, groups, strata : str, Series or array, optional
         Sampling weights, clusters and a survey's strata. Clusters are read within strata.
     fpc : number, str, Series or array, optional
-        The number of clusters in each stratum's population.
+        The number of clusters in each stratum's population, or the fraction of them that was
+        sampled. Without `weights`, it gives those too.
     replicate_weights : list of str or table, optional
         Full replicate weights, in place of `groups`, `strata` and `fpc`.
-    replicate_scale : float or list of floats, optional
-        The factor on the replicates' squared differences from the estimate, such as 1/R for BRR.
+    replicate_scale : str, float or list of floats, optional
+        The factor on the replicates' squared differences from the estimate, or its name: "brr",
+        "jk1", "jk2" or "sdr".
+    lonely_psu : str
+        For a stratum with one cluster: "raise"; "certainty", which adds no variance; "adjust",
+        which compares it with the whole sample; or "average", the other strata's mean variance.
+    df : float, optional
+        The design's degrees of freedom, where its producer states them.
     subset : str or boolean Series, optional
         The rows to analyse, such as ``"age >= 18"``. The design keeps all its clusters.
     missing : str

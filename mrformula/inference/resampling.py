@@ -9,7 +9,7 @@ from mrformula.errors import ConvergenceError
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, Deviations, batch_size, refit
 from mrformula.numerics.arrays import Array, blocks
-from mrformula.problem.sampling import Replicated, Sampling, Stratified
+from mrformula.problem.sampling import Replicated, Sampling
 from mrformula.solving.fit import Fit
 
 TOLERABLE_FAILURES = 0.025  # more could hold a whole tail of a 95% interval
@@ -32,19 +32,15 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
             f"{n_failed} of {n_boot} bootstrap refits failed and are left out. They tend to be the "
             f"extreme ones, so the standard errors may be too small. {_remedy(fit)}"
         )
-    return Covariance(
-        np.atleast_2d(np.cov(params[ok], rowvar=False)),
-        f"{'rescaled ' if isinstance(sampling, Stratified) else ''}bootstrap of {sampling}",
-        n_boot,
-        n_failed,
-        params[ok],
-        cautions,
-        _deviations(fit, resamples, params, ok, _spread),
-    )
+    found = _deviations(fit, resamples, params, ok, partial(_spread, sampling.inflation))
+    draws = params[ok] + (np.sqrt(sampling.inflation) - 1) * found.changes.T
+    description = f"{'' if sampling.clusters is None else 'rescaled '}bootstrap of {sampling}"
+    matrix = found.variance(found.changes)
+    return Covariance(matrix, description, n_boot, n_failed, draws, cautions, found)
 
 
-def _spread(changes: Array) -> Array:
-    return np.atleast_2d(np.cov(changes))
+def _spread(inflation: float, changes: Array) -> Array:
+    return inflation * np.atleast_2d(np.cov(changes))
 
 
 def _deviations(

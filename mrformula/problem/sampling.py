@@ -18,6 +18,8 @@ class Sampling:
     clusters: Array | None = None  # numbered from zero
     n_clusters: int | None = None  # where some have no row in the analysis
     cluster_noun: str = "clusters"
+    stated_df: float | None = None  # which replaces the count
+    inflation: float = 1.0  # of the variance, for strata that give none of their own
 
     def take(self, rows: Array) -> Sampling:
         clusters = None if self.clusters is None else self.clusters[rows]
@@ -46,9 +48,19 @@ class Sampling:
         return f"{self.n_units} {self.noun}"
 
     @property
-    def df(self) -> int | None:
+    def held(self) -> Array:
+        """The units that hold some of the rows analysed. A subpopulation may miss many."""
+        return np.flatnonzero(np.bincount(self.units))
+
+    @property
+    def counted_df(self) -> int | None:
+        return None if self.clusters is None else len(self.held) - 1
+
+    @cached_property
+    def df(self) -> float | None:
         """Of the t distribution for tests; None for the normal."""
-        return None if self.clusters is None else self.n_units - 1
+        counted = self.counted_df
+        return self.stated_df or (None if counted is None else max(counted, 1))
 
     def case_weights(self, multipliers: Array) -> Array:
         """The rows' weights (B, n), when each unit counts `multipliers` (B, units) times."""
@@ -63,9 +75,12 @@ class Sampling:
         return self.case_weights(multipliers)
 
     def resamples(self, rng: np.random.Generator, size: int) -> Array:
-        """The case weights of `size` bootstrap samples."""
+        """The case weights of `size` bootstrap samples. Those of clusters are Rao and Wu's."""
         count = self.n_units
-        return self.case_weights(_counts(rng.integers(count, size=(size, count)), count))
+        draws = rng.integers(count, size=(size, count))
+        if self.clusters is None:
+            return self.case_weights(_counts(draws, count))
+        return self.case_weights(_counts(draws[:, 1:], count) * count / (count - 1))
 
     def totals(self, influence: Array) -> Array:
         """Influence values (p, n), summed within units."""
@@ -94,10 +109,14 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Stratified(Sampling):
-    """Units drawn separately in each stratum, perhaps a large share of those that exist."""
+    """Units drawn separately in each stratum, perhaps a large share of those that exist.
+
+    A stratum's only unit adds no variance, unless it is adjusted: compared with the whole sample.
+    """
 
     strata: Array  # of each unit, numbered from zero
     fractions: Array  # for each stratum, the share of its units that was sampled
+    adjusts_lonely: bool = False
 
     @cached_property
     def sizes(self) -> Array:
@@ -108,19 +127,28 @@ class Stratified(Sampling):
         """For each unit, n / (n - 1) in its stratum: what the others gain when it is deleted."""
         return (self.sizes / np.maximum(self.sizes - 1, 1))[self.strata]
 
+    @cached_property
+    def _corrections(self) -> Array:
+        """For each unit, the share of its variance under sampling with replacement that counts."""
+        return ((1 - self.fractions) * ((self.sizes > 1) | self.adjusts_lonely))[self.strata]
+
+    @cached_property
+    def _is_adjusted(self) -> Array:
+        return (self.sizes[self.strata] == 1) & (self._corrections > 0)
+
     def __str__(self) -> str:
         strata = f" in {len(self.sizes)} strata" if len(self.sizes) > 1 else ""
         return super().__str__() + strata
 
     @property
-    def df(self) -> int:
-        return self.n_units - len(self.sizes)
+    def counted_df(self) -> int:
+        return len(self.held) - len(np.unique(self.strata[self.held]))
 
     def deletions(self, units: Array) -> Array:
         is_beside = self.strata == self.strata[units, None]
         multipliers = np.where(is_beside, self._growth, 1.0)
-        is_alone = self.sizes[self.strata[units]] == 1  # taken with certainty, so never left out
-        multipliers[np.arange(len(units)), units] = is_alone
+        is_certain = (self.sizes[self.strata[units]] == 1) & ~self._is_adjusted[units]
+        multipliers[np.arange(len(units)), units] = is_certain  # and so never left out
         return self.case_weights(multipliers)
 
     def resamples(self, rng: np.random.Generator, size: int) -> Array:
@@ -129,17 +157,18 @@ class Stratified(Sampling):
         first = (np.cumsum(self.sizes) - self.sizes)[stratum]
         places = first + rng.integers(self.sizes[stratum], size=(size, len(stratum)))
         counts = _counts(np.argsort(self.strata, kind="stable")[places], self.n_units)
-        spread = np.sqrt(1 - self.fractions)[self.strata]
+        counts[:, self._is_adjusted] = 2 * rng.integers(2, size=(size, self._is_adjusted.sum()))
+        spread = np.sqrt(self._corrections)
         return self.case_weights(1 - spread + spread * self._growth * counts)
 
     def changes(self, influence: Array) -> Array:
         totals = self.totals(influence)
         means = np.array([np.bincount(self.strata, row) for row in totals]) / self.sizes
-        return (means[:, self.strata] - totals) * self._growth
+        return (means[:, self.strata] * ~self._is_adjusted - totals) * self._growth
 
     @property
     def deletion_scales(self) -> Array:
-        return (1 - self.fractions)[self.strata] / self._growth
+        return self.inflation * self._corrections / self._growth
 
     def jackknife_variance(self, changes: Array) -> Array:
         return (changes * self.deletion_scales) @ changes.T
@@ -152,9 +181,8 @@ class Stratified(Sampling):
 class Replicated(Sampling):
     """A design that is known only by the replicate weights published with it."""
 
-    replicates: Array  # (R, n), on the scale of `weights`
+    replicates: Array  # (R, n), on the scale of `weights`; some may be negative
     scales: Array  # (R,)
-    rank: int  # of the replicates, over all of the survey's rows
 
     def take(self, rows: Array) -> Sampling:
         return replace(
@@ -164,9 +192,9 @@ class Replicated(Sampling):
     def __str__(self) -> str:
         return f"{len(self.scales)} replicate weights"
 
-    @property
-    def df(self) -> int:
-        return max(self.rank - 1, 1)
+    @cached_property
+    def counted_df(self) -> int:
+        return int(np.linalg.matrix_rank(self.replicates @ self.replicates.T, hermitian=True)) - 1
 
 
 def _counts(draws: Array, n_units: int) -> Array:

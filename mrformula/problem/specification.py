@@ -40,6 +40,9 @@ class Specification:
     replicate_scale: tuple[float, ...] = ()  # one for each replicate weight
     lonely_psu: LonelyPSU = "raise"
     df: float | None = None  # the design's degrees of freedom, where its producer states them
+    # Results saved by earlier releases have neither of these, and so recompile as they were fitted.
+    derives_weights: bool = False  # from fpc
+    vets_replicates: bool = False
 
     def of(self, role: Role) -> tuple[Model, ...]:
         return self.models.get(role, ())

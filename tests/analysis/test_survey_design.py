@@ -86,7 +86,8 @@ def test_complete_cases_match_survey_on_nhanes(nhanes, cov_type, mean, in_subset
     for subset, expected in ((None, [0.1121429563, mean]), ("race == 3", [0.07864006, in_subset])):
         fit = mr_mean("HI_CHOL", nhanes, **options, subset=subset)
         np.testing.assert_allclose([*fit.params, *fit.bse], expected, rtol=2e-5)
-        assert "31 clusters in 15 strata, which give 16 degrees" in repr(fit)
+        held = ". The analysis uses 30 of the clusters" if subset else ", which give 16 degrees"
+        assert f"31 clusters in 15 strata{held}" in repr(fit)
     fit = mr_glm("HI_CHOL ~ factor(race) + RIAGENDR", nhanes, family="binomial", **options)
     np.testing.assert_allclose(
         fit.params, [-2.531022, 0.199519, -0.293989, -0.0309998, 0.231838], rtol=1e-5
@@ -204,7 +205,8 @@ def test_a_subset_without_a_design_is_a_filter_and_clusters_are_kept(study):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).balance(), filtered.balance())
     assert fit.fittedvalues.dropna().index.equals(filtered.fittedvalues.index)
     clustered = mr_glm("y ~ x", study, **SINGLE, groups="clinic", subset="clinic < 20")
-    assert "29 df" in repr(clustered) or "29 degrees" in " ".join(repr(clustered).split())
+    assert "jackknife over 30 clusters" in repr(clustered)
+    assert clustered.wald_test("x = 0").df_denom == 19
 
 
 def test_the_rescaled_bootstrap_agrees_and_serves_quantiles():
@@ -269,7 +271,10 @@ def test_exported_weights_give_the_fit_in_other_software(survey, options):
             "groups is missing in 1 of 400",
         ),
         (lambda d: {"fpc": 2}, DataError, "fpc is 2 in the stratum 6, but the sample alone has 3"),
-        (lambda d: {"fpc": 0.1}, DataError, "from a sampling fraction"),
+        (lambda d: {"fpc": -0.1}, DataError, "every stratum its sampling fraction"),
+        (lambda d: {"lonely_psu": "ajust"}, FormulaError, "Did you mean 'adjust'"),
+        (lambda d: {"df": 0}, FormulaError, "df must be a positive number"),
+        (lambda d: {"df": "12"}, FormulaError, "df must be a positive number"),
         (lambda d: {"fpc": "age"}, DataError, "fpc varies within"),
         (
             lambda d: {"replicate_weights": ["w", "age"], "replicate_scale": 1},
@@ -298,7 +303,7 @@ def test_replicate_errors(survey):
         ({"replicate_scale": [1, 1]}, "one for each of the 15"),
         ({"weights": None}, "Pass weights="),
         ({"replicate_weights": "rep"}, "two or more columns"),
-        ({"replicate_weights": replicates - 0.5}, "replicate weight 1 is negative"),
+        ({"replicate_scale": "fay"}, "For Fay's method, pass the value"),
         ({"replicate_weights": replicates / 100}, "if these are factors"),
         ({"replicate_weights": replicates.mask(replicates == 0)}, "replicate weight 1 is missing"),
         ({"cov_type": "bootstrap"}, "not valid for replicate weights"),
