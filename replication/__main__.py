@@ -10,7 +10,7 @@ from replication.common import Options
 
 ROOT = Path(__file__).parents[1]
 PAPERS = ("han", "wang", "chen_haziza", "han_wang_song", "li_gu_liu")
-DESIGNS = ("validation", "robustness", "covariates", "indicators", "dropout", "surveys")
+DESIGNS = ("validation", "robustness", "covariates", "indicators", "dropout", "surveys", "margins")
 
 
 def validate(name, options, saved):

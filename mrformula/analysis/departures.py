@@ -14,12 +14,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mrformula.analysis.estimator import Analysis
-from mrformula.analysis.record import Record
+from mrformula.analysis.margins.cells import By
+from mrformula.analysis.margins.estimates import Margin
+from mrformula.analysis.record import Averages, Record
 from mrformula.errors import (
     ConvergenceError,
     DataError,
     DataWarning,
     FormulaError,
+    collected_warnings,
     listing,
     warn,
 )
@@ -27,7 +30,7 @@ from mrformula.frames.columns import factorise, plain_level
 from mrformula.inference.covariance import covariance
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance
-from mrformula.numerics.arrays import Array, blocks
+from mrformula.numerics.arrays import Array, blocks, rows_by_cell
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem
 from mrformula.solving.solver import MAIN_MODEL
@@ -39,17 +42,20 @@ Delta: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
 Point: TypeAlias = tuple[float, ...]  # a delta for each level
 
 
-def grid_of(compiled: Compiled, delta: Delta, by: str | None) -> dict[Any, list[float]]:
+def names_in(by: By) -> list[str]:
+    return [by] if isinstance(by, str) else list(by or ())
+
+
+def grid_of(compiled: Compiled, delta: Delta, by: By) -> dict[Any, list[float]]:
     if by is None:
         if isinstance(delta, Mapping):
             raise FormulaError("delta is given by level. Name the column of those levels in by=.")
         return {None: _values(delta)}
-    if not isinstance(by, str):
-        raise FormulaError("by= takes one column's name. Combine several into one column first.")
     levels = _levels(compiled, by)[1]
     given = delta if isinstance(delta, Mapping) else dict.fromkeys(levels, delta)
-    if unknown := [level for level in given if plain_level(level) not in levels]:
+    if unknown := [level for level in given if _plain(level) not in levels]:
         raise FormulaError(f"{by!r} has no level {listing(unknown)}. Use {listing(levels)}.")
+    given = {_plain(level): values for level, values in given.items()}
     grid = {level: _values(given.get(level, 0.0)) for level in levels}
     if (count := prod(map(len, grid.values()))) > MOST_POINTS:
         raise FormulaError(
@@ -66,35 +72,57 @@ def _values(delta: ArrayLike) -> list[float]:
     return list(dict.fromkeys(values.tolist()))
 
 
-def _levels(compiled: Compiled, by: str) -> tuple[Array, list[Any]]:
-    table = compiled.rows.table
-    if (gaps := table.gaps(by, "by=")).any():
-        raise DataError(f"by={by!r} is missing in {table.where(gaps)}. Fill those values.")
-    return factorise(table.column(by))
+def _plain(level: Any) -> Any:
+    return tuple(map(plain_level, level)) if isinstance(level, tuple) else plain_level(level)
 
 
-def _codes(compiled: Compiled, by: str | None) -> Array:
-    """The level of each of the problem's rows."""
-    if by is None:
-        return np.zeros(compiled.problem.length, dtype=np.intp)
-    return _levels(compiled, by)[0][compiled.order]
+def _levels(compiled: Compiled, by: By) -> tuple[Array, list[Any]]:
+    """The level of each of the problem's rows. With several columns, a level is a tuple."""
+    table, columns = compiled.rows.table, []
+    for name in names_in(by):
+        if (gaps := table.gaps(name, "by=")).any():
+            raise DataError(f"by={name!r} is missing in {table.where(gaps)}. Fill those values.")
+        columns.append(factorise(table.column(name)))
+    codes, levels = np.zeros(len(table), dtype=np.intp), []
+    for code, rows in enumerate(rows_by_cell(len(table), [(x, len(own)) for x, own in columns])):
+        level = tuple(values[own[rows[0]]] for own, values in columns)
+        codes[rows] = code
+        levels.append(level[0] if len(level) == 1 else level)
+    return codes[compiled.order], levels
+
+
+def shiftable(record: Record) -> Analysis:
+    """The analysis of a fit, or of the fit that a margin is of."""
+    if isinstance(record.findings, Averages) and record.source is None:
+        raise DataError(
+            "This needs the fit that these margins are of, and margins that are pooled or saved "
+            "hold no data. Take them again from the fit of mr_glm, mr_ate or mr_gee."
+        )
+    return Analysis.of(record.source or record).for_shifts()
 
 
 class Departures:
-    """A fit's estimates at any departures. They share its weights, and one set of refits."""
+    """A result's estimates at any departures. They share its weights, and one set of refits."""
 
     def __init__(
-        self, analysis: Analysis, by: str | None, grid: dict[Any, list[float]], runner: Runner
+        self,
+        record: Record,
+        analysis: Analysis,
+        by: By,
+        grid: dict[Any, list[float]],
+        runner: Runner,
     ) -> None:
-        compiled, self._record, self._runner = analysis.compiled, analysis.record, runner
-        self._analysis = analysis
-        self._codes = _codes(compiled, by)
+        self._record, self._analysis, self._runner = record, analysis, runner
+        self._codes = _levels(analysis.compiled, by)[0]
         self._reach = np.array([np.abs(values).max() for values in grid.values()])
+        with collected_warnings():  # they were given when the margin was made
+            self._margin = record.source and Margin(record.source, **record.found(Averages).request)
 
     def at(self, points: Sequence[Point]) -> list[Record]:
         """A record for each point, whose notes are the cautions about its standard errors."""
         found, pending = {}, [point for point in points if any(point)]
-        is_linear, size = self._analysis.problem.main.family.is_linear, len(self._record.params)
+        is_linear = self._analysis.problem.main.family.is_linear
+        size = len(self._analysis.record.params)
         for part in blocks(
             len(pending), len(points) if is_linear else max(PARAMETERS_AT_ONCE // size, 1)
         ):
@@ -102,10 +130,7 @@ class Departures:
             params, joint = self._along_axes if is_linear else self._joint(chunk)
             for place, point in enumerate(chunk):
                 mixture = self._mixture(point) if is_linear else np.eye(len(chunk))[place]
-                loading = np.kron(mixture, np.eye(size))
-                found[point] = self._record_at(
-                    point, loading @ params, loading @ joint.matrix @ loading.T, joint
-                )
+                found[point] = self._record_at(point, np.kron(mixture, np.eye(size)), params, joint)
         return [found.get(point) or replace(self._record, notes=[]) for point in points]
 
     @cached_property
@@ -127,11 +152,18 @@ class Departures:
                 self._joint([point])
         return full.params, covariance(full, self._runner)
 
-    def _record_at(self, point: Point, params: Array, cov: Array, joint: Covariance) -> Record:
+    def _record_at(self, point: Point, loading: Array, every: Array, joint: Covariance) -> Record:
+        """`loading` makes this point's parameters from `every` point's."""
+        params, cov = loading @ every, loading @ joint.matrix @ loading.T
         is_outside = not self._analysis.task.has_link and not 0 <= params.min() <= params.max() <= 1
         if _is_binary(self._analysis.problem) and (is_outside or np.abs(point).max() >= 1):
             raise _out_of_range(point)
-        return replace(self._record, params=params, cov=cov, replicates=None, notes=joint.cautions)
+        record = replace(self._analysis.record, params=params, cov=cov, replicates=None)
+        if self._margin:
+            moved = joint.deviations
+            own = moved and replace(moved, changes=loading @ moved.changes)
+            record = self._margin.of(record, lambda: own)
+        return replace(record, notes=joint.cautions)
 
 
 def _out_of_range(point: Point) -> ConvergenceError:
@@ -146,13 +178,13 @@ def _is_binary(problem: Problem) -> bool:
 
 
 def warn_of_impossible_proportions(
-    compiled: Compiled, by: str | None, grid: dict[Any, list[float]]
+    compiled: Compiled, by: By, grid: dict[Any, list[float]]
 ) -> None:
     """Respondents' proportion stands in for the non-respondents' under missing at random."""
     problem = compiled.problem
     if not _is_binary(problem):
         return
-    codes = _codes(compiled, by)
+    codes = _levels(compiled, by)[0]
     for step, (code, deltas) in product(problem.steps, enumerate(grid.values())):
         observed, unobserved = ((codes == code) * x for x in (step.is_observed, step.is_missing))
         if not (observed.any() and unobserved.any()):

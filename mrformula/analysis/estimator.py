@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mrformula.analysis.record import Record
+from mrformula.analysis.reference_based import LostEffect
 from mrformula.analysis.survey_design import compile_in_design
 from mrformula.errors import DataError, collected_warnings
 from mrformula.inference.covariance import NEED_DERIVATIVES
@@ -92,11 +93,24 @@ class Analysis:
     ) -> Fit:
         """`quantity` under each of `deltas`. It is linearised if its standard errors need that."""
         problem = self.problem
-        shifts = [None if each is None or not each.any() else Shift(each) for each in deltas]
+        shifts = list(map(self._shift, deltas))
         if linearise is None:
             linearise = problem.spec.cov_type in NEED_DERIVATIVES
         return fit(
             problem, partial(_derived, self.task, problem, quantity, shifts), linearise=linearise
+        )
+
+    def _shift(self, delta: Array | None) -> Shift | None:
+        delta = np.zeros(self.problem.length) if delta is None else delta
+        return Shift(delta, self._lost_effect) if self._lost_effect or delta.any() else None
+
+    @cached_property
+    def _lost_effect(self) -> LostEffect | None:
+        predictor, assumption = self.record.predictor, self.record.assumption
+        return (
+            LostEffect.of(self.compiled, predictor, assumption)
+            if predictor and assumption
+            else None
         )
 
     @cached_property

@@ -11,12 +11,13 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 from statsmodels.stats.multitest import multipletests
 
+from mrformula.analysis.margins.cells import population_of
 from mrformula.analysis.margins.estimates import blocks_of, label
-from mrformula.analysis.margins.population import population_of, predictor_for
+from mrformula.analysis.margins.population import predictor_for
 from mrformula.analysis.record import Averages, Record
 from mrformula.analysis.reported import arms_of, present
 from mrformula.analysis.wald import Estimates, check_alpha, where_tested
-from mrformula.errors import FormulaError, check_option, listing
+from mrformula.errors import FormulaError, check_option, collected_warnings, listing
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.numerics.arrays import Array
@@ -110,6 +111,8 @@ def equality_test(record: Record) -> ContrastResults:
     matrix /= (np.abs(matrix) @ linked.bse + 1e-150)[:, None]
     variances, directions = np.linalg.eigh(matrix @ linked.cov_params() @ matrix.T)
     free = directions.T[variances > NEGLIGIBLE] @ matrix
+    if linked.has_design_df and len(matrix) > len(free) >= linked.df_resid_inference:
+        free = matrix  # it is the design that has no more directions, so there is no test
     return linked.wald_test(free if len(free) else 0 * matrix)
 
 
@@ -119,12 +122,18 @@ def with_equality_note(record: Record) -> Record:
     if len(found.cells) < 2 or record.cov_type == "none":
         return record
     across = " and ".join(found.cells[0])
+    with collected_warnings() as untestable:
+        test = equality_test(record)
     if not found.varies:
         note = (
             f"The model has no interaction of {found.variable} with {across}, so it cannot "
             "show whether the effect differs. Add one to test that."
         )
-    elif np.isnan((test := equality_test(record)).pvalue):
+    elif untestable:
+        note = (
+            f"Too few degrees of freedom remain to test that the effect is equal across {across}."
+        )
+    elif np.isnan(test.pvalue):
         note = f"The model makes the effect the same for every {across}."
     else:
         is_f = test.distribution == "F"

@@ -46,6 +46,17 @@ class RowValues:
 
 
 @dataclass(frozen=True)
+class ReferenceBased(Findings):
+    """Those who left kept this share of their effect over the reference level of a variable."""
+
+    tag = "reference based"
+
+    variable: str
+    reference: Any
+    kept: float
+
+
+@dataclass(frozen=True)
 class Record:
     title: str
     method: str
@@ -76,6 +87,8 @@ class Record:
     predictor: Predictor | None = None
     rows: RowValues | None = None
     inputs: Inputs | None = None
+    assumption: ReferenceBased | None = None  # where it is not that of missing at random
+    source: Record | None = None  # the fit that a margin is of
 
     @property
     def quantiles(self) -> Sequence[float]:
@@ -86,14 +99,18 @@ class Record:
         assert isinstance(self.findings, kind)
         return self.findings
 
-    def for_storage(self, also: str | None = None) -> Record:
+    def for_storage(self, also: Sequence[str] = ()) -> Record:
         """The record without the columns that its analysis does not name, but for `also`."""
+        if self.source is not None:
+            request = self.found(Averages).request
+            named = [*also, request["variable"], *request["by"], *request["at"]]
+            return replace(self, source=self.source.for_storage(named))
         if self.inputs is None or self.spec is None:
             return self
         frame = self.inputs.frame
         used = [each for text in self.spec.formulas for each in expressions_in(text, frame.columns)]
-        named = {name for each in used for name in each.variables}
-        kept = frame.columns.isin({*named, *self.columns, also})
+        named = [name for each in used for name in each.variables]
+        kept = frame.columns.isin([*named, *self.columns, *also])
         return replace(self, inputs=replace(self.inputs, frame=frame.loc[:, kept]))
 
 
@@ -137,3 +154,4 @@ class Averages(Findings):
     reference: Any = None  # the level that the others are contrasted with
     varies: bool = True  # whether the model has a term that lets an effect differ between cells
     fixed: dict[str, Any] = field(default_factory=dict)  # what `at` gives one value in every cell
+    request: dict[str, Any] = field(default_factory=dict)  # the arguments that make it again

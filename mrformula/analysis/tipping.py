@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -15,9 +17,11 @@ from mrformula.analysis.departures import (
     Departures,
     Point,
     grid_of,
+    names_in,
+    shiftable,
     warn_of_impossible_proportions,
 )
-from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.margins.cells import By
 from mrformula.analysis.record import Record
 from mrformula.analysis.reported import arms_of, null_value, present, tidy_frame
 from mrformula.analysis.wald import check_alpha
@@ -31,15 +35,24 @@ from mrformula.errors import (
 )
 from mrformula.inference.parallel import Runner
 
+UNMOVED = 1e-7  # of an estimate, or of its standard error
+HARDLY = 0.05  # of how far the shifts move a term's interactions
 
-def delta_columns(by: str | None, grid: Mapping[Any, Any]) -> list[str]:
-    return ["delta"] if by is None else [f"delta[{by}={level}]" for level in grid]
+
+def level_in_words(by: By, level: Any, sign: str = "=") -> str:
+    names = names_in(by)
+    pairs = zip(names, level if len(names) > 1 else [level], strict=False)
+    return ", ".join(f"{name}{sign}{value}" for name, value in pairs)
+
+
+def delta_columns(by: By, grid: Mapping[Any, Any]) -> list[str]:
+    return ["delta"] if by is None else [f"delta[{level_in_words(by, level)}]" for level in grid]
 
 
 @dataclass
 class Search:
     record: Record
-    by: str | None
+    by: By
     grid: dict[Any, list[float]]
     alpha: float
     table: pd.DataFrame
@@ -57,9 +70,36 @@ class Search:
     def _record_at(self, point: Point) -> Record:
         if self.departures is None:  # after loading
             with collected_warnings():
-                analysis = Analysis.of(self.record).for_shifts()
-                self.departures = Departures(analysis, self.by, self.grid, Runner(1, False))
+                about = shiftable(self.record), self.by, self.grid, Runner(1, False)
+                self.departures = Departures(self.record, *about)
         return self.departures.at([point])[0]
+
+    @cached_property
+    def movement(self) -> pd.Series:
+        """The most that the grid moves each term, in its standard errors."""
+        own = tidy_frame(present(self.record), self.alpha)
+        unit = own["std_error"].where(own["std_error"] > 0, own["estimate"].abs() + 1e-300)
+        terms = self.table["term"]
+        distances = (self.table["estimate"] - terms.map(own["estimate"])).abs() / terms.map(unit)
+        return distances.groupby(terms, sort=False).max()
+
+    def moves(self, term: str, axis: int) -> bool:
+        curves = [self.curve(term, start, axis)["estimate"] for start in self.lines(axis)]
+        sizes = self.table.loc[self.table["term"] == term, ["estimate", "std_error"]].abs()
+        return bool(max(map(np.ptp, curves)) > UNMOVED * sizes.max().max())
+
+    @property
+    def default_term(self) -> str | None:
+        """The only term but the intercept, or the one that `by` names, if the shifts move it."""
+        terms = [term for term in self.movement.index if term != "Intercept"]
+        if len(terms) < 2:
+            return (terms or ["Intercept"])[0]
+        named = [x for x in terms if re.sub(r"\[T\.[^:]*\]$", "", x) in names_in(self.by)[:1]]
+        if len(named) != 1:
+            return None
+        # In arm * visit, the arm's own term is its effect at the first visit.
+        most = self.movement[[x for x in terms if named[0] in x.split(":")]].max()
+        return named[0] if self.movement[named[0]] > HARDLY * most + UNMOVED else None
 
     def axis(self, level: object) -> int:
         if not self.varying:
@@ -120,18 +160,18 @@ class Search:
 
 
 def sensitivity_of(
-    record: Record, delta: Delta, by: str | None, term: str | None, alpha: float, runner: Runner
+    record: Record, delta: Delta, by: By, term: str | None, alpha: float, runner: Runner
 ) -> Search:
     check_alpha(alpha)
     if term is not None:
         check_option("term", term, present(record).model.exog_names)
-    analysis = Analysis.of(record).for_shifts()
-    compiled = analysis.compiled
-    if by is None and isinstance(delta, Mapping) and arms_of(record):
+    analysis, names = shiftable(record), names_in(by)
+    compiled, by = analysis.compiled, names if len(names) > 1 else next(iter(names), None)
+    if by is None and isinstance(delta, Mapping) and arms_of(analysis.record):
         by = compiled.encoding.terms[0][0].variables[0]
     grid = grid_of(compiled, delta, by)
     points = list(product(*grid.values()))
-    departures = Departures(analysis, by, grid, runner)
+    departures = Departures(record, analysis, by, grid, runner)
     results = departures.at(points)
     warn_of_impossible_proportions(compiled, by, grid)
     for message in list(dict.fromkeys(note for each in results for note in each.notes))[:1]:

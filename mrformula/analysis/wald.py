@@ -11,7 +11,7 @@ from scipy import special, stats
 from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.stats.contrast import ContrastResults
 
-from mrformula.errors import FormulaError
+from mrformula.errors import FormulaError, InferenceWarning, warn
 from mrformula.formula.engines import linear_constraints
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
@@ -55,6 +55,7 @@ class MRModel(Model):
 class Estimates(LikelihoodModelResults):
     """`df` gives t and F distributions; without it they are normal and chi-squared.
 
+    If `df` is a design's, a joint test is the adjusted one of Korn and Graubard (1990).
     What has a standard error of zero cannot be tested, so its statistic and p-value are NaN.
     """
 
@@ -118,7 +119,27 @@ class Estimates(LikelihoodModelResults):
                 return self._no_test(len(matrix), self.use_t if use_f is None else use_f)
             scale[~(scale > 0)] = 1
             matrix, values = matrix / scale[:, None], values / scale
-        return super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+        arguments = (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
+        if not self.has_design_df or cov_p is not None or invcov is not None:
+            return super().wald_test(*arguments)
+        df, count = self.df_resid_inference, df_constraints or np.linalg.matrix_rank(matrix)
+        if count > df:
+            warn(
+                f"There is no joint test of {count} restrictions, since the standard errors have "
+                f"only {df:g} degrees of freedom. Test fewer at a time, or merge levels.",
+                InferenceWarning,
+            )
+            return self._no_test(count, use_f is not False)
+        test = super().wald_test(*arguments)
+        if use_f is False or test.df_num == 1:
+            return test
+        left = df - test.df_num + 1  # Hotelling's law, since the covariance is estimated too
+        return ContrastResults(F=test.fvalue * left / df, df_num=test.df_num, df_denom=left)
+
+    @property
+    def has_design_df(self) -> bool:
+        """Whether the degrees of freedom count clusters, strata, replicates or subjects."""
+        return self.use_t
 
     def wald_test_terms(self, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
         return super().wald_test_terms(*args, scalar=scalar, **kwargs)
@@ -228,7 +249,11 @@ def where_tested(estimates: Estimates) -> Estimates:
     return estimates.log if isinstance(estimates, RatioEstimates) else estimates
 
 
-class PooledEstimates(Estimates):
+class _Unadjusted(Estimates):
+    has_design_df = False
+
+
+class PooledEstimates(_Unadjusted):
     """Rubin's rules, under which every contrast has its own degrees of freedom."""
 
     def __init__(self, model: MRModel, pooled: Pooled, *, proportions: bool = False) -> None:
@@ -249,5 +274,5 @@ class PooledEstimates(Estimates):
             return super().wald_test((matrix, values), cov_p, *args, **kwargs)
         inflation, df = self.pooled.combined(matrix).joint_test()
         cov = inflation * self.pooled.within
-        single = Estimates(self.model, self.params, cov, self.df_resid, df)
+        single = _Unadjusted(self.model, self.params, cov, self.df_resid, df)
         return single.wald_test((matrix, values), cov_p, *args, **kwargs)

@@ -11,17 +11,17 @@ from mrformula.analysis.record import Averages
 from mrformula.analysis.reported import null_value
 from mrformula.report.plots import estimates as plots
 from mrformula.results.marginal_means import is_graded, profile, with_interval
-from mrformula.results.results import Results
+from mrformula.results.shiftable_results import ShiftableResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class MarginalEffects(Results, kind="marginal effects"):
+class MarginalEffects(ShiftableResults, kind="marginal effects"):
     """The result of `marginal_effects`, with a parameter for each contrast in each subgroup.
 
     It has the estimates, intervals, tests and summaries of any result, `equality_test()` and
-    `plot()`. On a ratio scale, intervals and tests are formed on the log scale.
+    `sensitivity()`. On a ratio scale, intervals and tests are formed on the log scale.
 
     Examples
     --------

@@ -13,15 +13,16 @@ from mrformula.analysis.margins.estimates import label
 from mrformula.analysis.record import Averages
 from mrformula.report.plots import estimates as plots
 from mrformula.results.results import Results
+from mrformula.results.shiftable_results import ShiftableResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class MarginalMeans(Results, kind="marginal means"):
+class MarginalMeans(ShiftableResults, kind="marginal means"):
     """The result of `marginal_means`, with a parameter for each level in each subgroup.
 
-    It has the estimates, intervals, tests and summaries of any result, and `plot()`.
+    It has the estimates, intervals, tests and summaries of any result, and `sensitivity()`.
 
     Examples
     --------

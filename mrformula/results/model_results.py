@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from mrformula.analysis.margins.cells import At, By
+from mrformula.analysis.margins.cells import At, By, Covariates
 from mrformula.analysis.margins.columns import Form, Values, Where, column_effects
-from mrformula.analysis.margins.estimates import effects_record, means_record
+from mrformula.analysis.margins.estimates import Margin
 from mrformula.analysis.pairwise import with_equality_note
+from mrformula.errors import check_option
 from mrformula.progress import with_progress
 from mrformula.results.column_effects import ColumnEffects
 from mrformula.results.marginal_effects import MarginalEffects
@@ -18,12 +19,13 @@ class ModelResults(Results):
     """A result with a formula, whose predictions can be averaged."""
 
     @with_progress
-    def marginal_means(self, variable: str, *, by: By = None, at: At = None) -> MarginalMeans:
+    def marginal_means(
+        self, variable: str, *, by: By = None, at: At = None, covariates: Covariates | None = None
+    ) -> MarginalMeans:
         """The mean response at each level of a variable, adjusted for the other covariates.
 
         Every row is given that level and keeps its other covariates. The model's predictions are
         then averaged over all rows analysed, respondents or not, with the sampling weights.
-        Standard errors are by the delta method, and take the covariates as fixed.
 
         Parameters
         ----------
@@ -33,7 +35,11 @@ class ModelResults(Results):
             Columns whose levels make subgroups. Each is averaged over its own rows.
         at : dict, optional
             Values that every row is given, such as `{"age": [30, 50]}`. For `variable` itself, the
-            levels wanted and their order.
+            levels wanted and their order. After `mr_gee`, setting the visit also sets the variables
+            that depend on it.
+        covariates : {"fixed", "sampled"}, optional
+            Whether the standard errors are for these rows, or for the population that they were
+            sampled from. The default is "sampled" under a survey design, and else "fixed".
 
         Returns
         -------
@@ -52,11 +58,17 @@ class ModelResults(Results):
         >>> list(fit.marginal_means("trt", by="race").params.index)
         ['trt=0, race=0', 'trt=1, race=0', 'trt=0, race=1', 'trt=1, race=1']
         """
-        return MarginalMeans(means_record(self._record, variable, by, at))
+        return MarginalMeans(Margin(self._record, variable, by, at, None, covariates).record())
 
     @with_progress
     def marginal_effects(
-        self, variable: str, *, by: By = None, at: At = None, scale: Scale = "difference"
+        self,
+        variable: str,
+        *,
+        by: By = None,
+        at: At = None,
+        scale: Scale = "difference",
+        covariates: Covariates | None = None,
     ) -> MarginalEffects:
         """Each level's marginal mean against the first's, or a continuous variable's average slope.
 
@@ -75,6 +87,8 @@ class ModelResults(Results):
         scale : {"difference", "ratio", "odds-ratio"}
             How two marginal means are compared; for a slope, per unit of the variable. A marginal
             odds ratio is nearer 1 than a logistic coefficient's, which holds covariates fixed.
+        covariates : {"fixed", "sampled"}, optional
+            As in `marginal_means`.
 
         Returns
         -------
@@ -89,9 +103,9 @@ class ModelResults(Results):
         >>> list(fit.marginal_effects("trt", by="race", scale="ratio").params.index)
         ['trt=1 vs 0, race=0', 'trt=1 vs 0, race=1']
         """
-        return MarginalEffects(
-            with_equality_note(effects_record(self._record, variable, by, at, scale))
-        )
+        check_option("scale", scale, ("difference", "ratio", "odds-ratio"))
+        margin = Margin(self._record, variable, by, at, scale, covariates)
+        return MarginalEffects(with_equality_note(margin.record()))
 
     @with_progress
     def get_margeff(

@@ -5,23 +5,23 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import pandas as pd
+from typing_extensions import Self
 
 from mrformula.analysis import diagnostics, survey_weights
+from mrformula.analysis.assumptions import reference_based
 from mrformula.analysis.balance import Stage, Variables, balance_of
-from mrformula.analysis.departures import Delta
-from mrformula.analysis.tipping import sensitivity_of
-from mrformula.errors import check_count
+from mrformula.errors import FormulaError, check_count
 from mrformula.inference.parallel import Runner
 from mrformula.progress import with_progress
 from mrformula.report.plots import diagnostics as plots
 from mrformula.results.model_results import ModelResults
-from mrformula.results.sensitivity import Sensitivity
+from mrformula.results.shiftable_results import ShiftableResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class MRResults(ModelResults, kind="fit"):
+class MRResults(ModelResults, ShiftableResults, kind="fit"):
     """The result of `mr_glm`, `mr_mean` or `mr_quantreg`.
 
     It has statsmodels' estimates, tests and summaries, marginal means, and diagnostics of the
@@ -130,50 +130,43 @@ class MRResults(ModelResults, kind="fit"):
         return diagnostics.influence_table(self._record, count)
 
     @with_progress
-    def sensitivity(
-        self,
-        delta: Delta,
-        by: str | None = None,
-        *,
-        term: str | None = None,
-        alpha: float = 0.05,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> Sensitivity:
-        """Estimates if non-respondents' mean differed by `delta` from that of like respondents.
+    def reference_based(
+        self, variable: str, *, reference: object = None, kept: float = 0, n_jobs: int | None = None
+    ) -> Self:
+        """The estimates if those who left an arm had lost its effect over the reference arm.
+
+        After dropout, each completed response moves by ``kept * theta_L - theta``. Here ``theta``
+        is the main model's prediction in the subject's own arm, less that in the reference arm,
+        and ``theta_L`` is the same at the last visit seen. `mr_glm` has no visits, so there a
+        non-respondent keeps the share `kept` of ``theta``.
 
         Parameters
         ----------
-        delta : number, list of numbers, or dict
-            Departures on the scale of the response. A dict gives the levels of `by` their own,
-            and zero to those it leaves out.
-        by : str, optional
-            A column, such as the arm, whose levels depart differently. Every combination of the
-            levels' values is tried.
-        term : str, optional
-            The term to print and plot. The default is the only one apart from the intercept, or
-            else the one that `by` names.
-        alpha : float
-            The intervals cover 1 - alpha.
-        n_jobs, progress
+        variable : str
+            The column of the arm, in the main formula.
+        reference : level, optional
+            The reference arm. The default is the first level.
+        kept : float
+            From 0, for jump to reference, to 1, for copy increments in reference.
+        n_jobs : int, optional
             As in `mr_glm`.
 
         Returns
         -------
-        Sensitivity
-            With `summary()`, `summary_frame()`, `tipping_point()` and `plot()`.
+        MRResults or DropoutResults
+            Of the same kind as this fit, with its margins, tables and sensitivity analyses.
 
         Examples
         --------
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
-        >>> treated_only = fit.sensitivity({1: [-200, -100, 0]}, by="trt")
-        >>> -200 < treated_only.tipping_point() < 0
-        True
+        >>> fit.reference_based("trt", reference=0).params.round(1)
+        Intercept    364.2
+        trt           25.7
+        dtype: float64
         """
-        found = sensitivity_of(self._record, delta, by, term, alpha, Runner(n_jobs))
-        return Sensitivity._of(found, term)
+        return type(self)(reference_based(self._record, variable, reference, kept, Runner(n_jobs)))
 
     @with_progress
     def survey_weights(self, *, replicates: bool = True) -> pd.DataFrame:
@@ -198,6 +191,11 @@ class MRResults(ModelResults, kind="fit"):
         >>> round(fit.survey_weights(replicates=False)["weight"].sum())
         2139
         """
+        if self._record.assumption:
+            raise FormulaError(
+                "No weights reproduce a reference-based analysis, which moves the responses. Take "
+                "them from the fit that it was made from."
+            )
         return survey_weights.survey_weights(self._record, replicates, Runner())
 
     @with_progress

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
-from typing import IO, Any, Literal
+from typing import IO, TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,26 @@ from mrformula.analysis.pairwise import pairwise_tests
 from mrformula.analysis.patterns import patterns_of
 from mrformula.analysis.prediction import design_for, linear_predictions
 from mrformula.analysis.record import Record, RowValues
-from mrformula.analysis.reported import present, reported_values, tidy_frame
+from mrformula.analysis.reported import (
+    arms_of,
+    null_value,
+    present,
+    reported_values,
+    scale_of,
+    tidy_frame,
+)
 from mrformula.analysis.scales import check_logarithmic, exponentiated
 from mrformula.errors import DataError, FormulaError, check_option, listing
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Data, PerRow
+from mrformula.report.plots.estimates import forest
 from mrformula.report.summary import MRSummary, MRSummary2
 from mrformula.results.prediction import Prediction
 from mrformula.results.storage import Storable
 from mrformula.results.summary import summarise, summarise_in_frames
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Results(Storable, ResultsWrapper, kind="results"):
@@ -49,7 +60,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         return self._record.progress
 
     def _arguments(self) -> list[Any]:
-        return [self._record.for_storage()]
+        return [replace(self._record, source=None).for_storage()]  # so margins hold no data
 
     def __dir__(self) -> list[str]:
         return sorted({*dir(type(self)), *dir(self._results)} - {"llf"})
@@ -299,6 +310,38 @@ class Results(Storable, ResultsWrapper, kind="results"):
             frame = frame.assign(df=pooled.df, fmi=pooled.fraction_missing)
         return frame
 
+    def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
+        """The estimates with their intervals. An intercept is left out if there are other terms.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw.
+        alpha : float
+            The intervals cover 1 - alpha.
+
+        Returns
+        -------
+        matplotlib Axes
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> ax = mr_glm("cd496 ~ C(arms)", trial, propensity="~ cd420").plot()
+        """
+        record, table = self._record, self.summary_frame(alpha).reset_index()
+        is_intercept = table["term"].str.match(r"Intercept(\[q.*)?$")
+        shown = table if is_intercept.all() else table[~is_intercept]
+        are_effects = (
+            scale_of(record) != "difference"
+            or arms_of(record)
+            or is_intercept.sum() in range(1, len(table))
+        )
+        label = f"Estimate, with {100 * (1 - alpha):g}% interval"
+        nulls = [null_value(record)] if are_effects else []
+        return forest(shown.assign(model=record.response), nulls, label, ax)
+
     @property
     def _rows(self) -> RowValues:
         if self._record.rows is None:
@@ -466,7 +509,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         record, predictor = self._record, self._record.predictor
         if predictor is not None and predictor.unportable:  # such as a term read from a frame
             predictor = replace(predictor, namespace={})
-        self._record = replace(record, rows=None, inputs=None, predictor=predictor)
+        self._record = replace(record, rows=None, inputs=None, predictor=predictor, source=None)
 
     def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Pickle the result, in a form that every later release opens.

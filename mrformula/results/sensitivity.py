@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.departures import Departures
+from mrformula.analysis.departures import Departures, names_in
+from mrformula.analysis.margins.cells import By
 from mrformula.analysis.record import Record
 from mrformula.analysis.reported import arms_of, null_value
-from mrformula.analysis.tipping import Search
-from mrformula.errors import MRFormulaError, check_option
+from mrformula.analysis.tipping import Search, level_in_words
+from mrformula.errors import InferenceWarning, MRFormulaError, check_option, warn
 from mrformula.progress import with_progress
 from mrformula.report.plots import sensitivity as plots
 from mrformula.report.summary import MRSummary, MRTable
@@ -43,7 +43,7 @@ class Sensitivity(Storable, kind="sensitivity"):
     def __init__(
         self,
         record: Record,
-        by: str | None,
+        by: By,
         grid: dict[Any, list[float]],
         alpha: float,
         table: pd.DataFrame,
@@ -65,7 +65,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         return self._record.progress
 
     def _arguments(self) -> list[Any]:
-        record = self._record.for_storage(self._by)
+        record = self._record.for_storage(names_in(self._by))
         return [record, self._by, self._grid, self._alpha, self._table, self._asked]
 
     def summary_frame(self) -> pd.DataFrame:
@@ -111,14 +111,26 @@ class Sensitivity(Storable, kind="sensitivity"):
         deltas = [self._search.columns[p] for p in self._search.varying] or self._search.columns
         notes = [
             f"delta is how far the missing values of {self._record.response} are, on average, "
-            "above those of similar respondents. Under missing at random it is 0."
+            + (
+                "above those of the reference-based analysis."
+                if (self._record.source or self._record).assumption
+                else "above those of similar respondents. Under missing at random it is 0."
+            )
         ]
-        for column, values in zip(self._search.columns, self._grid.values(), strict=True):
-            notes += [f"{column} is held at {values[0]:g}."] if column not in deltas else []
+        columns = zip(self._search.columns, self._grid.values(), strict=True)
+        held = {column: values[0] for column, values in columns if column not in deltas}
+        if len(self._grid) > MOST_COLUMNS:  # as by arm and visit, where most levels have no shift
+            deltas = [x for x in deltas if x in self._table and self._table[x].any()] or deltas[:1]
+            held = {column: value for column, value in held.items() if value}
+            notes.append("It is 0 for the levels that are not named here.")
+        notes += [f"{column} is held at {value:g}." for column, value in held.items()]
         if term is None and self._default_term is None:
             title = "Sensitivity to missing at random"
             table, more = listed(self._table, ["term", *deltas], title)
-            more.append(f"For a term's tipping point, call summary({self._terms[-1]!r}), say.")
+            example = self._search.movement[self._terms[1:]].idxmax()
+            more.append(f"For a term's tipping point, call summary({example!r}), say.")
+            if self._record.source is None:
+                more.append("For an effect that no one term holds, start from marginal_effects().")
             return MRSummary([table], [*notes, *more])
         term = self._term(term)
         rows, title = self._rows(term), f"Sensitivity of {term} to missing at random"
@@ -159,6 +171,8 @@ class Sensitivity(Storable, kind="sensitivity"):
         True
         """
         term, axis = self._term(term), self._search.axis(level)
+        if not self._search.moves(term, axis):
+            warn(self._unmoved(term, axis), InferenceWarning)
         others = [position for position in self._search.varying if position != axis]
         found = {
             tuple(start[position] for position in others): self._search.crossing(term, start, axis)
@@ -230,13 +244,23 @@ class Sensitivity(Storable, kind="sensitivity"):
         return self.summary().as_html()
 
     def _where(self, axis: int) -> str:
-        return "" if self._by is None else f" where {self._by} = {list(self._grid)[axis]}"
+        level = level_in_words(self._by, list(self._grid)[axis], " = ")
+        return f" where {level}" if level else ""
+
+    def _unmoved(self, term: str, axis: int) -> str:
+        return (
+            f"{term} does not depend on the missing values of {self._record.response}"
+            f"{self._where(axis)}, so this says nothing of whether the conclusions hold. Choose a "
+            "term that does, such as the effect at the last visit from marginal_effects()."
+        )
 
     def _axis_label(self, axis: int) -> str:
         return f"delta{self._where(axis)}:\nmissing minus similar respondents"
 
     def _in_words(self, term: str, axis: int) -> str:
         """Along the line of the grid that is nearest to missing at random."""
+        if not self._search.moves(term, axis):
+            return self._unmoved(term, axis)
         start = min(self._search.lines(axis), key=lambda point: np.abs(point).sum())
         try:
             tip = self._search.crossing(term, start, axis)
@@ -260,10 +284,7 @@ class Sensitivity(Storable, kind="sensitivity"):
 
     @property
     def _default_term(self) -> str | None:
-        terms = [term for term in self._terms if term != "Intercept"] or self._terms
-        if len(terms) > 1:
-            terms = [term for term in terms if re.sub(r"\[T\.[^:]*\]$", "", term) == self._by]
-        return self._asked or (terms[0] if len(terms) == 1 else None)
+        return self._asked or self._search.default_term
 
     def _term(self, term: str | None) -> str:
         term = self._default_term if term is None else term

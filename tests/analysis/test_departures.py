@@ -134,11 +134,6 @@ def test_sensitivity_keeps_a_proportion_in_range(study, delta):
             result.sensitivity(delta)
 
 
-def test_sensitivity_by_takes_one_name(study):
-    with pytest.raises(FormulaError, match="one column's name"):
-        mr_mean("y", study, propensity="~ s").sensitivity(1, by=["site", "z"])
-
-
 def test_sensitivity_warns_of_an_impossible_proportion(study):
     with pytest.warns(DataWarning, match="delta = 0.9 would take a proportion"):
         mr_mean("event", study, propensity="~ s").sensitivity([0.1, 0.9])

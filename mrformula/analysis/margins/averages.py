@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logit
 
-from mrformula.analysis.margins.population import Design
+from mrformula.analysis.margins.population import Design, Population
 from mrformula.errors import DataError
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
@@ -18,7 +18,44 @@ BLOCK = 2**21  # predictions held at once, over bootstrap replicates
 # Errors in a derivative, relative to its size before its parts cancel.
 ROUNDING, DIFFERENCING = 1e-10, 1e-5
 
-Group = tuple[Array, Array]  # rows, and their weights, which sum to one
+
+class Groups:
+    """Subgroups of a population, each averaged over with its rows' weights."""
+
+    def __init__(self, population: Population, members: Sequence[Array], sampled: bool) -> None:
+        self._population, self._members, self.are_sampled = population, members, sampled
+        self._totals = [population.weights[rows].sum() for rows in members]
+
+    def average(self, values: Array) -> Array:
+        """(k, n) -> (k, groups)."""
+        weights = self._population.weights
+        return np.column_stack([values[:, x] @ weights[x] for x in self._members]) / self._totals
+
+    def influence(self, values: Array) -> Array:
+        """Each sampled row's influence on the groups' averages; none if the rows are fixed."""
+        if not self.are_sampled:
+            return np.empty((len(self._members), 0))
+        completion, found = self._population.completion, []
+        for rows, total, mean in zip(
+            self._members, self._totals, *self.average(values[None]), strict=True
+        ):
+            centred = np.zeros(len(values))
+            centred[rows] = (values[rows] - mean) / total
+            found.append(
+                self._by_unit(centred) + (completion.influence(centred) if completion else 0)
+            )
+        return np.array(found)
+
+    @property
+    def shares(self) -> Array:
+        """Each sampled row's share of each group's weight."""
+        every = np.arange(len(self._population.weights))
+        sums = np.array([self._by_unit(np.isin(every, rows)) for rows in self._members])
+        return sums / sums.sum(axis=1, keepdims=True)
+
+    def _by_unit(self, values: Array) -> Array:
+        population = self._population
+        return np.bincount(population.units, population.weights * values, population.n_units)
 
 
 @dataclass(frozen=True)
@@ -26,7 +63,8 @@ class Averaged:
     """A function of the coefficients, in each group of rows."""
 
     values: Array  # (draws, groups): at the estimate, and then at each bootstrap replicate
-    jacobian: Array  # (groups, k), at the estimate
+    # At the estimate, in the coefficients and then in the log weight of each sampled row, if any.
+    jacobian: Array
 
     def __sub__(self, other: Averaged) -> Averaged:
         jacobian = _cleaned(self.jacobian - other.jacobian, ROUNDING * np.abs(self.jacobian))
@@ -45,7 +83,7 @@ def derivatives(family: Family, eta: Array) -> tuple[Array, Array, Array]:
     return mean, first, family.link.inverse_deriv2(eta)
 
 
-def mean_of(family: Family, design: Design, draws: Array, groups: Sequence[Group]) -> Averaged:
+def mean_of(family: Family, design: Design, draws: Array, groups: Groups) -> Averaged:
     def means(coef: Array) -> Array:
         return family.mean(design.predictor(coef))
 
@@ -56,7 +94,7 @@ def mean_of(family: Family, design: Design, draws: Array, groups: Sequence[Group
 
 
 def slope_of(
-    family: Family, design: Design, change: Design, draws: Array, groups: Sequence[Group]
+    family: Family, design: Design, change: Design, draws: Array, groups: Groups
 ) -> Averaged:
     """`change` is the derivative of `design` in the variable."""
 
@@ -74,16 +112,13 @@ def _averaged(
     gradient: Array,
     error: float,
     draws: Array,
-    groups: Sequence[Group],
+    groups: Groups,
 ) -> Averaged:
-    def average(values: Array) -> Array:
-        return np.column_stack([values[:, rows] @ weights for rows, weights in groups])
-
-    size = max(BLOCK // gradient.shape[1], 1)
+    size, average = max(BLOCK // gradient.shape[1], 1), groups.average
     blocks = [average(per_row(draws[at : at + size])) for at in range(0, len(draws), size)]
-    return Averaged(
-        np.vstack(blocks), _cleaned(average(gradient), error * average(np.abs(gradient))).T
-    )
+    jacobian = _cleaned(average(gradient), error * np.abs(average(np.abs(gradient)))).T
+    through_rows = groups.influence(per_row(draws[:1])[0])
+    return Averaged(np.vstack(blocks), np.hstack([jacobian, through_rows]))
 
 
 def on_scale(mean: Averaged, scale: Scale) -> Averaged:

@@ -2,122 +2,61 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 from math import prod
-from numbers import Real
-from typing import Any, TypeAlias, cast
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
-import pandas as pd
 
-from mrformula.analysis.margins.averages import Group
-from mrformula.analysis.margins.population import (
-    Population,
-    population_of,
-    predictor_for,
-    variables_of,
-)
-from mrformula.analysis.record import Predictor, Record
+from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.margins.averages import Groups
+from mrformula.analysis.margins.population import Population, predictor_for, variables_of
+from mrformula.analysis.margins.variables import Variable, model_variable
+from mrformula.analysis.record import Record
 from mrformula.analysis.reported import arms_of
-from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, suggestion, warn
-from mrformula.formula.engines import Levels
-from mrformula.formula.evaluation import Evaluator
-from mrformula.frames.columns import factorise, plain_level
-from mrformula.frames.times import time_kind
+from mrformula.errors import DataError, FormulaError, InferenceWarning, check_option, listing, warn
+from mrformula.frames.columns import factorise
 from mrformula.numerics.arrays import Array, rows_by_cell
-from mrformula.problem.gaps import MAIN
+from mrformula.tasks.dropout.problem import Attendance
 
-FEW_VALUES = 20  # of a number, that can stand for levels
 MOST_CELLS = 1000
 By: TypeAlias = str | Sequence[str] | None
 At: TypeAlias = Mapping[str, Any] | None
 Cell: TypeAlias = dict[str, Any]
+Covariates: TypeAlias = Literal["fixed", "sampled"]
 
 
-@dataclass(frozen=True)
-class Variable:
-    name: str
-    column: pd.Series
-    codes: Array  # -1 for a gap
-    values: list[Any]  # those that occur, in the model's order
-    labels: list[Any]  # the same, as the model names them
-    is_factor: bool
+def population_of(
+    record: Record, fixed: Collection[str] = (), by: Collection[str] | None = ()
+) -> Population:
+    predictor = predictor_for(record)
+    if record.inputs is None:
+        raise DataError("This needs the rows of data, and this result holds none. Fit it again.")
+    if record.pooled is None:
+        return Population.of(Analysis.of(record).compiled, predictor, fixed, by)
+    table = record.inputs.table()
+    per_row = {name: column.to_numpy() for name, column in record.inputs.per_row.items()}
+    weights = per_row.get("weights", np.ones(len(table)))
+    description = "the rows of the completed data sets"
+    return Population(predictor, table, weights, per_row.get("offset"), description)
 
-    @classmethod
-    def read(cls, name: str, population: Population, argument: str) -> Variable:
-        column = population.table.column(name, argument)
-        codes, values = factorise(column)
-        known = population.table.only([name]).take(codes >= 0)
-        for expression, memory in population.predictor.encoding.memories.items():
-            if set(expression.variables) != {name} or len(memory.levels or ()) != len(values):
-                continue
-            found = cast(Levels, Evaluator(known, MAIN).apply(expression, memory))
-            if not isinstance(found.levels[0], bool):  # as it is for a condition
-                places = np.empty(len(values), dtype=np.intp)
-                places[codes[codes >= 0]] = found.codes
-                ordered = [values[code] for code in np.argsort(places)]
-                codes = np.where(codes < 0, -1, places[codes])
-                return cls(name, column, codes, ordered, list(found.levels), True)
-        if time_kind(column) and len(values) > FEW_VALUES:
+
+def is_sampled(record: Record, covariates: Covariates | None) -> bool:
+    """By default they are in a survey, whose target is its population."""
+    if covariates is not None:
+        check_option("covariates", covariates, ("fixed", "sampled"))
+    if record.pooled or record.spec is None or record.inputs is None:
+        if covariates == "sampled" and record.pooled:
             raise FormulaError(
-                f"{name!r}, in {argument}, holds dates or durations. Convert it to a number, such "
-                "as days since entry, and fit again."
+                'covariates="sampled" needs to know how the rows were sampled, which a pooled '
+                "result does not. Fit mr_glm to each data set, take the margins, and pool those."
             )
-        return cls(name, column, codes, values, values, column.dtype != float)
-
-    @property
-    def has_levels(self) -> bool:
-        return self.is_factor or len(self.values) == 2
-
-    @property
-    def is_countable(self) -> bool:
-        return self.is_factor or len(self.values) <= FEW_VALUES
-
-    def chosen(self, wanted: Any) -> list[Any]:
-        """The labels, or the numbers, that `at=` asks for."""
-        listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
-        found = list(dict.fromkeys(map(self._label, listed)))
-        if not found:
-            raise FormulaError(f"at= lists no value for {self.name!r}. Give at least one.")
-        return found
-
-    def _label(self, value: Any) -> Any:
-        plain = plain_level(value)
-        if not self.is_factor:
-            if not isinstance(plain, Real) or not np.isfinite(float(plain)):
-                raise FormulaError(f"at= sets {self.name!r} to {value!r}. Give a finite number.")
-            return plain
-        for known in (self.labels, self.values):
-            if plain in known:
-                return self.labels[known.index(plain)]
-        raise FormulaError(
-            f"{self.name!r} has no level {value!r}.{suggestion(str(value), self.labels)} Use one "
-            f"of {listing(self.labels)}."
-        )
-
-    def filled(self, label: Any) -> Any:
-        """A column in which every row has this value."""
-        if not self.is_factor:
-            return np.full(len(self.codes), float(label))
-        row = np.argmax(self.codes == self.labels.index(label))
-        return self.column.array.take(np.full(len(self.codes), row))
-
-
-def model_variable(name: object, predictor: Predictor, argument: str) -> str:
-    """The column that `name` stands for. A factor may also be named as its term, such as C(x)."""
-    known = variables_of(predictor)
-    if isinstance(name, str) and name in known:
-        return name
-    remedy = suggestion(str(name), known)
-    for expression in predictor.encoding.memories:
-        if expression.name == name and len(set(expression.variables)) == 1:
-            if expression.code.startswith(("C (", "factor (")) and expression.code.count("(") == 2:
-                return expression.variables[0]
-            remedy = " Name the column itself, or make that term a column of the data."
-    listed = f"Its variables are {listing(known)}." if known else "It has none; use mr_glm."
-    raise FormulaError(f"{name!r}, in {argument}, is not a variable of {MAIN}.{remedy} {listed}")
+        return False
+    given = record.inputs.per_row.keys()
+    is_survey = given & {"strata", "fpc"} or given >= {"weights", "groups"}
+    return covariates == "sampled" if covariates else bool(is_survey or record.spec.replicate_scale)
 
 
 @dataclass(frozen=True)
@@ -126,18 +65,21 @@ class Cells:
     variable: Variable
     levels: list[Any] | None  # None for a slope
     subgroups: list[Cell]
-    groups: list[Group]  # their rows
+    groups: Groups
     at: dict[str, tuple[Variable, list[Any]]]
     notes: list[str]
 
     @classmethod
-    def of(cls, record: Record, name: str, by: By, at: At, *, slopes: bool) -> Cells:
+    def of(cls, record: Record, name: str, by: By, at: At, *, slopes: bool, sampled: bool) -> Cells:
         """With `slopes`, a continuous variable gets no levels."""
         predictor = predictor_for(record)
-        name = model_variable(name, predictor, "variable=")
+        time = record.findings.time if isinstance(record.findings, Attendance) else None
+        name = model_variable(name, predictor, "variable=", time)
         if at is not None and not isinstance(at, Mapping):
             raise FormulaError(f'at= takes a dict, such as {{"age": [30, 50]}}, and not {at!r}.')
-        at = {model_variable(key, predictor, "at="): value for key, value in (at or {}).items()}
+        at = {
+            model_variable(key, predictor, "at=", time): value for key, value in (at or {}).items()
+        }
         by = [by] if isinstance(by, str) else [] if by is None else list(by)
         if by and arms_of(record):
             raise FormulaError(
@@ -147,10 +89,12 @@ class Cells:
         if both := [each for each in by if each == name or each in at or by.count(each) > 1]:
             raise FormulaError(f"by= names {both[0]!r}, which is already in use. Name it once.")
 
-        population = population_of(record, {name, *at})
+        population = population_of(record, {name, *at}, by)
         variable = Variable.read(name, population, "variable=")
+        if name not in variables_of(predictor):  # the model knows the visits by other columns
+            variable = replace(variable, is_factor=True)
         if slopes and not variable.has_levels and name not in at and (variable.codes < 0).any():
-            population = population_of(record, at)  # a slope is taken at each row's own value
+            population = population_of(record, at, by)  # a slope is taken at each row's own value
             variable = Variable.read(name, population, "variable=")
         others = {key: Variable.read(key, population, "at=") for key in at}
         settings = {key: (each, each.chosen(at[key])) for key, each in others.items()}
@@ -158,12 +102,14 @@ class Cells:
         levels = None
         if variable.has_levels or not slopes:
             levels = settings.pop(name)[1] if name in settings else _all_levels(variable)
-        subgroups, groups = _subgroups(population, by)
-        count = len(groups) * prod(len(values) for _, values in settings.values())
+        notes += population.cautions(name, settings, is_slope=levels is None)
+        subgroups, members = _subgroups(population, by)
+        count = len(members) * prod(len(values) for _, values in settings.values())
         if (count := count * len(levels or [None])) > MOST_CELLS:
             raise FormulaError(
                 f"by= and at= make {count} estimates, and the limit is {MOST_CELLS}. Ask for fewer."
             )
+        groups = Groups(population, members, sampled)
         return cls(population, variable, levels, subgroups, groups, settings, notes)
 
     @property
@@ -179,11 +125,27 @@ class Cells:
 
     def interacts_with(self, names: Sequence[str]) -> bool:
         """Whether a term of the model holds both the variable and one of `names`."""
-        for term in self.population.predictor.encoding.terms:
-            used = {name for factor in term for name in factor.variables}
-            if self.variable.name in used and used.intersection(names):
-                return True
-        return False
+        own, theirs = (
+            {each for name in some for each in (name, *_aliases(self.population, name))}
+            for some in ([self.variable.name], names)
+        )
+        terms = self.population.predictor.encoding.terms
+        used = ({name for factor in term for name in factor.variables} for term in terms)
+        return any(each & own and each & theirs for each in used)
+
+
+def _aliases(population: Population, name: str) -> list[str]:
+    """The model's variables that go with this one, or divide the rows just as it does."""
+    if name not in population.table.names:
+        return []
+    codes, levels = factorise(population.table.column(name))
+    found = population.timing.going_with(name) if population.timing else []
+    for other in variables_of(population.predictor):
+        theirs, values = factorise(population.table.column(other))
+        pairs = np.unique(codes * (len(values) + 1) + theirs)
+        if other == name or len(values) == len(levels) == len(pairs) <= len(codes) / 2:
+            found.append(other)
+    return found
 
 
 def _all_levels(variable: Variable) -> list[Any]:
@@ -195,7 +157,7 @@ def _all_levels(variable: Variable) -> list[Any]:
     return variable.labels
 
 
-def _subgroups(population: Population, by: Sequence[str]) -> tuple[list[Cell], list[Group]]:
+def _subgroups(population: Population, by: Sequence[str]) -> tuple[list[Cell], list[Array]]:
     variables = [Variable.read(name, population, "by=") for name in by]
     for each in variables:
         if (gaps := each.codes < 0).any():
@@ -211,14 +173,13 @@ def _subgroups(population: Population, by: Sequence[str]) -> tuple[list[Cell], l
     cells = [
         {each.name: each.labels[each.codes[rows[0]]] for each in variables} for rows in members
     ]
-    weights = population.weights
-    return cells, [(rows, weights[rows] / weights[rows].sum()) for rows in members]
+    return cells, members
 
 
 def _about_subgroups(population: Population, by: Sequence[str]) -> Iterator[str]:
     for name in by:
         population.table.column(name, "by=")  # names a misspelt column
-    if absent := [name for name in by if name not in variables_of(population.predictor)]:
+    if absent := [name for name in by if not _aliases(population, name)]:
         message = (
             f"{listing(absent)}, in by=, is not in the main formula, so the model cannot tell "
             "those subgroups apart except by their other covariates. Add it, with an interaction."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Literal, TypeAlias
 
@@ -10,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrformula.analysis.margins.averages import derivatives
+from mrformula.analysis.margins.cells import population_of
 from mrformula.analysis.margins.estimates import FIXED, derived
-from mrformula.analysis.margins.population import Design, population_of
+from mrformula.analysis.margins.population import Design
 from mrformula.analysis.record import Averages, Record
 from mrformula.analysis.reported import arms_of
-from mrformula.errors import DataError, FormulaError, check_option, listing
+from mrformula.errors import DataError, FormulaError, check_option, collected_warnings, listing
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 
@@ -43,7 +45,8 @@ def column_effects(
         raise FormulaError("mr_ate's params are marginal effects already. Use those.")
     if len(record.quantiles) > 1:
         raise FormulaError("get_margeff takes one quantile at a time. Use marginal_effects.")
-    population = population_of(record)
+    with collected_warnings() if at == "all" else nullcontext():  # which takes no average
+        population = population_of(record, by=None if at in ("all", "median") or count else ())
     design, encoding = population.design(), population.predictor.encoding
     varying = np.ptp(design.columns, axis=1) > 0
     if not varying.any():
@@ -61,7 +64,7 @@ def column_effects(
         return np.column_stack(values), options, None
 
     names = [encoding.names[j] for j in np.flatnonzero(varying)]
-    notes = [f"Effects are {PLACES[at]} {population.description}. {FIXED}"]
+    notes = [f"Effects are {PLACES[at]} {population.description}. {FIXED}."]
     if atexog is not None:
         notes.append("The values in atexog replace the rows' own.")
     if _is_entangled(record):

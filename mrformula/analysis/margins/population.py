@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.margins.panel import Timing
 from mrformula.analysis.record import Predictor, Record
-from mrformula.errors import DataError, FormulaError, listing
+from mrformula.errors import (
+    DataError,
+    FormulaError,
+    InferenceWarning,
+    collected_warnings,
+    listing,
+    warn,
+)
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
+from mrformula.problem.compiled import Compiled
 from mrformula.problem.gaps import MAIN
+from mrformula.tasks.covariates.completion import Completion, completion_of
+from mrformula.tasks.covariates.joint import CovariateProblem
 
 STEP = 1e-5  # relative to the variable's size
 
@@ -36,6 +48,56 @@ class Population:
     weights: Array
     offset: Array | None  # the argument's, apart from any in the formula
     description: str = ""
+    units: Array = field(default_factory=lambda: np.empty(0, int))  # its row of the sampling
+    n_units: int = 0
+    timing: Timing | None = None
+    completion: Completion | None = None  # where the rows stand for those with missing covariates
+
+    @classmethod
+    def of(
+        cls,
+        compiled: Compiled,
+        predictor: Predictor,
+        fixed: Collection[str] = (),
+        by: Collection[str] | None = (),
+    ) -> Population:
+        """Every row analysed. Gaps in the variables that will be `fixed` do not matter.
+
+        `by` are the columns that will make subgroups. With None, each row is one of the data's.
+        """
+        problem, rows, variables = compiled.problem, compiled.rows, variables_of(predictor)
+        unknown = set(compiled.modelled) & set(variables)
+        if isinstance(problem, CovariateProblem) and unknown - (
+            set() if predictor.unportable else set(fixed)
+        ):
+            return _completed(compiled, problem, predictor, fixed, by)
+        places, weights = np.argsort(compiled.order), rows.sampling.weights
+        count, timing = len(problem.sampling.weights), None
+        if len(units := np.arange(count)[problem.owners][places]) > count:
+            starts = [step.at_risk.start for step in problem.steps]
+            timing = Timing(rows.table, variables, np.searchsorted(starts, places, "right"), units)
+        description = f"all {problem.length} rows analysed, with or without an observed response"
+        description += ", with their weights" if np.ptp(weights) else ""
+        return cls(predictor, rows.table, weights, rows.offset, description, units, count, timing)
+
+    def given(self, settings: Mapping[str, Any]) -> Population:
+        """With whatever goes with a visit that `settings` name."""
+        columns, rows = self.timing.implied(settings) if self.timing else ({}, None)
+        offset = self.offset if rows is None or self.offset is None else self.offset[rows]
+        return replace(self, table=self.table.assign(columns), offset=offset)
+
+    def cautions(self, name: str, settings: Collection[str], is_slope: bool) -> Iterator[str]:
+        """About variables that would go with `name`, which is changed alone."""
+        if self.timing is None or (self.timing.marks_visits(name) and not is_slope):
+            return
+        if behind := [each for each in self.timing.going_with(name) if each not in settings]:
+            message = (
+                f"{listing(behind)} changes with {name!r} in the data, but keeps its own values "
+                f"here, so this is not the whole effect of {name!r}. For that, compute it from "
+                f"{name!r} in the formula."
+            )
+            warn(message, InferenceWarning)
+            yield message
 
     def design(self, settings: Mapping[str, Any] | None = None) -> Design:
         """The design if each row had the values in `settings`, and its own for the rest."""
@@ -49,7 +111,9 @@ class Population:
                     "or with a column."
                 )
         table = self.table.assign(settings) if settings else self.table
-        matrix = predictor.encoding.apply(table, MAIN)
+        # A chain's outer nodes lie beyond any spline, and weigh little.
+        with collected_warnings() if self.completion and self.completion.chain else nullcontext():
+            matrix = predictor.encoding.apply(table, MAIN)
         given = settings.get(predictor.offset_column or "", self.offset)
         offsets = (np.asarray(each) for each in (matrix.offset, given) if each is not None)
         return Design(matrix.columns, sum(offsets, np.zeros(len(table))))
@@ -71,34 +135,45 @@ def predictor_for(record: Record) -> Predictor:
     return record.predictor
 
 
-def population_of(record: Record, fixed: Collection[str] = ()) -> Population:
-    """Every row analysed. Gaps in the variables that will be `fixed` do not matter."""
-    predictor = predictor_for(record)
-    if record.inputs is None:
-        raise DataError("This needs the rows of data, and this result holds none. Fit it again.")
-    everyone = f"all {record.nobs} rows analysed, with or without an observed response"
-    if record.pooled is not None:
-        table = record.inputs.table()
-        per_row = {name: column.to_numpy() for name, column in record.inputs.per_row.items()}
-        weights = per_row.get("weights", np.ones(len(table)))
-        description = "the rows of the completed data sets"
-        return Population(predictor, table, weights, per_row.get("offset"), description)
-
-    analysis = Analysis.of(record)
-    compiled = analysis.compiled
-    rows, unknown = compiled.rows, set(compiled.modelled) & set(variables_of(predictor))
-    if unknown - (set() if predictor.unportable else set(fixed)):
-        weights = analysis.selections[0].weights[np.argsort(compiled.order)]
+def _completed(
+    compiled: Compiled,
+    problem: CovariateProblem,
+    predictor: Predictor,
+    fixed: Collection[str],
+    by: Collection[str] | None,
+) -> Population:
+    links = [link for joint in problem.joint for link in joint.links]
+    continuous = {link.variable.name for link in links if not link.variable.n_levels}
+    can_integrate = by is not None and not predictor.unportable and not continuous & set(by)
+    found, table = (
+        completion_of(problem, problem.joint if can_integrate else ()),
+        compiled.rows.table,
+    )
+    description = (
+        f"all {problem.length} rows, with their missing covariates predicted by {found.chain} and "
+        "corrected by the weighted complete rows"
+    )
+    if found.chain is None:
         description = (
-            f"the {record.nobs_complete} complete rows, weighted to stand for all {record.nobs}; "
+            f"the {len(found.rows)} complete rows, weighted to stand for all {problem.length}; "
             "that needs a right propensity model"
         )
-    else:
-        weights = rows.sampling.weights
-        description = everyone + (", with their weights" if np.ptp(weights) else "")
-    keep = weights > 0
-    offset = None if rows.offset is None else rows.offset[keep]
-    return Population(predictor, rows.table.take(keep), weights[keep], offset, description)
+        if problem.joint:
+            warn(
+                f"The outcome models cannot serve this average. It is over {description}.",
+                InferenceWarning,
+            )
+    rows = compiled.order[found.rows]
+    columns = {
+        name: found.columns[name].array
+        if name in found.columns and name not in fixed
+        else table.column(name, "by=").array.take(rows)
+        for name in [*variables_of(predictor), *(by or ())]
+    }
+    completed = Table(pd.DataFrame(columns, table.frame.index[rows]), table.namespace, table.bases)
+    offset = None if compiled.rows.offset is None else compiled.rows.offset[rows]
+    about = found.weights, offset, description, found.rows, problem.length
+    return Population(predictor, completed, *about, completion=found)
 
 
 def design_slope(population: Population, name: str, settings: Mapping[str, Any]) -> Design:

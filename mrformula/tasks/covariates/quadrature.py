@@ -35,6 +35,7 @@ class Nodes:
     main: ChainDesign
     rule: Rule
     blocks: list[Block]
+    is_clipped: bool  # to the range of the complete rows
 
     @cached_property
     def stacked(self) -> Linear:
@@ -72,7 +73,7 @@ def _choose_nodes(chain: FittedChain, is_clipped: bool) -> Nodes:
         and _is_accurate(chain, fineness, is_clipped)
     )
     rule: Rule = next(accurate, None) or QuasiRandom(SAMPLED, len(laws), sample.ranks)
-    return Nodes(joint.main, rule, list(place(joint, laws, rule, is_clipped)))
+    return Nodes(joint.main, rule, list(place(joint, laws, rule, is_clipped)), is_clipped)
 
 
 def _is_accurate(chain: FittedChain, fineness: int, is_clipped: bool) -> bool:

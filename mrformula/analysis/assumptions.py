@@ -1,0 +1,114 @@
+"""A fit again, under a reference-based assumption in place of missing at random."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.margins.population import Population, predictor_for
+from mrformula.analysis.margins.variables import Variable, model_variable
+from mrformula.analysis.record import Record, ReferenceBased
+from mrformula.analysis.run import estimates_of
+from mrformula.errors import ConvergenceError, FormulaError, InferenceWarning, listing, warn
+from mrformula.inference.parallel import Runner
+from mrformula.solving.solver import MAIN_MODEL
+
+NAMES = {0: "Jump to Reference", 1: "Copy Increments in Reference"}
+ERRORS = (
+    "Its standard errors are those of repeated sampling, which are smaller than by Rubin's rules, "
+    "since the assumption itself lends information."
+)
+
+
+def reference_based(
+    record: Record, variable: str, reference: object, kept: float, runner: Runner
+) -> Record:
+    analysis = _shiftable(record)
+    if not isinstance(kept, Real) or not 0 <= kept <= 1:
+        raise FormulaError(
+            f"kept={kept!r} must be a number from 0, for jump to reference, to 1, for copy "
+            "increments in reference."
+        )
+    predictor = predictor_for(record)
+    population = Population.of(analysis.compiled, predictor)
+    arm = _arms(model_variable(variable, predictor, "variable="), population)
+    level, *more = arm.chosen(arm.labels[0] if reference is None else reference)
+    if more:
+        raise FormulaError(f"reference= takes one level of {arm.name!r}, not {reference!r}.")
+    assumption = ReferenceBased(arm.name, level, float(kept))
+    cautions = list(population.cautions(arm.name, (), is_slope=False))
+
+    analysis = replace(analysis, record=replace(record, assumption=assumption))
+    task, compiled, full = analysis.task, analysis.compiled, analysis.fit()
+    if MAIN_MODEL in full.log.unconverged:
+        raise ConvergenceError(
+            "The main model has no estimate under this assumption, which takes its means out of "
+            "the response's range. Use a larger kept=, or a simpler main formula."
+        )
+    report = task.report(compiled, full)
+    found = estimates_of(task, compiled, full, report, runner)
+    for message in found.notes:
+        warn(message, InferenceWarning)
+    has_visits = population.timing is not None
+    notes = [_in_words(assumption, has_visits), *cautions, *found.notes]
+    earlier = [note for note in record.notes if not note.endswith(ERRORS)]
+    assert record.rows is not None
+    return replace(
+        record,
+        title=NAMES.get(kept, "Reference-Based Analysis") if has_visits or not kept else task.title,
+        params=found.params,
+        cov=found.cov,
+        cov_type=found.cov_type,
+        cov_description=found.cov_description,
+        spec=found.spec,
+        n_refits=found.n_refits,
+        n_failed=found.n_failed,
+        replicates=found.replicates,
+        notes=list(dict.fromkeys([*notes, *earlier])),
+        rows=replace(record.rows, fitted=compiled.in_callers_order(report.fitted, np.nan)),
+        assumption=assumption,
+    )
+
+
+def _shiftable(record: Record) -> Analysis:
+    analysis = Analysis.of(record)
+    if not analysis.task.has_link or record.quantiles:
+        raise FormulaError(
+            "reference_based() moves responses by the effect in a regression for their mean. Use "
+            "it on a fit from mr_gee or mr_glm, with the arm in the formula."
+        )
+    if modelled := analysis.compiled.modelled:
+        raise FormulaError(
+            f"reference_based() needs each row's own effect, and {listing(modelled)} have gaps. "
+            'Fit with missing="indicate", which suits baseline covariates in a randomised trial.'
+        )
+    return analysis.for_shifts()
+
+
+def _arms(name: str, population: Population) -> Variable:
+    arm = Variable.read(name, population, "variable=")
+    if not arm.is_countable:
+        raise FormulaError(f"{name!r} is continuous, so it has no reference arm. Name the arm.")
+    if population.timing and not population.timing.is_constant(name):
+        raise FormulaError(
+            f"{name!r} changes within subjects, so they have no arm of their own. Name the column "
+            "of the randomised arm."
+        )
+    return replace(arm, is_factor=True)
+
+
+def _in_words(assumption: ReferenceBased, has_visits: bool) -> str:
+    over = f"over {assumption.variable} = {assumption.reference}"
+    who = "those who dropped out" if has_visits else "non-respondents"
+    effect = (
+        f"the effect {over} that they had when last seen" if has_visits else f"their effect {over}"
+    )
+    kept = (
+        f"keep {100 * assumption.kept:g}% of {effect}"
+        if assumption.kept
+        else f"lose all of their effect {over}"
+    )
+    return f"In place of missing at random, this assumes that {who} {kept}. {ERRORS}"

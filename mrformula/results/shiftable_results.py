@@ -1,0 +1,62 @@
+"""What fits and their margins share: estimates under departures from missing at random."""
+
+from __future__ import annotations
+
+from mrformula.analysis.departures import Delta
+from mrformula.analysis.margins.cells import By
+from mrformula.analysis.tipping import sensitivity_of
+from mrformula.inference.parallel import Runner
+from mrformula.progress import with_progress
+from mrformula.results.results import Results
+from mrformula.results.sensitivity import Sensitivity
+
+
+class ShiftableResults(Results):
+    """A result that can be found again with the missing responses shifted."""
+
+    @with_progress
+    def sensitivity(
+        self,
+        delta: Delta,
+        by: By = None,
+        *,
+        term: str | None = None,
+        alpha: float = 0.05,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Sensitivity:
+        """Estimates if non-respondents' mean differed by `delta` from that of like respondents.
+
+        Parameters
+        ----------
+        delta : number, list of numbers, or dict
+            Departures on the scale of the response. A dict gives the levels of `by` their own,
+            and zero to those it leaves out.
+        by : str or list of str, optional
+            A column, such as the arm, whose levels depart differently. Every combination of the
+            levels' values is tried. With several columns a level is a tuple, such as
+            ``("drug", 8)`` for ``by=["arm", "week"]``.
+        term : str, optional
+            The term to print and plot. The default is the only one apart from the intercept, or
+            else the one that `by` names, if the shifts move it.
+        alpha : float
+            The intervals cover 1 - alpha.
+        n_jobs, progress
+            As in `mr_glm`.
+
+        Returns
+        -------
+        Sensitivity
+            With `summary()`, `summary_frame()`, `tipping_point()` and `plot()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> trial = datasets.load_simulated_trial()
+        >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
+        >>> treated_only = fit.sensitivity({1: [-200, -100, 0]}, by="trt")
+        >>> round(treated_only.tipping_point())
+        -70
+        """
+        found = sensitivity_of(self._record, delta, by, term, alpha, Runner(n_jobs))
+        return Sensitivity._of(found, term)
