@@ -9,6 +9,7 @@ import pandas as pd
 from mrformula.analysis.record import Averages, Borrowed, Record
 from mrformula.analysis.reported import scale_of
 from mrformula.errors import FormulaError
+from mrformula.formula.syntax import is_condition
 
 UNKNOWN = "coefficient"
 EXPONENTIALS = {
@@ -68,7 +69,7 @@ def _of_link(link: str, response: str) -> str:
         return _BY_LINK.get(link, f"{link} scale")
     # A natural logarithm, by its call or its name: neither log10(y) nor "serology" is one.
     is_logarithm = re.search(r"(?<![a-z])log(?!10|2|it)|log$", response, re.IGNORECASE)
-    return "log response" if is_logarithm else "difference"
+    return "log response" if is_logarithm and not is_condition(response) else "difference"
 
 
 def check_logarithmic(record: Record) -> None:
@@ -78,7 +79,8 @@ def check_logarithmic(record: Record) -> None:
         raise FormulaError("These estimates are ratios already. Leave exponentiate out.")
     link = record.predictor.family.link_name if record.predictor else "identity"
     # Where the response may be a logarithm, or the fits are another package's, the caller knows.
-    may_be = link == "identity" and re.search(r"log(?!10\(|2\()", record.response.lower())
+    has_log = re.search(r"log(?!10\(|2\()", record.response.lower())
+    may_be = link == "identity" and has_log and not is_condition(record.response)
     if units not in EXPONENTIALS and not may_be and not isinstance(record.findings, Borrowed):
         raise FormulaError(
             f"These estimates are on the {link} scale of {record.response!r}, so their "

@@ -20,6 +20,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from mrformula.errors import FormulaError, listing
+from mrformula.formula.functions.factors import levels_named
 from mrformula.numerics.arrays import Array
 
 ENGINES = ("patsy", "formulaic")
@@ -115,9 +116,12 @@ def _for_patsy(values: Array | Levels) -> Any:
     if not isinstance(values, Levels):
         return values
     categorical = values.as_categorical()  # C() would box it, and patsy then loops over its values
-    return (
-        categorical if values.contrast is None else patsy.builtins.C(categorical, values.contrast)
-    )
+    contrast = values.contrast
+    if isinstance(contrast, patsy.Treatment) and isinstance(contrast.reference, str):
+        contrast = patsy.Treatment(*levels_named([contrast.reference], values.levels))
+    elif isinstance(contrast, patsy.Sum) and isinstance(contrast.omit, str):
+        contrast = patsy.Sum(*levels_named([contrast.omit], values.levels))
+    return categorical if contrast is None else patsy.builtins.C(categorical, contrast)
 
 
 def _code_with_formulaic(

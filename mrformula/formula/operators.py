@@ -10,7 +10,7 @@ import pandas as pd
 
 from mrformula.formula.functions import logic, vectors
 from mrformula.formula.functions.dates import alike
-from mrformula.formula.functions.factors import refuse_doubtful_order, unwrapped
+from mrformula.formula.functions.factors import Factor, refuse_doubtful_order, unwrapped
 from mrformula.frames.columns import as_numbers, counted
 from mrformula.frames.times import time_kind
 from mrformula.numerics.arrays import Array
@@ -49,8 +49,18 @@ def _refuse_numbers_with_text(*sides: Any) -> None:
         )
 
 
+def _beside(other: Any, value: Any) -> Any:
+    """An operand's values. Beside the factor of a condition, "TRUE" and "FALSE" are its levels."""
+    value = unwrapped(value)
+    if isinstance(other, Factor) and _kind(value) == "text":
+        is_logical = all(isinstance(level, bool) for level in other.coded()[1])
+        if is_logical and set(np.ravel(value)) <= {"TRUE", "FALSE"}:
+            return np.asarray(value) == "TRUE"
+    return value
+
+
 def _compare(comparison: Callable[[Any, Any], Any], unmet: Unmet, left: Any, right: Any) -> Any:
-    left, right = unwrapped(left), unwrapped(right)
+    left, right = _beside(right, left), _beside(left, right)
     if time_kind(left) or time_kind(right):
         left, right = alike(left, right)
     _refuse_numbers_with_text(left, right)
@@ -79,7 +89,8 @@ def _refuse_unordered(*sides: Any) -> None:
 
 
 def _is_among(unmet: Unmet, values: Any, among: Any) -> Array:
-    values, among = unwrapped(values), list(among) if isinstance(among, set) else unwrapped(among)
+    among = _beside(values, list(among) if isinstance(among, set) else among)
+    values = unwrapped(values)
     if time_kind(values):
         pairs = (alike(values, each) for each in np.atleast_1d(np.asarray(among, dtype=object)))
         return np.any([np.asarray(left == right) for left, right in pairs], axis=0)

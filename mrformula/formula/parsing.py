@@ -63,7 +63,10 @@ def parse(text: str, columns: Collection[str], dot: Sequence[Term] | None = None
     if pieces.count("~") > 1:
         raise FormulaError(f"{text!r} has more than one '~'. Give one formula at a time.")
     tilde = pieces.index("~") if "~" in pieces else -1
-    response, right = _response(pieces[: max(tilde, 0)], text), pieces[tilde + 1 :]
+    if "(" in pieces[: tilde + 1]:
+        raise FormulaError(f"The '~' of {text!r} is inside brackets. Close them before it.")
+    response = pieces[0] if tilde == 1 and isinstance(pieces[0], Expression) else None
+    right = pieces[tilde + 1 :]
     _check_right_side(right, text)
     if dot is None:
         taken = response.variables if response else ()
@@ -79,17 +82,6 @@ def parse(text: str, columns: Collection[str], dot: Sequence[Term] | None = None
     if not terms:
         raise FormulaError(f"{text!r} has no terms. Write '~ 1' for an intercept alone.")
     return Formula(text, response, tuple(terms), tuple(t[0] for t in offsets), "." in right)
-
-
-def _response(left: list[str | Expression], text: str) -> Expression | None:
-    if not left or left == ["."]:
-        return None
-    if len(left) > 1 or not isinstance(left[0], Expression):
-        raise FormulaError(
-            f"The left side of {text!r} must be one response. Put arithmetic inside I(...), and "
-            "a name with spaces inside backticks."
-        )
-    return left[0]
 
 
 def _check_right_side(right: list[str | Expression], text: str) -> None:

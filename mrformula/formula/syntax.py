@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import accumulate
 
 import patsy
 
@@ -56,8 +57,8 @@ class Undefined(Expression):
 def split(text: str, columns: Collection[str]) -> list[str | Expression]:
     """A formula's operators, numbers and expressions, in order."""
     tokens = list(TOKEN.finditer(text))
-    pieces: list[str | Expression] = []
-    position = 0
+    position = _end_of_response(tokens)
+    pieces: list[str | Expression] = [_expression(tokens[:position], columns)] if position else []
     while position < len(tokens):
         token, end = tokens[position], position + 1
         if token["name"] or token["quoted"] or token[0] in ("{", "!"):
@@ -86,6 +87,28 @@ def expressions_in(text: str, columns: Collection[str]) -> list[Expression]:
     return [each for each in split(text, columns) if isinstance(each, Expression)]
 
 
+def is_condition(name: str) -> bool:
+    """Whether an expression's name is that of a comparison, such as log(y) > 0 or I(y > 0)."""
+    tokens = list(TOKEN.finditer(name))
+    outermost = name.startswith(("I(", "(", "{"))
+    return any(
+        tokens[j][0] in _COMPARISONS and depth == outermost for j, depth in _depths(tokens, 0)
+    )
+
+
+def _end_of_response(tokens: list[Token]) -> int:
+    """Left of the tilde operators are arithmetic, so all that stands there is one expression."""
+    tildes = (place for place, depth in _depths(tokens, 0) if tokens[place][0] == "~" and depth < 1)
+    end = next(tildes, 0)
+    return 0 if end == 1 and tokens[0][0] == "." else end
+
+
+def _depths(tokens: list[Token], start: int) -> Iterator[tuple[int, int]]:
+    """Each position from `start`, with the number of brackets that are open after it."""
+    steps = ((token[0] in _CLOSERS) - (token[0] in _CLOSERS.values()) for token in tokens[start:])
+    return enumerate(accumulate(steps), start)
+
+
 def _end_of_expression(tokens: list[Token], start: int, text: str) -> int:
     """Past the name at `start`, and the calls, subscripts and attributes that trail it."""
     expected = ["}"] if start < len(tokens) and tokens[start][0] == "{" else []
@@ -104,11 +127,9 @@ def _end_of_expression(tokens: list[Token], start: int, text: str) -> int:
 
 def _end_of_comparison(tokens: list[Token], start: int) -> int | None:
     """Past the bracket that opens at `start`, if it holds a condition such as (age > 50)."""
-    depth, compares = 0, False
-    for position in range(start, len(tokens)):
-        word = tokens[position][0]
-        depth += (word in _CLOSERS) - (word in _CLOSERS.values())
-        compares |= depth == 1 and word in _COMPARISONS
+    compares = False
+    for position, depth in _depths(tokens, start):
+        compares |= depth == 1 and tokens[position][0] in _COMPARISONS
         if depth == 0:
             return position + 1 if compares else None
     return None

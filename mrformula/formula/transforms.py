@@ -1,22 +1,17 @@
 """The names that formulas can use without importing them."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
+from difflib import SequenceMatcher
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrformula.formula.functions import (
-    bases,
-    dates,
-    factors,
-    logic,
-    numeric,
-    text,
-    vectors,
-)
+from mrformula.errors import suggestion
+from mrformula.formula.functions import bases, dates, factors, logic, numeric, text, vectors
 from mrformula.frames.columns import counted
 
 
@@ -47,7 +42,7 @@ REMEMBERING = _abbreviable(
         "quantile": numeric.quantile,
         "as_numeric": factors.as_numeric,
         "as_double": factors.as_numeric,
-        "as_integer": factors.as_integer,
+        "as_integer": lambda x, *, _state: np.trunc(factors.as_numeric(x, _state=_state)),
     }
 )
 
@@ -68,3 +63,24 @@ STATELESS: dict[str, Any] = {
 }
 
 BUILT_IN = STATEFUL | REMEMBERING | STATELESS
+
+
+def nearest_function(name: str) -> str:
+    """A sentence that offers the function that `name` misspells, if it looks like a slip.
+
+    R has thousands of functions, and many are a letter from one of ours: sub is not sum misspelt.
+    """
+
+    def is_slip(known: str) -> bool:
+        typed, meant = name.lower(), known.lower()
+        is_near = (
+            sorted(typed) == sorted(meant) or SequenceMatcher(None, typed, meant).ratio() > 0.8
+        )
+        return is_near and typed[0] == meant[0]
+
+    functions = (as_in_r(known) for known, value in BUILT_IN.items() if callable(value))
+    return suggestion(name, [known for known in functions if is_slip(known)])
+
+
+def as_in_r(name: str) -> str:
+    return re.sub("^(as|is)_", r"\1.", name)

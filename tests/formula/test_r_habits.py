@@ -2,6 +2,7 @@
 
 import logging
 import math
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,9 @@ import patsy
 import pytest
 import statsmodels.formula.api as smf
 
-from mrformula import DataWarning, FormulaError, mr_glm, mr_mean
+from mrformula import DataWarning, FormulaError, mr_ate, mr_glm, mr_impute, mr_mean
+from mrformula.formula.parsing import parse
+from mrformula.formula.transforms import nearest_function
 from tests.support import SINGLE, assert_same
 
 
@@ -58,6 +61,16 @@ def fit(formula, data, engine="patsy", **options):
         ("relevel(factor(10 * arm), ref=20)", lambda d: pd.Categorical(d.arm, [2, 0, 1])),
         ("relevel(site, ref=3)", lambda d: pd.Categorical(d.site, ["west", "north", "south"])),
         ("factor(arm, levels=c('1', '2', '0'))", lambda d: pd.Categorical(d.arm, [1, 2, 0])),
+        ("relevel(factor(age > 50), ref='TRUE')", lambda d: d.age <= 50),
+        ("factor(age > 50, levels=c('TRUE', 'FALSE'))", lambda d: d.age <= 50),
+        ("factor(age > 50, c('TRUE', 'FALSE'), c('old', 'young'))", lambda d: d.age <= 50),
+        ("factor(as.character(age > 50), levels=c(TRUE, FALSE))", lambda d: d.age <= 50),
+        ("C(age > 50, contr.treatment(base='TRUE'))", lambda d: d.age <= 50),
+        ("C(age > 50, Sum('FALSE'))", lambda d: 2 * (d.age > 50) - 1),
+        ("C(arm, contr.treatment(base='2'))", lambda d: pd.Categorical(d.arm, [2, 0, 1])),
+        ("I(factor(age > 50) == 'FALSE')", lambda d: d.age <= 50),
+        ("I('TRUE' != factor(age > 50))", lambda d: d.age <= 50),
+        ("I(factor(age > 50) %in% c('FALSE'))", lambda d: d.age <= 50),
         ("C(arm, contr.treatment)", lambda d: pd.Categorical(d.arm)),
         (
             "C(site, contr.treatment(base='west'))",
@@ -176,6 +189,12 @@ def test_candidate_spellings(study, engine):
         ("log(y)", lambda d: np.log(d.y)),
         ("I(y - age)", lambda d: d.y - d.age),
         ("I(y > 5)", lambda d: (d.y > 5).where(d.y.notna())),
+        ("y - age", lambda d: d.y - d.age),
+        ("-y^2 / 2 + x", lambda d: d.x - d.y**2 / 2),
+        ("(y - x) / age", lambda d: (d.y - d.x) / d.age),
+        ("y > 5", lambda d: (d.y > 5).where(d.y.notna())),
+        ("!y > 5 & z == 1", lambda d: ((d.y <= 5) & (d.z == 1)).where(d.y.notna())),
+        ("count %in% 1:4", lambda d: d["count"].isin(range(1, 5)).where(d.y.notna())),
         ("scale(y)", lambda d: (d.y - d.y.mean()) / d.y.std()),
     ],
 )
@@ -183,6 +202,47 @@ def test_a_transformed_response_is_missing_where_its_variable_is(study, engine, 
     options = {"propensity": "~ s + age"}
     expected = mr_mean("u", study.assign(u=by_hand(study)), **options)
     assert_same(mr_mean(response, study, **options, engine=engine), expected)
+
+
+@pytest.mark.parametrize("left", ["y - age", "y > 5"])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda y, d: mr_glm(f"{y} ~ x", d, outcome=f"{y} ~ . + s", cov_type="sandwich"),
+        lambda y, d: mr_ate(f"{y} ~ t", d, missing_propensity="~ s", cov_type="sandwich"),
+        lambda y, d: mr_impute("y", d, outcome="~ s", by="t", n_imputations=2, rng=1).fit(
+            f"{y} ~ t"
+        ),
+    ],
+)
+def test_the_left_side_needs_no_brackets(study, call, left):
+    result = pickle.loads(pickle.dumps(call(left, study)))
+    assert_same(result, call(f"I({left})", study))
+    assert (result.model.endog_names, result.nobs_complete) == (left, study["r"].sum())
+
+
+def test_a_comparison_is_imputed_through_its_variable(study):
+    imputed = mr_impute("y > 5", study, outcome="~ s", n_imputations=2, rng=1)
+    shares = [(frame["y"] > 5).mean() for frame in imputed]
+    assert imputed.mean().params.item() == pytest.approx(np.mean(shares))
+
+
+def test_a_call_on_the_left_stays_one_call():
+    response = parse("Surv(time, status == 2) ~ arm", ["time", "status", "arm"]).response
+    assert (response.name, response.variables) == ("Surv(time, status == 2)", ("time", "status"))
+    assert response.code.startswith("Surv (")
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        *[("lgo", "log"), ("Log", "log"), ("sqr", "sqrt"), ("facter", "factor")],
+        *[("as.numerc", "as.numeric"), ("rowsums", "rowSums")],
+        *((name, None) for name in ("sub", "gsub", "cor", "logit", "rnorm", "is.factor", "cummax")),
+    ],
+)
+def test_a_function_is_suggested_only_for_a_slip(typed, meant):
+    assert nearest_function(typed) == (f" Did you mean {meant!r}?" if meant else "")
 
 
 def test_splines_are_built_on_all_rows_and_reused(study, engine):

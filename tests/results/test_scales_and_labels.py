@@ -32,7 +32,8 @@ def test_extra_constraints_on_ratios_are_read_as_wald_test_reads_them(study):
 def test_only_logarithms_are_exponentiated(study):
     effect = mr_ate("event ~ t", study, **BINARY)
     mean = mr_mean("event", study, propensity="~ s", family="binomial")
-    for result in (effect, effect.arms, mean, mr_glm("y ~ x", study, propensity="~ s")):
+    linear = [mr_glm(f"{left} ~ x", study, propensity="~ s") for left in ("y", "log(cost) > 1")]
+    for result in (effect, effect.arms, mean, *linear):
         with pytest.raises(FormulaError, match="exponentials are not ratios"):
             result.summary_frame(exponentiate=True)
     logged = mr_glm("log(cost) ~ x", study, propensity="~ s")

@@ -18,28 +18,21 @@ CUBIC = 3
 State = dict[str, Any]
 
 
-def _standardise(x: Any, center: Any, scale: Any, ddof: int, state: State) -> Array:
+def _standardize(
+    x: Any, center: Any = True, rescale: Any = True, ddof: int = 0, *, _state: State
+) -> Array:
     x = as_numbers(x)
-    if not state:
-        state["center"] = np.nanmean(x, axis=0) if center is True else as_numbers(center)[()]
-        squares = np.nansum((x - state["center"]) ** 2, axis=0)
+    if not _state:
+        _state["center"] = np.nanmean(x, axis=0) if center is True else as_numbers(center)[()]
+        squares = np.nansum((x - _state["center"]) ** 2, axis=0)
         spread = np.sqrt(squares / ((~np.isnan(x)).sum(axis=0) - ddof))
-        state["scale"] = spread if scale is True else 1.0 if scale is False else as_numbers(scale)
-    return (x - state["center"]) / state["scale"]
+        given = 1.0 if rescale is False else as_numbers(rescale)
+        _state["scale"] = spread if rescale is True else given
+    return (x - _state["center"]) / _state["scale"]
 
 
 def _scale(x: Any, center: Any = True, scale: Any = True, *, _state: State) -> Array:
-    return _standardise(x, center, scale, 1, _state)
-
-
-def _center(x: Any, *, _state: State) -> Array:
-    return _standardise(x, True, False, 0, _state)
-
-
-def _standardize(
-    x: Any, center: bool = True, rescale: bool = True, ddof: int = 0, *, _state: State
-) -> Array:
-    return _standardise(x, center, rescale, ddof, _state)
+    return _standardize(x, center, scale, 1, _state=_state)
 
 
 def _from_formulaic(name: str, x: Any, *args: Any, **kwargs: Any) -> Array:
@@ -189,7 +182,7 @@ def _below(inner: Array, upper: float) -> Array:
 
 
 FUNCTIONS: dict[str, Callable[..., Array]] = {
-    "center": _center,
+    "center": lambda x, *, _state: _standardize(x, rescale=False, _state=_state),
     "scale": _scale,
     "standardize": _standardize,
     "poly": _poly,

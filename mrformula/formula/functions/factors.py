@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from math import prod
@@ -46,7 +46,7 @@ class Factor:
             codes = recode(codes, merged, found)
         if self.levels is None:
             return codes, found
-        listed, present = dict.fromkeys(spelt_as(self.levels, found)), set(found)
+        listed, present = dict.fromkeys(levels_named(self.levels, found)), set(found)
         if unlisted := [level for level in found if level not in listed]:
             raise ValueError(f"levels= leaves out {listing(unlisted)}")
         levels = [level for level in listed if level in present]
@@ -56,7 +56,7 @@ class Factor:
         """The levels, with any that no row has."""
         levels = self.coded()[1]
         if self.levels is not None:
-            levels = list(dict.fromkeys(spelt_as(self.levels, levels)))
+            levels = list(dict.fromkeys(levels_named(self.levels, levels)))
         elif isinstance(self.column.dtype, pd.CategoricalDtype):
             levels = [plain_level(level) for level in self.column.cat.categories]
         elif order_matters:
@@ -66,10 +66,17 @@ class Factor:
 
     def codes_in(self, levels: list[Any]) -> Array:
         codes, found = factorise(self.column)
-        found, known = spelt_as(found, levels), set(levels)
+        found, known = levels_named(found, levels), set(levels)
         if unseen := [level for level in found if level not in known]:
             raise ValueError(f"the fit never saw {listing(unseen)}; it had {listing(levels)}")
         return recode(codes, found, levels)
+
+
+def levels_named(named: Iterable[Any], levels: Sequence[Any]) -> list[Any]:
+    """The levels that a formula means. In R, those of a condition are "FALSE" and "TRUE"."""
+    present, in_r = set(levels), {as_text(level): level for level in levels}
+    spelt = spelt_as(named, levels)
+    return [each if each in present else in_r.get(as_text(each), each) for each in spelt]
 
 
 def refuse_doubtful_order(levels: Sequence[Any]) -> None:
@@ -89,7 +96,7 @@ def refuse_doubtful_order(levels: Sequence[Any]) -> None:
 
 def with_first(levels: list[Any], reference: Any) -> list[Any]:
     """Put `reference` first, unless R's reading of a number as a position gives another level."""
-    readings = [level for level in spelt_as([reference], levels) if level in levels]
+    readings = [level for level in levels_named([reference], levels) if level in levels]
     if type(reference) is int and 1 <= reference <= len(levels):
         readings.append(levels[reference - 1])
     if not readings:
@@ -183,10 +190,6 @@ def as_numeric(x: Any, units: str = "days", *, _state: State) -> Array:
         raise ValueError("it was not a factor in the fit; convert it to numbers")
     codes = as_factor(x).codes_in(_state["levels"])
     return np.where(codes < 0, np.nan, codes + 1)
-
-
-def as_integer(x: Any, *, _state: State) -> Array:
-    return np.trunc(as_numeric(x, _state=_state))
 
 
 def as_text(level: Any) -> str:

@@ -26,30 +26,22 @@ def _truth(value: Any) -> Array:
     return np.abs(np.sign(as_numbers(value)))
 
 
-def _has_gaps(*values: Any) -> bool:
-    return any(np.isnan(_truth(value)).any() for value in values)
-
-
 def negation(value: Any) -> Any:
     return with_gaps(_truth(value) == 0, np.isnan(_truth(value)))
 
 
 def conjunction(*values: Any) -> Any:
-    if not _has_gaps(*values):
-        return reduce(np.logical_and, values)
     truths = np.array(np.broadcast_arrays(*map(_truth, values)))
+    if not np.isnan(truths).any():
+        return reduce(np.logical_and, values)
     is_false = (truths == 0).any(axis=0)
     return with_gaps(~is_false, ~is_false & np.isnan(truths).any(axis=0))
 
 
 def disjunction(*values: Any) -> Any:
-    if not _has_gaps(*values):
+    if not any(np.isnan(_truth(value)).any() for value in values):
         return reduce(np.logical_or, values)
     return negation(conjunction(*map(negation, values)))
-
-
-def xor(x: Any, y: Any) -> Any:
-    return as_logical(_truth(x) - _truth(y))
 
 
 def as_logical(x: Any) -> Any:
@@ -101,7 +93,7 @@ def _refuse_codes(branch: Any, other: Any) -> None:
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ifelse": ifelse,
-    "xor": xor,
+    "xor": lambda x, y: as_logical(_truth(x) - _truth(y)),
     "as_logical": as_logical,
     "is_finite": lambda x: np.isfinite(as_numbers(x)),
     "is_infinite": lambda x: np.isinf(as_numbers(x)),
