@@ -1,4 +1,5 @@
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -163,3 +164,36 @@ def test_a_studys_plot_draws_each_error():
     errors = study.replications.query("term == 'x'")["estimate"] - 0.9
     np.testing.assert_allclose(drawn(ax, "One data set")[:, 0], errors)
     assert ax.get_yticklabels()[1].get_text() == "none\n4 failed"
+
+
+LONG = "the_number_of_weeks_since_randomisation_in_the_second_phase"
+
+
+@pytest.fixture(scope="module")
+def wordy():
+    data = make_study().rename(columns={"t": LONG, "y": f"y_{LONG}"})
+    data["site"] = data["site"] + " of the river, beyond the old town"
+    return mr_glm(f"y_{LONG} ~ {LONG} * site", data, propensity="~ s", cov_type="sandwich")
+
+
+@pytest.mark.parametrize(
+    "plot",
+    [
+        lambda fit: fit.sensitivity({1: [0, 3]}, by=LONG, term=fit.params.index[-1]).plot(),
+        lambda fit: fit.sensitivity([0, 3], by=LONG, term=fit.params.index[-1]).plot(),
+        lambda fit: fit.marginal_means(LONG, by="site").plot(),
+        lambda fit: compare({LONG: fit}).plot(),
+        lambda fit: compare({LONG: fit}).plot(fit.params.index[-1]),
+        lambda fit: fit.plot_balance(),
+    ],
+)
+def test_long_names_stay_on_the_figure(wordy, plot):
+    ax = plot(wordy)
+    ax.figure.draw_without_rendering()
+    page, drawing = ax.figure.bbox, ax.get_tightbbox()
+    assert (drawing.min >= page.min).all()
+    assert (drawing.max <= page.max).all()
+    assert ax.bbox.width > 3.5 * ax.figure.dpi
+    ticks = [each.get_window_extent() for each in ax.get_xticklabels()]
+    assert not any(left.overlaps(right) for left, right in pairwise(ticks))
+    pyplot.close(ax.figure)

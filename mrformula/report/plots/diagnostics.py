@@ -16,6 +16,7 @@ from mrformula.report.plots.style import (
     LINES,
     MARKERS,
     axes,
+    fit_text,
     legend_beside,
     shifts,
     stripe,
@@ -43,7 +44,7 @@ def weights(groups: Mapping[str, Array], ax: Axes | None) -> Axes:
     ax.set(xlabel="Observed rows, from lightest to heaviest (%)", ylim=(0, None))
     ax.set(ylabel="Weight, relative to equal weights", title="Weights")
     ax.legend(frameon=False, loc="upper left")
-    return ax
+    return fit_text(ax)
 
 
 def overlap(
@@ -72,8 +73,7 @@ def overlap(
         title += f": {name}"
     ax.set(xlabel=text(f"Fitted probability of {event}"), ylabel="Share of the group's rows")
     ax.set_title(text(title))
-    legend_beside(ax)
-    return ax
+    return legend_beside(ax)
 
 
 def balance(table: pd.DataFrame, target: str, ax: Axes | None) -> Axes:
@@ -100,5 +100,4 @@ def balance(table: pd.DataFrame, target: str, ax: Axes | None) -> Axes:
     stripe(ax, rows)
     ax.set_yticks(rows, [text(name) for name in order])
     ax.set(xlabel=f"Standardised difference from {target}", title="Balance")
-    legend_beside(ax)
-    return ax
+    return legend_beside(ax)

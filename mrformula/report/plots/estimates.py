@@ -16,6 +16,7 @@ from mrformula.report.plots.style import (
     LINES,
     MARKERS,
     axes,
+    fit_text,
     legend_beside,
     shifts,
     stripe,
@@ -47,17 +48,14 @@ def forest(table: pd.DataFrame, nulls: Collection[float], label: str, ax: Axes |
     if set(nulls) == {1}:
         ax.set_xscale("log")
         _plain_ticks(ax.xaxis)
+    ax.set_xlabel(text(label))
     if len(terms) == 1:
         ax.set_yticks(shifts(len(models)), [text(model) for model in models])
         ax.set(title=text(terms[0]), ylim=(-0.42, 0.42))
-        if guides:
-            ax.legend(handles=guides, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    else:
-        stripe(ax, -np.arange(len(terms)))
-        ax.set_yticks(-np.arange(len(terms)), [text(term) for term in terms])
-        legend_beside(ax)
-    ax.set_xlabel(text(label))
-    return ax
+        return legend_beside(ax, handles=guides) if guides else fit_text(ax)
+    stripe(ax, -np.arange(len(terms)))
+    ax.set_yticks(-np.arange(len(terms)), [text(term) for term in terms])
+    return legend_beside(ax)
 
 
 def profile(
@@ -91,9 +89,7 @@ def profile(
     elif len(places) <= 10:
         ax.set_xticks(places)
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
-    if len(series) > 1 or null is not None:
-        legend_beside(ax)
-    return ax
+    return legend_beside(ax) if len(series) > 1 or null is not None else fit_text(ax)
 
 
 def _plain_ticks(axis: Axis) -> None:
@@ -126,5 +122,4 @@ def errors(by_estimator: Mapping[str, Array], term: str, ax: Axes | None) -> Axe
     stripe(ax, rows)
     ax.set_yticks(rows, [text(name) for name in by_estimator])
     ax.set(xlabel="Estimate minus the truth", title=text(term))
-    legend_beside(ax)
-    return ax
+    return legend_beside(ax)

@@ -37,8 +37,7 @@ def curves(
         ax.axvline(tip, color="black", linestyle=":", label=f"Tipping point, {tip:.3g}")
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
     ax.set_title("Sensitivity to missing at random")
-    legend_beside(ax)
-    return ax
+    return legend_beside(ax)
 
 
 def contours(
@@ -49,7 +48,8 @@ def contours(
     estimate, low, high = (grid[name].unstack() for name in ("estimate", "conf_low", "conf_high"))
     x, y = estimate.columns.to_numpy(), estimate.index.to_numpy()
     lines = ax.contour(x, y, estimate, colors=COLOURS[0], linewidths=1, linestyles="solid")
-    ax.clabel(lines, fmt="%g", fontsize=9)
+    middles = [line.mean(axis=0) for each in lines.allsegs for line in each if len(line)]
+    ax.clabel(lines, fmt="%g", fontsize=9, manual=middles)  # at its ends, a label would be cut off
     ax.plot([], [], color=COLOURS[0], linewidth=1, label="Estimate")
     # The limits move smoothly where their distance from the null does not, so this finds a thin
     # band of doubt that lies between two points of the grid.
@@ -69,5 +69,4 @@ def contours(
         ax.plot(0, 0, "o", color="black", clip_on=False, zorder=4, label="Missing at random")
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
     ax.set_title(text(f"Sensitivity of {term} to missing at random"))
-    legend_beside(ax)
-    return ax
+    return legend_beside(ax)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,12 +13,15 @@ from mrformula.numerics.arrays import Array
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.text import Text
 
 # Okabe and Ito's palette.
 COLOURS = ["#0072B2", "#D55E00", "#000000", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 MARKERS = ["o", "s", "^", "D", "v", "P", "X", "*"]
 LINES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1))]
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.9, "zorder": 1}
+_OURS = "mrformula"  # marks axes whose figure may be resized
+_LEAST_WIDTH, _MOST_WIDTH = 4.0, 14.0  # of the plotting area, in inches
 
 
 def figure(width: float, height: float) -> Figure:
@@ -30,7 +35,7 @@ def figure(width: float, height: float) -> Figure:
 def axes(ax: Axes | None, height: float = 3.8) -> Axes:
     """The caller's axes, or new ones."""
     if ax is None:
-        ax = figure(7.2, height).subplots()
+        ax = figure(7.2, height).add_subplot(gid=_OURS)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -41,8 +46,51 @@ def text(value: object) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def legend_beside(ax: Axes) -> None:
-    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+def legend_beside(ax: Axes, **options: Any) -> Axes:
+    """The last step of a plot, since it also makes room for the text."""
+    ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), **options)
+    return fit_text(ax)
+
+
+def fit_text(ax: Axes) -> Axes:
+    """Wrap long axis labels and titles. A figure of our own also grows for its ticks and legend."""
+    if ax.get_gid() != _OURS:
+        _wrap(ax.yaxis.label, "height", ax.bbox.height)
+        for label in (ax.xaxis.label, ax.title):
+            _wrap(label, "width", ax.bbox.width)
+        return ax
+    page: Any = ax.figure
+    height = page.bbox.height - 1.1 * page.dpi
+    if legend := ax.get_legend():
+        height = max(height, legend.get_window_extent().height + 0.2 * page.dpi)
+    page.set_figheight(height / page.dpi + 1.1)
+    _wrap(ax.yaxis.label, "height", height)
+    ticks = [each.get_window_extent().width / page.dpi for each in ax.get_xticklabels()]
+    least = np.clip(1.1 * len(ticks) * max(ticks, default=0), _LEAST_WIDTH, _MOST_WIDTH)
+    width = max(page.bbox.width - _margins(ax)[0], least * page.dpi)
+    for label in (ax.xaxis.label, ax.title):
+        _wrap(label, "width", width)
+    needed = np.array([width, height]) + _margins(ax)
+    page.set_size_inches(np.maximum(needed, page.bbox.size) / page.dpi)
+    return ax
+
+
+def _margins(ax: Axes) -> Array:
+    """The pixels that the text takes beside the plotting area, and above and below it."""
+    whole: Any = ax.get_tightbbox(for_layout_only=True)
+    return whole.size - ax.bbox.size + 0.1 * ax.figure.dpi
+
+
+def _wrap(label: Text, side: str, room: float) -> None:
+    lines = label.get_text().splitlines()
+    width = max(map(len, lines), default=0)
+    while width > 12 and getattr(label.get_window_extent(), side) > room:
+        width = int(0.9 * width)
+        # An interaction that is too long for one line breaks at its colons.
+        spaced = (
+            re.sub(rf"\S{{{width + 1},}}", lambda x: x[0].replace(":", ": "), y) for y in lines
+        )
+        label.set_text("\n".join(textwrap.fill(line, width) for line in spaced))
 
 
 def shifts(count: int) -> Array:
