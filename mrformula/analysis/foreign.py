@@ -1,11 +1,13 @@
 """Reading results that may come from statsmodels rather than from this package."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mrformula.analysis.record import Record
+from mrformula.analysis.reported import arms_of
 from mrformula.errors import DataError
 from mrformula.numerics.families import LINKS, Family
 
@@ -52,9 +54,7 @@ def family_of(model: Any) -> Family | None:
 
 def term_spans(result: Any) -> dict[str, tuple[int, int]]:
     """Where each term of a formula starts and stops among `params`, if the fit had a formula."""
-    data = getattr(getattr(result, "model", None), "data", None)
-    design = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
-    if design is None:
+    if (design := _design(result)) is None:
         return {}
     if not hasattr(design, "term_slices"):  # this package's own
         return {name: (span.start, span.stop) for name, span in design.spans.items()}
@@ -67,3 +67,22 @@ def term_spans(result: Any) -> dict[str, tuple[int, int]]:
             name = term.name() if hasattr(term, "name") else str(term)
             spans["Intercept" if name == "1" else name] = start, start + len(columns)
     return spans
+
+
+def factor_levels(result: Any) -> dict[str, Sequence[Any]]:
+    """The levels of each factor of the fit's formula, if it had one. A number has none."""
+    if record := record_of(result):
+        if arms := arms_of(record):
+            return {arms.treatment: arms.levels}
+        memories = record.predictor.encoding.memories if record.predictor else {}
+        return {each.name: memory.levels or () for each, memory in memories.items()}
+    design = _design(result)
+    if hasattr(design, "factor_infos"):  # patsy's
+        return {each.name(): info.categories or () for each, info in design.factor_infos.items()}
+    coded = getattr(design, "factor_contrasts", {})
+    return {str(x): coded[x].levels if x in coded else () for x in getattr(design, "factors", ())}
+
+
+def _design(result: Any) -> Any:
+    data = getattr(getattr(result, "model", None), "data", None)
+    return getattr(data, "model_spec", None) or getattr(data, "design_info", None)

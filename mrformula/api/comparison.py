@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.foreign import row_count, term_names
-from mrformula.analysis.scales import (
-    EXPONENTIALS,
-    RATIOS,
-    exponentiated,
-    foreign_units,
-    units_of,
-)
+from mrformula.analysis.contrast_rows import Parameter, on_rows, parameters_of, row_labels
+from mrformula.analysis.foreign import record_of, row_count
+from mrformula.analysis.scales import EXPONENTIALS, RATIOS, exponentiated, foreign_units, units_of
 from mrformula.analysis.wald import check_alpha
 from mrformula.errors import FormulaError, listing, suggestion
-from mrformula.results.comparison import Comparison
+from mrformula.results.comparison import Comparison, chosen
 from mrformula.results.results import Results
 
 
@@ -29,8 +24,13 @@ def compare(
     alpha: float = 0.05,
     exponentiate: bool = False,
     labels: Mapping[str, str] | None = None,
+    terms: str | Sequence[str] | None = None,
+    p_values: bool = False,
 ) -> Comparison:
     """Set results side by side, to print, export or plot.
+
+    A contrast has one row, whether it is a coefficient, an effect from `mr_ate` or a marginal
+    effect. A margin's row also names the values that its `at` fixed.
 
     Parameters
     ----------
@@ -42,8 +42,12 @@ def compare(
         Show log odds, log means and log hazards as ratios. Other columns stay as they are, and a
         row names the scale of each.
     labels : dict, optional
-        Names to print, for terms, models or the rows of counts. Terms of different models that get
-        one label share a row.
+        Names to print, for terms, variables, models or the rows of counts. A label carries into
+        interactions and subgroups. Terms of different models that get one label share a row.
+    terms : str or list of str, optional
+        The rows to show, in this order, by name or label. A factor's name stands for all its rows.
+    p_values : bool
+        Whether the printed tables have a p-value under each estimate.
 
     Returns
     -------
@@ -55,36 +59,58 @@ def compare(
     >>> from mrformula import datasets, mr_glm
     >>> trial = datasets.load_simulated_trial()
     >>> fits = [mr_glm("cd496 ~ trt", trial, propensity="~ cd420", method=m) for m in ("mr", "ipw")]
-    >>> "Combination therapy" in compare(fits, labels={"trt": "Combination therapy"}).to_markdown()
-    True
+    >>> table = compare(fits, terms="trt", labels={"trt": "Combination"}, p_values=True)
+    >>> print(table.to_text(0, standard_errors=False))
+    ==============================================================================
+                                                   mr                          ipw
+    ------------------------------------------------------------------------------
+    Combination                           17 [-4, 37]                  17 [-4, 38]
+                                            p = 0.105                    p = 0.106
+    ...
     """
     check_alpha(alpha)
-    tables, facts, scales = [], {}, {}
-    for name, result in _named(results).items():
-        terms = term_names(result)
+    if not isinstance(labels, Mapping | None):
+        raise FormulaError('labels= takes a dict, such as {"trt": "Treatment"}.')
+    labels = {str(name): str(label) for name, label in (labels or {}).items()}
+    named = _named(results)
+    rows = on_rows([each for fit in named.values() for each in parameters_of(fit)], labels)
+    table, scales = _estimates(named, alpha, exponentiate)
+    table.insert(1, "term", [row for row, _ in rows])
+    facts = pd.DataFrame({name: _facts(fit) for name, fit in named.items()})
+
+    _refuse_unknown(labels, rows, [*facts.columns, *facts.index, "Scale"])
+    labels |= {row: text for row, text in row_labels(rows, labels).items() if text != row}
+    _refuse_twins(labels, table)
+    aliases = _aliases(rows, labels)
+    table = table if terms is None else chosen(table, terms, aliases)
+    return Comparison(table, facts, alpha, np.nan, scales, labels, aliases, bool(p_values))
+
+
+def _estimates(
+    named: dict[str, Any], alpha: float, exponentiate: bool
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """A row for each model and parameter, and the scale of each model."""
+    tables, scales = [], {}
+    for name, result in named.items():
         columns = [result.params, result.bse, result.pvalues, np.asarray(result.conf_int(alpha))]
         statistics = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
         table = pd.DataFrame(np.column_stack(columns), columns=statistics)
-        scale = units_of(result._record) if isinstance(result, Results) else foreign_units(result)
+        scale = units_of(record) if (record := record_of(result)) else foreign_units(result)
         if exponentiate and scale in EXPONENTIALS:
             table, scale = exponentiated(table), EXPONENTIALS[scale]
-        table.insert(0, "term", terms)
         table.insert(0, "model", name)
         tables.append(table)
-        facts[name], scales[name] = _facts(result), scale
+        scales[name] = scale
     if exponentiate and not RATIOS.intersection(scales.values()):
         raise FormulaError(
             "None of these results is on a log scale, so their exponentials are not ratios. "
             'Leave exponentiate out, or compare marginal_effects(..., scale="ratio").'
         )
-    table, counts = pd.concat(tables, ignore_index=True), pd.DataFrame(facts)
-    nulls = {float(scale in RATIOS) for scale in scales.values()}
-    null = nulls.pop() if len(nulls) == 1 else np.nan
-    return Comparison(table, counts, alpha, null, scales, _checked(labels, table, counts))
+    return pd.concat(tables, ignore_index=True), scales
 
 
 def _facts(result: Any) -> dict[str, str]:
-    record = result._record if isinstance(result, Results) else None
+    record = record_of(result)
     observed = record and record.nobs_complete
     return {
         "Rows": str(row_count(result) or ""),
@@ -95,26 +121,35 @@ def _facts(result: Any) -> dict[str, str]:
     }
 
 
-def _checked(
-    labels: Mapping[str, str] | None, table: pd.DataFrame, facts: pd.DataFrame
-) -> dict[str, str]:
-    if labels is None:
-        return {}
-    if not isinstance(labels, Mapping):
-        raise FormulaError('labels= takes a dict, such as {"trt": "Treatment"}.')
-    terms, labels = list(table["term"].unique()), {str(k): str(v) for k, v in labels.items()}
-    known = [*terms, *facts.columns, *facts.index, "Scale"]
+def _refuse_unknown(
+    labels: dict[str, str], rows: list[tuple[str, Parameter]], others: list[str]
+) -> None:
+    parts = (part for _, each in rows for part in (*each.parts, *each.qualifiers))
+    known = [*others, *(name for part in parts for name in part.names if name)]
+    known += [name for _, each in rows for name in (each.own, each.name)]
     if unknown := [name for name in labels if name not in known]:
         raise FormulaError(
             f"labels= names {listing(unknown)}, which is not in the table."
-            f"{suggestion(unknown[0], known)} Its terms are {listing(terms, 12)}."
+            f"{suggestion(unknown[0], known)} Its terms are {listing(dict(rows), 12)}."
         )
-    shown = table.assign(term=[labels.get(term, term) for term in table["term"]])
-    twins = [*shown.loc[shown.duplicated(["model", "term"]), "term"]]
-    models = Counter(labels.get(name, name) for name in facts.columns)
-    if twins := twins + [name for name, count in models.items() if count > 1]:
+
+
+def _refuse_twins(labels: dict[str, str], table: pd.DataFrame) -> None:
+    shown = table[["model", "term"]].map(lambda name: labels.get(name, name))
+    models = shown["model"][~table["model"].duplicated()]
+    if twins := [*models[models.duplicated()], *shown["term"][shown.duplicated()]]:
         raise FormulaError(f"labels= would print two things as {twins[0]!r}. Give each its own.")
-    return labels
+
+
+def _aliases(rows: list[tuple[str, Parameter]], labels: dict[str, str]) -> dict[str, list[str]]:
+    """The rows that each name selects. A row's own names come before those of whole terms."""
+    own, of_terms = defaultdict(list), defaultdict(list)
+    for row, each in rows:
+        for name in (each.name, each.own, labels.get(row, row)):
+            own[name].append(row)
+        for name in each.formula_terms:
+            of_terms[name].append(row)
+    return {**own, **{name: found for name, found in of_terms.items() if name not in own}}
 
 
 def _named(results: Any) -> dict[str, Any]:

@@ -3,92 +3,117 @@
 import html
 import re
 import textwrap
+import unicodedata
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
 
 from mrformula.report.latex import latex_text
 
-WIDTH = 78
+WIDTH = 78  # of a page of text, unless a table needs more
 
 Cells = Sequence[Sequence[str]]
 
-_HTML_ALIGNMENT = {"l": "left", "p": "left", "r": "right"}
+# Some dialects read \[ and \( as mathematics, so brackets stay and what makes a link does not.
+_READ_AS_MARKDOWN = re.compile(
+    r"""[$~^@"'] | (?<=\])[(\[{]
+      | :(?=[\w\\+-]+:|//) | (?<=www)\.  # an emoji such as :x:, or an address
+      | (?<=-)- | (?<=\.)\.  # a dash or an ellipsis""",
+    re.VERBOSE,
+)
 
 
-def text_table(cells: Cells, alignment: str, *, has_header: bool, title: str | None = None) -> str:
-    """Filled out to the page's width. A long formula runs past it rather than being broken."""
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    spare = 0 if "p" in alignment else max(WIDTH - sum(widths) - 2 * (len(widths) - 1), 0)
-    padded = [column for column, side in enumerate(alignment) if side == "r"]
-    for place, column in enumerate(padded):
-        widths[column] += (spare + place) // len(padded)
-    lines = ["  ".join(_padded(row, widths, alignment)).rstrip() for row in cells]
-    if has_header:
-        lines.insert(1, "-" * WIDTH)
-    return "\n".join([*([title.center(WIDTH).rstrip()] if title else []), "=" * WIDTH, *lines])
+@dataclass(frozen=True)
+class Layout:
+    """`alignment` has a letter for each column: l, r, or p for text that may be long."""
+
+    cells: Cells
+    alignment: str
+    has_header: bool = True
+    title: str | None = None
+
+    @property
+    def widths(self) -> list[int]:
+        return [max(map(_length, column)) for column in zip(*self.cells, strict=True)]
+
+    @property
+    def width(self) -> int:
+        return sum(self.widths) + 2 * (len(self.alignment) - 1)
+
+    def text_lines(self, width: int) -> list[str]:
+        """Filled out to `width` by widening the columns of numbers."""
+        widths, spare = self.widths, 0 if "p" in self.alignment else width - self.width
+        numbers = [column for column, side in enumerate(self.alignment) if side == "r"]
+        for place, column in enumerate(numbers):
+            widths[column] += (spare + place) // len(numbers)
+        lines = ["  ".join(self._padded(row, widths)).rstrip() for row in self.cells]
+        return [lines[0], "-" * width, *lines[1:]] if self.has_header else lines
+
+    def html(self) -> str:
+        lines = ['<table class="simpletable">']
+        if self.title:
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
+        for number, row in enumerate(self.cells):
+            line = ""
+            for column, (cell, side) in enumerate(zip(row, self.alignment, strict=True)):
+                tag = "th" if column == 0 or (self.has_header and number == 0) else "td"
+                edge = "right" if side == "r" else "left"
+                line += f'<{tag} style="text-align: {edge}">{html.escape(cell)}</{tag}>'
+            lines.append(f"<tr>{line}</tr>")
+        return "\n".join([*lines, "</table>"])
+
+    def latex(self, notes: Iterable[str] = ()) -> str:
+        """A tabular that needs the booktabs package, as statsmodels' do."""
+        span = rf"\multicolumn{{{len(self.alignment)}}}"
+        head = [rf"\begin{{tabular}}{{{self.alignment.replace('p', 'p{6cm}')}}}"]
+        head += [rf"{span}{{c}}{{{latex_text(self.title)}}} \\"] if self.title else []
+        rows = [" & ".join(map(latex_text, row)) + r" \\" for row in self.cells]
+        if self.has_header:
+            rows.insert(1, r"\midrule")
+        foot = [rf"{span}{{l}}{{\footnotesize {latex_text(note)}}} \\" for note in notes]
+        return "\n".join([*head, r"\toprule", *rows, r"\bottomrule", *foot, r"\end{tabular}"])
+
+    def markdown(self) -> str:
+        """A pipe table, whose first row is its header."""
+        rows = [[markdown_text(cell) for cell in row] for row in self.cells]
+        widths = [max(3, width) for width in Layout(rows, self.alignment).widths]
+        rows.insert(1, self._padded([":"] * len(widths), widths, "-"))
+        return "\n".join(f"| {' | '.join(self._padded(row, widths))} |" for row in rows)
+
+    def _padded(self, row: Sequence[str], widths: Sequence[int], fill: str = " ") -> list[str]:
+        gaps = (fill * (width - _length(cell)) for cell, width in zip(row, widths, strict=True))
+        columns = zip(row, gaps, self.alignment, strict=True)
+        return [gap + cell if side == "r" else cell + gap for cell, gap, side in columns]
 
 
-def text_notes(notes: Iterable[str]) -> list[str]:
-    return [textwrap.fill(note, WIDTH, break_on_hyphens=False) for note in notes]
+def text_page(tables: Sequence[Layout], notes: Iterable[str]) -> str:
+    """Tables of one width, between rules. A long formula widens its own table alone."""
+    page = max([WIDTH, *(table.width for table in tables if "p" not in table.alignment)])
+    widths = [max(page, table.width) for table in tables]
+    *rules, last = ("=" * max(pair) for pair in pairwise([page, *widths, page]))
+    lines = []
+    for table, width, rule in zip(tables, widths, rules, strict=True):
+        lines += [line.center(width).rstrip() for line in _wrapped(table.title or "", width)]
+        lines += [rule, *table.text_lines(width)]
+    return "\n".join([*lines, last, *("\n".join(_wrapped(note, WIDTH)) for note in notes)])
 
 
-def html_notes(notes: Iterable[str]) -> list[str]:
-    return [f"<p>{html.escape(note)}</p>" for note in notes]
-
-
-def html_block(content: str) -> str:
+def html_page(tables: Iterable[Layout], notes: Iterable[str] = ()) -> str:
     """The classes keep a notebook from reading dollar signs as mathematics."""
-    return f'<div class="tex2jax_ignore mathjax_ignore">\n{content}\n</div>'
-
-
-def html_table(cells: Cells, alignment: str, *, has_header: bool, title: str | None = None) -> str:
-    """`alignment` has a letter for each column: l, r, or p for text that may wrap."""
-    lines = ['<table class="simpletable">']
-    if title:
-        lines.append(f"<caption>{html.escape(title)}</caption>")
-    for number, row in enumerate(cells):
-        line = ""
-        for column, (cell, side) in enumerate(zip(row, alignment, strict=True)):
-            tag = "th" if column == 0 or (has_header and number == 0) else "td"
-            line += (
-                f'<{tag} style="text-align: {_HTML_ALIGNMENT[side]}">{html.escape(cell)}</{tag}>'
-            )
-        lines.append(f"<tr>{line}</tr>")
-    return "\n".join([*lines, "</table>"])
-
-
-def latex_table(cells: Cells, alignment: str, *, has_header: bool, title: str | None = None) -> str:
-    """A tabular that needs the booktabs package, as statsmodels' do."""
-    lines = [rf"\begin{{tabular}}{{{alignment.replace('p', 'p{6cm}')}}}"]
-    if title:
-        lines.append(rf"\multicolumn{{{len(alignment)}}}{{c}}{{{latex_text(title)}}} \\")
-    lines.append(r"\toprule")
-    for number, row in enumerate(cells):
-        lines.append(" & ".join(map(latex_text, row)) + r" \\")
-        if has_header and number == 0:
-            lines.append(r"\midrule")
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
+    parts = [*(table.html() for table in tables), *(f"<p>{html.escape(x)}</p>" for x in notes)]
+    return "\n".join(['<div class="tex2jax_ignore mathjax_ignore">', *parts, "</div>"])
 
 
 def markdown_text(text: str) -> str:
     escaped = re.sub(r"[\\`*_|]", r"\\\g<0>", html.escape(" ".join(text.split()), quote=False))
-    # Some dialects read \[ and \( as mathematics, so brackets stay and what makes a link does not.
-    return re.sub(r"[$~^@]|(?<=\])[(\[{]", lambda found: f"&#{ord(found[0])};", escaped)
+    return _READ_AS_MARKDOWN.sub(lambda found: f"&#{ord(found[0])};", escaped)
 
 
-def markdown_table(cells: Cells, alignment: str) -> str:
-    """A pipe table, whose first row is its header."""
-    rows = [[markdown_text(cell) for cell in row] for row in cells]
-    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
-    layout = list(zip(widths, alignment, strict=True))
-    rule = [
-        ":".rjust(width, "-") if side == "r" else ":".ljust(width, "-") for width, side in layout
-    ]
-    rows.insert(1, rule)
-    return "\n".join(f"| {' | '.join(_padded(row, widths, alignment))} |" for row in rows)
+def _wrapped(text: str, width: int) -> list[str]:
+    return textwrap.wrap(text, width, break_on_hyphens=False)
 
 
-def _padded(row: Sequence[str], widths: Sequence[int], alignment: str) -> list[str]:
-    return [
-        cell.rjust(width) if side == "r" else cell.ljust(width)
-        for cell, width, side in zip(row, widths, alignment, strict=True)
-    ]
+def _length(text: str) -> int:
+    """On a terminal, where an accent takes no column of its own and a Chinese character two."""
+    shown = (each for each in text if not unicodedata.combining(each))
+    return sum(1 + (unicodedata.east_asian_width(each) in "WF") for each in shown)

@@ -8,46 +8,41 @@ from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from mrformula.report import markup
 from mrformula.report.latex import latex_text
+from mrformula.report.markup import Cells, Layout, html_page, text_page
 
 
 class MRTable(SimpleTable):
-    """One table of a summary. `alignment` has a letter for each column, as in `markup`."""
+    """One table of a summary. `alignment` has a letter for each column, as in `Layout`."""
 
     def __init__(
-        self, cells: markup.Cells, alignment: str, *, has_header: bool, title: str | None = None
+        self, cells: Cells, alignment: str, *, has_header: bool, title: str | None = None
     ) -> None:
         super().__init__(cells[has_header:], cells[0] if has_header else None)
-        self._alignment, self._has_header, self._heading = alignment, has_header, title
-
-    @classmethod
-    def like(cls, table: SimpleTable) -> "MRTable":
-        """The same for a table that the caller added."""
-        if isinstance(table, cls):
-            return table
-        cells = [[str(cell).strip() for cell in row] for row in table.data]
-        return cls(cells, "l", has_header=table[0].datatype == "header", title=table.title)
-
-    def _layout(self) -> tuple[markup.Cells, str]:
-        """From the present cells, which the caller may have changed."""
-        columns = [list(map(str, each)) for each in zip_longest(*self.data, fillvalue="")]
-        alignment = self._alignment[: len(columns)].ljust(len(columns), "r")
-        return list(zip(*columns, strict=True)), alignment
-
-    def on_page(self) -> str:
-        title = self.title or self._heading
-        return markup.text_table(*self._layout(), has_header=self._has_header, title=title)
+        self.as_built = Layout(cells, alignment, has_header, title)
 
     def as_html(self, **formats: object) -> str:
-        title = self.title or self._heading
-        table = markup.html_table(*self._layout(), has_header=self._has_header, title=title)
-        return markup.html_block(table)
+        return html_page([_layout(self)])
 
     def as_latex_tabular(self, center: bool = True, **formats: object) -> str:
-        title = self.title or self._heading
-        table = markup.latex_table(*self._layout(), has_header=self._has_header, title=title)
-        return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
+        return _centred(_layout(self)) if center else _layout(self).latex()
+
+
+def _layout(table: SimpleTable) -> Layout:
+    """From the present cells, since the caller may change a table or add one."""
+    columns = [list(map(str, each)) for each in zip_longest(*table.data, fillvalue="")]
+    if isinstance(table, MRTable):
+        built = table.as_built
+    else:
+        columns = [[cell.strip() for cell in column] for column in columns]
+        built = Layout([], "l", table[0].datatype == "header")
+    alignment = built.alignment[: len(columns)].ljust(len(columns), "r")
+    cells = list(zip(*columns, strict=True))
+    return Layout(cells, alignment, built.has_header, table.title or built.title)
+
+
+def _centred(table: Layout) -> str:
+    return f"\\begin{{center}}\n{table.latex()}\n\\end{{center}}"
 
 
 class MRSummary(Summary):
@@ -70,15 +65,13 @@ class MRSummary(Summary):
         return (self.extra_txt or "").splitlines()
 
     def as_text(self) -> str:
-        tables = [MRTable.like(table).on_page() for table in self.tables]
-        return "\n".join([*tables, "=" * markup.WIDTH, *markup.text_notes(self._notes)])
+        return text_page([*map(_layout, self.tables)], self._notes)
 
     def as_html(self) -> str:
-        tables = [MRTable.like(table).as_html() for table in self.tables]
-        return markup.html_block("\n".join([*tables, *markup.html_notes(self._notes)]))
+        return html_page(map(_layout, self.tables), self._notes)
 
     def as_latex(self) -> str:
-        tables = [MRTable.like(table).as_latex_tabular() for table in self.tables]
+        tables = [_centred(_layout(table)) for table in self.tables]
         return "\n\n".join([*tables, *map(latex_text, self._notes)])
 
     def __repr__(self) -> str:

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.scales import EXPONENTIALS, RATIOS, UNKNOWN
-from mrformula.errors import check_count, check_option
-from mrformula.report import markup
-from mrformula.report.latex import latex_text
+from mrformula.errors import FormulaError, check_count, check_option
+from mrformula.report.markup import Layout, html_page, markdown_text, text_page
 from mrformula.report.plots.estimates import forest
 from mrformula.results.storage import Storable
 
@@ -26,8 +25,9 @@ class Comparison(Storable, kind="comparison"):
     --------
     >>> from mrformula import compare, datasets, mr_glm
     >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-    >>> "95% intervals" in repr(compare([fit]))
-    True
+    >>> table = compare([fit], terms="trt")
+    >>> table.to_frame()["mr", "estimate"].round(1).to_dict()
+    {'trt': 16.9}
     """
 
     def __init__(
@@ -38,13 +38,17 @@ class Comparison(Storable, kind="comparison"):
         null: float,
         scales: dict[str, str] | None = None,
         labels: dict[str, str] | None = None,
+        aliases: dict[str, list[str]] | None = None,
+        p_values: bool = False,
     ) -> None:
-        """The first release stored no `scales`, and a `null` that is NaN if it was both 0 and 1."""
+        """`null` serves the first release, which stored no `scales`. NaN stands for 0 and 1."""
         self._table, self._facts, self._alpha, self._null = table, facts, alpha, null
-        self._scales, self._labels = scales or {}, labels or {}
+        self._scales, self._labels, self._p_values = scales or {}, labels or {}, p_values
+        self._aliases = aliases or _aliases_of_labels(table["term"].unique(), self._labels)
 
     def _arguments(self) -> list[Any]:
-        return [self._table, self._facts, self._alpha, self._null, self._scales, self._labels]
+        about = self._scales, self._labels, self._aliases, self._p_values
+        return [self._table, self._facts, self._alpha, self._null, *about]
 
     def summary_frame(self) -> pd.DataFrame:
         """The numbers, in long form.
@@ -58,9 +62,10 @@ class Comparison(Storable, kind="comparison"):
         --------
         >>> from mrformula import compare, datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> table = compare([fit])
-        >>> list(table.summary_frame().columns)
-        ['model', 'term', 'estimate', 'std_error', 'p_value', 'conf_low', 'conf_high']
+        >>> compare([fit]).summary_frame().round(1)
+          model       term  estimate  std_error  p_value  conf_low  conf_high
+        0    mr  Intercept     379.9        8.6      0.0     363.1      396.7
+        1    mr        trt      16.9       10.4      0.1      -3.5       37.4
         """
         scales = set(self._scales.values())
         if scales & RATIOS and scales & (EXPONENTIALS.keys() - {UNKNOWN}):
@@ -79,13 +84,17 @@ class Comparison(Storable, kind="comparison"):
         --------
         >>> from mrformula import compare, datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> table = compare([fit])
-        >>> table.to_frame()["mr"].shape
-        (2, 5)
+        >>> compare([fit]).to_frame().round(1)
+                        mr
+                  estimate std_error p_value conf_low conf_high
+        term
+        Intercept    379.9       8.6     0.0    363.1     396.7
+        trt           16.9      10.4     0.1     -3.5      37.4
         """
-        models = self.summary_frame().groupby("model", sort=False)
-        parts = {name: part.drop(columns="model").set_index("term") for name, part in models}
-        return pd.concat(parts, axis=1, sort=False)
+        long = self.summary_frame().set_index("term")
+        models = [name for name in self._facts if name in set(long["model"])]
+        parts = {name: long[long["model"] == name].drop(columns="model") for name in models}
+        return pd.concat(parts, axis=1).reindex(long.index.unique())
 
     def to_text(self, digits: int = 3, *, standard_errors: bool = True) -> str:
         """The table as plain text.
@@ -105,23 +114,23 @@ class Comparison(Storable, kind="comparison"):
         --------
         >>> from mrformula import compare, datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> table = compare([fit])
-        >>> table.to_text(1, standard_errors=False).splitlines()[-1]
-        '95% intervals in brackets.'
+        >>> print(compare([fit]).to_text(0, standard_errors=False))
+        ==============================================================================
+                                                                                    mr
+        ------------------------------------------------------------------------------
+        Intercept                                                       380 [363, 397]
+        trt                                                                17 [-4, 37]
+        ...
         """
-        table = markup.text_table(*self._layout(digits, standard_errors), has_header=True)
-        notes = markup.text_notes(self._notes(standard_errors))
-        return "\n".join([table, "=" * markup.WIDTH, *notes])
+        return text_page([self._layout(digits, standard_errors)], self._notes(standard_errors))
 
     def to_html(self, digits: int = 3, *, standard_errors: bool = True) -> str:
         """The table as HTML, which word processors can paste.
 
         Parameters
         ----------
-        digits : int
-            Decimal places.
-        standard_errors : bool
-            False leaves them out, and puts each interval on its estimate's line.
+        digits, standard_errors
+            As in `to_text`.
 
         Returns
         -------
@@ -131,23 +140,20 @@ class Comparison(Storable, kind="comparison"):
         --------
         >>> from mrformula import compare, datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> table = compare([fit])
-        >>> "<table" in table.to_html()
-        True
+        >>> print(compare([fit]).to_html())
+        <div class="tex2jax_ignore mathjax_ignore">
+        <table class="simpletable">
+        ...
         """
-        table = markup.html_table(*self._layout(digits, standard_errors), has_header=True)
-        notes = markup.html_notes(self._notes(standard_errors))
-        return markup.html_block("\n".join([table, *notes]))
+        return html_page([self._layout(digits, standard_errors)], self._notes(standard_errors))
 
     def to_latex(self, digits: int = 3, *, standard_errors: bool = True) -> str:
-        """The table as a LaTeX tabular, which needs the booktabs package.
+        r"""The table as a LaTeX tabular, which needs the booktabs package.
 
         Parameters
         ----------
-        digits : int
-            Decimal places.
-        standard_errors : bool
-            False leaves them out, and puts each interval on its estimate's line.
+        digits, standard_errors
+            As in `to_text`.
 
         Returns
         -------
@@ -157,28 +163,23 @@ class Comparison(Storable, kind="comparison"):
         --------
         >>> from mrformula import compare, datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> table = compare([fit])
-        >>> "tabular" in table.to_latex()
-        True
+        >>> print(compare([fit], terms="trt").to_latex(0, standard_errors=False))
+        \begin{tabular}{lr}
+        \toprule
+         & mr \\
+        \midrule
+        trt & 17 {[}-4, 37] \\
+        ...
         """
-        cells, alignment = self._layout(digits, standard_errors)
-        table = markup.latex_table(cells, alignment, has_header=True)
-        body, _, end = table.rpartition("\n")
-        span = rf"\multicolumn{{{len(alignment)}}}{{l}}"
-        notes = [
-            rf"{span}{{\footnotesize {latex_text(x)}}} \\" for x in self._notes(standard_errors)
-        ]
-        return "\n".join([body, *notes, end])
+        return self._layout(digits, standard_errors).latex(self._notes(standard_errors))
 
     def to_markdown(self, digits: int = 3, *, standard_errors: bool = True) -> str:
         """The table in Markdown, as GitHub, Quarto and pandoc read it.
 
         Parameters
         ----------
-        digits : int
-            Decimal places.
-        standard_errors : bool
-            False leaves them out, and puts each interval on its estimate's line.
+        digits, standard_errors
+            As in `to_text`.
 
         Returns
         -------
@@ -188,12 +189,14 @@ class Comparison(Storable, kind="comparison"):
         --------
         >>> from mrformula import compare, datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> table = compare([fit])
-        >>> table.to_markdown().startswith("|")
-        True
+        >>> print(compare([fit], terms="trt").to_markdown(0, standard_errors=False))
+        |                       |          mr |
+        | :-------------------- | ----------: |
+        | trt                   | 17 [-4, 37] |
+        ...
         """
-        table = markup.markdown_table(*self._layout(digits, standard_errors))
-        return f"{table}\n\n{markup.markdown_text(' '.join(self._notes(standard_errors)))}"
+        notes = markdown_text(" ".join(self._notes(standard_errors)))
+        return f"{self._layout(digits, standard_errors).markdown()}\n\n{notes}"
 
     def plot(self, terms: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
         """A forest plot, with a line at no effect. Ratios alone get a logarithmic axis.
@@ -201,7 +204,7 @@ class Comparison(Storable, kind="comparison"):
         Parameters
         ----------
         terms : str or list of str, optional
-            By name or label. The default is all but the intercept.
+            As in `compare`. The default is all but the intercept.
         ax : matplotlib Axes, optional
             Where to draw.
 
@@ -213,17 +216,11 @@ class Comparison(Storable, kind="comparison"):
         --------
         >>> from mrformula import compare, datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> table = compare([fit])
-        >>> table.plot("trt").get_title()
-        'trt'
+        >>> ax = compare([fit]).plot("trt")
         """
-        own, shown = self._table["term"], self._table["term"].map(self._label)
-        if terms is None:
-            terms = [term for term in own if term != "Intercept"] or list(own)
-        terms = [terms] if isinstance(terms, str) else list(terms)
-        for term in terms:
-            check_option("terms", term, dict.fromkeys([*own, *shown]))
-        table = self._table.assign(term=shown)[own.isin(terms) | shown.isin(terms)]
+        table = self._table if terms is None else chosen(self._table, terms, self._aliases)
+        if terms is None and (is_effect := table["term"] != "Intercept").any():
+            table = table[is_effect]
         scales = {name: self._scales[name] for name in table["model"] if name in self._scales}
         kinds = set(scales.values())
         nulls = {float(kind in RATIOS) for kind in kinds}
@@ -234,7 +231,8 @@ class Comparison(Storable, kind="comparison"):
         ]
         what = kinds.pop().capitalize() if self._needs_scale and len(kinds) == 1 else "Estimate"
         label = f"{what} and {self._level} confidence interval"
-        return forest(table.assign(model=models), nulls, label, ax)
+        table = table.assign(model=models, term=table["term"].map(self._label))
+        return forest(table, nulls, label, ax)
 
     def __repr__(self) -> str:
         return self.to_text()
@@ -253,18 +251,19 @@ class Comparison(Storable, kind="comparison"):
     def _needs_scale(self) -> bool:
         return bool(set(self._scales.values()) - {"difference", UNKNOWN})
 
-    def _layout(self, digits: int, standard_errors: bool) -> tuple[list[list[str]], str]:
+    def _layout(self, digits: int, standard_errors: bool) -> Layout:
         check_count("digits", digits, 0)
         models = list(self._facts.columns)
         cells = [["", *map(self._label, models)]]
         for term, rows in self._table.groupby(self._table["term"].map(self._label), sort=False):
-            found = {row.model: _entry(row, digits, standard_errors) for row in rows.itertuples()}
-            for line, name in enumerate([term, ""] if standard_errors else [term]):
+            entries = (_entry(row, digits, standard_errors) for row in rows.itertuples())
+            found = dict(zip(rows["model"], entries, strict=True))
+            for line, name in enumerate([term, "", ""][: 2 + self._p_values]):
                 cells.append([name, *(found[x][line] if x in found else "" for x in models)])
         if self._needs_scale:
             cells.append([self._label("Scale"), *map(self._scales.__getitem__, models)])
         cells += [[self._label(name), *row] for name, row in self._facts.iterrows() if any(row)]
-        return [row for row in cells if any(row)], "l" + "r" * len(models)
+        return Layout([row for row in cells if any(row)], "l" + "r" * len(models))
 
     def _notes(self, standard_errors: bool) -> list[str]:
         errors = "Standard errors in parentheses; " if standard_errors else ""
@@ -277,14 +276,38 @@ class Comparison(Storable, kind="comparison"):
         return notes
 
 
+def chosen(
+    table: pd.DataFrame, terms: str | Sequence[str], aliases: dict[str, list[str]]
+) -> pd.DataFrame:
+    """The rows that `terms` names, in its order."""
+    names = list(terms) if pd.api.types.is_list_like(terms) else [terms]
+    if not names:
+        raise FormulaError("terms= is empty. Name a term, or leave it out to show them all.")
+    shown = set(table["term"])
+    known = [name for name, rows in aliases.items() if shown.intersection(rows)]
+    for name in names:
+        check_option("terms", name, known)
+    rows = dict.fromkeys(row for name in names for row in aliases[str(name)])
+    return pd.concat([table[table["term"] == row] for row in rows], ignore_index=True)
+
+
+def _aliases_of_labels(terms: Sequence[str], labels: dict[str, str]) -> dict[str, list[str]]:
+    """For a table that was saved before rows had other names."""
+    names = [*terms, *(labels[term] for term in terms if term in labels)]
+    return {name: [term for term in terms if name in (term, labels.get(term))] for name in names}
+
+
 def _entry(row: Any, digits: int, standard_errors: bool) -> list[str]:
-    """A model's cells for one term, from the top down."""
+    """A model's three cells for one term, from the top down. The last has the p-value."""
     numbers = row.estimate, row.std_error, row.conf_low, row.conf_high
     estimate, error, low, high = (_number(value, digits) for value in numbers)
     if np.isnan(row.std_error):
-        return [estimate, ""]
-    interval = f"[{low}, {high}]"
-    return [f"{estimate} ({error})", interval] if standard_errors else [f"{estimate} {interval}"]
+        return [estimate, "", ""]
+    p_value = "p < 0.001" if row.p_value < 0.001 else f"p = {row.p_value:.3f}"
+    interval, test = f"[{low}, {high}]", "" if np.isnan(row.p_value) else p_value
+    if standard_errors:
+        return [f"{estimate} ({error})", interval, test]
+    return [f"{estimate} {interval}", "", test]
 
 
 def _number(value: float, digits: int) -> str:

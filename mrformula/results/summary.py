@@ -116,16 +116,11 @@ def _notes(record: Record, estimates: Estimates) -> Iterator[str]:
 
 
 def _standard_errors(record: Record) -> str:
-    text = f"Standard errors: {record.cov_description}."
-    is_jackknife = record.cov_type == "jackknife"
-    if count := record.n_refits:
-        fits = f"{count} {_REFITS.get(record.cov_type, record.cov_type)} fits"
-        failed = f"{record.n_failed} of {fits} failed"
-        text += f" {failed}" if record.n_failed else f" All {fits} succeeded"
-        is_partial = is_jackknife and count < (record.nobs if record.df is None else record.df + 1)
-        text += "; a one-step approximation replaced the rest." if is_partial else "."
-    elif is_jackknife:
-        text += " A one-step approximation replaced the leave-one-out fits."
+    resamples = "" if record.replicates is None else f", with {record.n_refits} resamples"
+    text = f"Standard errors: {record.cov_description}{resamples}."
+    if record.n_failed:
+        kind = _REFITS.get(record.cov_type, record.cov_type)
+        text += f" {record.n_failed} of {record.n_refits} {kind} fits failed."
     if record.df is not None:
         text += f" Tests and intervals use the t distribution with {record.df:g} df."
     return text

@@ -1,9 +1,13 @@
 """Summaries and comparisons, in every format."""
 
+import html
 import pickle
 import re
 import shutil
 import subprocess
+from dataclasses import replace
+from itertools import pairwise
+from unicodedata import name
 
 import numpy as np
 import pandas as pd
@@ -15,7 +19,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mrformula import DataError, FormulaError, compare, mr_ate, mr_glm, mr_impute, pool
-from mrformula.report.markup import markdown_table
+from mrformula.report.latex import latex_text
+from mrformula.report.markup import Layout, markdown_text
+from mrformula.results.results import Results
 
 PLAIN = {"method": "cc", "cov_type": "sandwich"}
 SYMBOLS = (
@@ -45,23 +51,87 @@ def test_each_table_escapes_on_its_own_and_notes_reach_every_format(fit):
     assert "cell" in summary.as_html()
 
 
+def latex_errors(paragraphs, folder):
+    head = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (folder / "t.tex").write_text("\n\n".join([head, *paragraphs, r"\end{document}"]), "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "t.tex"]
+    done = subprocess.run(command, cwd=folder, capture_output=True, errors="replace")
+    return re.findall(r"^!.*", done.stdout, re.M) or [done.stdout] * bool(done.returncode)
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_common_symbols_compile(study, tmp_path):
     data = study.assign(site=study["site"].replace({"west": SYMBOLS}))
     fit = mr_glm("y ~ site", data, propensity="~ s", cov_type="sandwich")
     parts = [fit.summary(), fit.summary2(title=SYMBOLS), fit.marginal_means("site").summary()]
     body = [*(each.as_latex() for each in parts), compare({SYMBOLS: fit}).to_latex()]
-    head = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-    (tmp_path / "t.tex").write_text("\n\n".join([head, *body, r"\end{document}"]), "utf-8")
-    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "t.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
-    assert done.returncode == 0, re.findall(r"^!.*", done.stdout, re.M)
+    assert latex_errors(body, tmp_path) == []
     assert r"$\geq$65" in body[0]
+
+
+def test_no_latin_or_greek_letter_is_left_for_pdflatex_to_stop_at(tmp_path):
+    blocks = [(0xA0, 0x2FF), (0x370, 0x3E1), (0x1E00, 0x1FFF)]
+    letters = [chr(code) for low, high in blocks for code in range(low, high + 1)]
+    letters = [x for x in letters if re.match("LATIN|GREEK|MODIFIER LETTER", name(x, ""))]
+    letters += [base + chr(mark) for base in "x\u03b2\u00f8_" for mark in range(0x300, 0x370)]
+    written = [latex_text(each) for each in letters]
+    assert set("".join(written)) <= {*map(chr, range(256)), *"\u0131ŁłŒœ"} - set("ÐðÞþ")
+    if shutil.which("pdflatex"):
+        assert latex_errors(written, tmp_path) == []
+
+
+@pytest.mark.parametrize(
+    ("text", "latex"),
+    [
+        ("\u03b2\u0302", r"$\hat{\beta}$"),
+        ("x\u0304", r"\={x}"),
+        ("Vi\u1ec7t", r"Vi\d{\^{e}}t"),
+        ("\u0439", "\u0439"),  # Cyrillic, which is left whole
+    ],
+)
+def test_an_accent_stays_on_its_letter(text, latex):
+    assert latex_text(text) == latex
+
+
+@pytest.mark.parametrize("text", ["a:b:c", "a:x_y:+1:", "www.a.org", "http://a.org", "a--b...'c'"])
+def test_markdown_makes_no_emoji_link_or_typography(text):
+    written = markdown_text(text)
+    assert not re.search(r":[\w\\+]+:|www\.|://|--|\.\.|'", written)
+    assert html.unescape(written.replace("\\", "")) == text
+    assert markdown_text("a:b, -1.5") == "a:b, -1.5"
+
+
+@pytest.mark.parametrize("size", [1, 20])
+def test_no_row_sticks_out_of_its_rules(study, size):
+    long = "name" * size
+    fit = mr_glm(f"y ~ {long}", study.assign(**{long: study["x"]}), outcome=f"~ s + {long}")
+    pages = [fit.summary(title=f"{long} " * 3), fit.sensitivity([0, 1]), compare([fit] * 6)]
+    for lines in (repr(each).splitlines() for each in pages):
+        rules = [number for number, line in enumerate(lines) if set(line) == {"="}]
+        assert max(map(len, lines[: rules[0] + 1])) == len(lines[rules[0]])
+        for top, bottom in pairwise(rules):
+            assert max(map(len, lines[top + 1 : bottom])) <= min(
+                len(lines[top]), len(lines[bottom])
+            )
+
+
+def test_columns_line_up_with_accents_and_wide_characters():
+    lines = Layout([["x\u0304", "1"], ["\u5e74", "2"]], "lr", has_header=False).text_lines(6)
+    assert lines == ["x\u0304    1", "\u5e74   2"]
+
+
+def test_a_summary_speaks_of_refits_only_when_one_failed(study):
+    fit = mr_glm("y ~ x", study, propensity="~ s")
+    assert "Standard errors: jackknife over 300 rows." in repr(fit).splitlines()
+    failed = Results(replace(fit._record, n_refits=8, n_failed=2))
+    assert "2 of 8 leave-one-out fits failed." in repr(failed)
+    resampled = mr_glm("y ~ x", study, method="cc", cov_type="bootstrap", n_boot=50, rng=1)
+    assert "bootstrap of 300 rows, with 50 resamples." in repr(resampled)
 
 
 @given(st.text(st.sampled_from("|\\*_<>`[]($ a\n"), max_size=12))
 def test_a_markdown_cell_stays_one_cell_of_text(text):
-    for line in markdown_table([["", text], [text, "1"]], "lr").split("\n"):
+    for line in Layout([["", text], [text, "1"]], "lr").markdown().split("\n"):
         unescaped = re.sub(r"\\.", "", line)
         assert unescaped.count("|") == 3
         assert not set(unescaped) & set("*_<>`$")

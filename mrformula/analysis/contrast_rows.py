@@ -1,0 +1,202 @@
+"""The row of a table that each parameter goes on, and the label that it prints under.
+
+A regression calls a contrast `C(arm)[T.b]`, `mr_ate` calls it `arm[T.b]` and a margin
+`arm=b vs a`. These share a row. Two contrasts of b with different references do not.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+from mrformula.analysis.foreign import factor_levels, record_of, term_names
+from mrformula.analysis.margins.estimates import label
+from mrformula.analysis.record import Averages
+
+_AS_FACTOR = re.compile(
+    r"""(?:(?:C|Q|factor|as\.factor|relevel|droplevels)\()+(?:(["'`])(.+?)\1|([^,()]+))[,)]"""
+)
+
+
+class Contrast(NamedTuple):
+    variable: str
+    cell: frozenset[tuple[str, str]]  # the subgroup, settings or quantile that it is confined to
+    levels: tuple[str, str] | None  # a level and its reference; None for a change of one unit
+
+
+class NamePart(NamedTuple):
+    """Such as `C(arm)` and `[T.b]` in an interaction, or `race` and `=1` in a margin."""
+
+    factor: str
+    level: str
+
+    @property
+    def variable(self) -> str:
+        found = _AS_FACTOR.match(self.factor)
+        return found[2] or found[3] if found else self.factor
+
+    @property
+    def names(self) -> list[str]:
+        return [self.factor + self.level, self.factor, self.variable]
+
+    def labelled(self, labels: Mapping[str, str]) -> str:
+        factor = labels.get(self.factor, labels.get(self.variable, self.factor))
+        return labels.get(self.factor + self.level, factor + self.level)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    own: str  # its name in `params`
+    parts: list[NamePart]
+    joiner: str  # of the parts, once they have labels
+    quantile: str = ""  # the end of `own`, such as [q0.5]
+    qualifiers: tuple[NamePart, ...] = ()  # what `own` leaves unsaid
+    contrast: Contrast | None = None
+    is_conditional: bool = False  # on the terms that it interacts with being zero
+
+    @property
+    def name(self) -> str:
+        return self._qualified(self.own, {})
+
+    def labelled(self, labels: Mapping[str, str]) -> tuple[int, str]:
+        """How exactly `labels` names it, from 0 to 3, and its label."""
+        if self.name in labels:
+            return 3, labels[self.name]
+        if self.own in labels:
+            return 2, self._qualified(labels[self.own], labels)
+        parts = [part.labelled(labels) for part in self.parts]
+        if parts == ["".join(part) for part in self.parts]:
+            return 0, self._qualified(self.own, labels)
+        return 1, self._qualified(self.joiner.join(parts) + self.quantile, labels)
+
+    def _qualified(self, name: str, labels: Mapping[str, str]) -> str:
+        return ", ".join([name, *(part.labelled(labels) for part in self.qualifiers)])
+
+    @property
+    def formula_terms(self) -> list[str]:
+        """Names that it has in common with the other levels of its term."""
+        parts = self.parts[:1] if self.joiner == ", " else self.parts
+        return [":".join(names) for names in zip(*(part.names for part in parts), strict=True)]
+
+
+def parameters_of(result: Any) -> list[Parameter]:
+    record, names = record_of(result), term_names(result)
+    if record and isinstance(record.findings, Averages):
+        return list(_of_margins(names, record.findings))
+    return list(_of_coefficients(names, factor_levels(result)))
+
+
+def _of_margins(names: list[str], found: Averages) -> Iterator[Parameter]:
+    def settings(cell: dict[str, Any]) -> tuple[NamePart, ...]:
+        return tuple(NamePart(x, label("", {x: cell[x]}).removeprefix(x)) for x in cell)
+
+    for name, (cell, item) in zip(names, product(found.cells, found.items), strict=True):
+        title = name.removesuffix(f", {label('', cell)}")
+        own = NamePart(found.variable, title.removeprefix(found.variable))
+        contrast, fixed = None, settings(dict(sorted(found.fixed.items())))
+        if found.reference is not None:
+            where = frozenset((x, _text(value)) for x, value in (cell | found.fixed).items())
+            contrast = Contrast(found.variable, where, (_text(item), _text(found.reference)))
+        yield Parameter(name, [own, *settings(cell)], ", ", "", fixed, contrast)
+
+
+def _of_coefficients(names: list[str], levels: Mapping[str, Sequence[Any]]) -> Iterator[Parameter]:
+    factors = "|".join([*map(re.escape, sorted(levels, key=len, reverse=True)), r"[^:\[]+"])
+    split = [_split(name, factors) for name in names]
+    by_term: dict[tuple[str, ...], list[NamePart]] = defaultdict(list)
+    for each in split:
+        by_term[tuple(part.factor for part in each.parts)] += each.parts
+    for each in split:
+        # In C(visit)[4]:arm[T.b], the arms are contrasted within the cell of visit 4.
+        cell = [part for part in each.parts if re.match(r"\[(?!T\.)", part.level)]
+        effects = [part for part in each.parts if part not in cell]
+        if len(effects) != 1:
+            yield each
+            continue
+        (effect,), term = effects, tuple(part.factor for part in each.parts)
+        mentions = re.compile(rf"(?<![\w.]){re.escape(effect.variable)}(?![\w.])").search
+        if any(mentions(":".join(other)) for other in by_term if other != term):
+            yield replace(each, is_conditional=True)
+            continue
+        where = {(part.variable, _text(part.level[1:-1])) for part in cell}
+        where |= {("q", _text(each.quantile[2:-1]))} if each.quantile else set()
+        contrast = Contrast(effect.variable, frozenset(where), None)
+        shown = {_text(x.level[3:-1]) for x in by_term[term] if x.factor == effect.factor}
+        left_out = set(map(_text, levels.get(effect.factor, ()))) - shown
+        if effect.level and len(left_out) == 1:
+            contrast = contrast._replace(levels=(_text(effect.level[3:-1]), left_out.pop()))
+        yield replace(each, contrast=None if effect.level and not contrast.levels else contrast)
+
+
+def _split(name: str, factors: str) -> Parameter:
+    stem = re.sub(r"\[q0\.\d+\]$", "", name)
+    parts = [NamePart(*found) for found in re.findall(rf"({factors})(\[.*?\])?(?::|$)", stem)]
+    if not parts or ":".join(map("".join, parts)) != stem:
+        parts = [NamePart(stem, "")]
+    return Parameter(name, parts, " \N{MULTIPLICATION SIGN} ", name.removeprefix(stem))
+
+
+def _text(level: Any) -> str:
+    """statsmodels writes the level 1 of a column of floats as 1.0."""
+    return re.sub(r"^(-?\d+)\.0$", r"\1", str(level))
+
+
+def on_rows(parameters: list[Parameter], labels: Mapping[str, str]) -> list[tuple[str, Parameter]]:
+    """Each parameter with its row's name. Names that `labels` tells apart keep their own rows."""
+    parameters = _with_references(_as_steps(parameters))
+    uses = Counter(each.name for each in parameters)
+    taken = {each.name for each in parameters if each.is_conditional}
+    spellings = defaultdict(list)
+    for each in parameters:
+        spellings[each.contrast].append(each.name)
+
+    def row(each: Parameter) -> str:
+        names = spellings[each.contrast]
+        if each.contrast is None or len({labels[x] for x in names if x in labels}) > 1:
+            return each.name
+        return max(names, key=lambda name: (name not in taken, uses[name]))
+
+    return [(row(each), each) for each in parameters]
+
+
+def _as_steps(parameters: list[Parameter]) -> list[Parameter]:
+    """A number's coefficient contrasts its two values, if it has two and they are one apart."""
+    values: dict[str, set[str]] = defaultdict(set)
+    for contrast in (each.contrast for each in parameters if each.contrast):
+        values[contrast.variable].update(contrast.levels or ())
+
+    def stepped(each: Parameter) -> Parameter:
+        if not each.contrast or each.contrast.levels:
+            return each
+        found = values[each.contrast.variable]
+        whole = sorted(int(x) for x in found if re.fullmatch(r"-?\d+", x))
+        if not len(found) == len(whole) == 2 or whole[1] - whole[0] != 1:
+            return each
+        levels = str(whole[1]), str(whole[0])
+        return replace(each, contrast=each.contrast._replace(levels=levels))
+
+    return list(map(stepped, parameters))
+
+
+def _with_references(parameters: list[Parameter]) -> list[Parameter]:
+    """Where one name stands for contrasts with different references, each says its own."""
+    pairs = [each.contrast.levels if each.contrast else None for each in parameters]
+    meanings = {(each.name, pair) for each, pair in zip(parameters, pairs, strict=True) if pair}
+    counts = Counter(name for name, _ in meanings)
+    return [
+        replace(each, qualifiers=(NamePart("", f"vs {pair[1]}"),))
+        if pair and counts[each.name] > 1
+        else each
+        for each, pair in zip(parameters, pairs, strict=True)
+    ]
+
+
+def row_labels(rows: list[tuple[str, Parameter]], labels: Mapping[str, str]) -> dict[str, str]:
+    """A row takes the label of any of its names, or else one made of the labels of its parts."""
+    offers = [(*each.labelled(labels), each.name == row, row) for row, each in rows]
+    offers.sort(key=lambda offer: offer[::2])  # the best for each row comes last
+    return {row: text for _, text, _, row in offers}
