@@ -74,8 +74,8 @@ def mr_impute(
     >>> trial = datasets.load_simulated_trial()
     >>> imputations = mr_impute("cd496", trial, propensity="~ cd420 + offtrt",
     ...                         outcome="~ cd40 + cd420", by="trt", n_imputations=5, rng=1)
-    >>> [int(frame["cd496"].isna().sum()) for frame in imputations]
-    [0, 0, 0, 0, 0]
+    >>> imputations.mean().params.round(1).to_dict()
+    {'mean': 390.1}
     """
     check_count("n_imputations", n_imputations, 2)
     if neighbors != "auto":

@@ -34,8 +34,8 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
     >>> trial = datasets.load_simulated_trial()
     >>> imputations = mr_impute("cd496", trial, outcome="~ trt + cd420", by="trt", rng=1)
     >>> pooled = pool(smf.ols("cd496 ~ trt", frame).fit() for frame in imputations)
-    >>> list(pooled.fmi.index)
-    ['Intercept', 'trt']
+    >>> pooled.params.round(1).to_dict()
+    {'Intercept': 367.5, 'trt': 34.7}
     """
     if hasattr(results, "params") or not isinstance(results, Iterable):
         raise DataError("pool takes several fits. Pass a list, one for each completed data set.")

@@ -73,8 +73,10 @@ def simulate(
     ...     partial(datasets.simulate_kang_schafer, 200),
     ...     {"cc": partial(mr_mean, "y", method="cc", cov_type="sandwich")},
     ...     truth=210, n_replications=20, rng=1)
-    >>> bool(study.summary_frame().loc[("cc", "mean"), "bias"] < -5)
-    True
+    >>> study.summary_frame()[["bias", "sd", "coverage"]].round(1)
+                    bias   sd  coverage
+    estimator term
+    cc        mean -11.8  3.3       0.1
     """
     check_count("n_replications", n_replications, 2)
     if not isinstance(estimators, Mapping) or not all(
@@ -143,20 +145,18 @@ class _Task:
         for number in range(replications.start, replications.stop):
             data = self.generate(rng=np.random.default_rng([self.seed, number, 0]))
             for name, estimator in self.estimators.items():
-                if _wants_rng(estimator):
-                    estimator = partial(
-                        estimator, rng=np.random.default_rng([self.seed, number, 1])
-                    )
-                rows += [(number, name, *row) for row in self._fit(estimator, data)]
+                rng = np.random.default_rng([self.seed, number, 1])
+                seeded = partial(estimator, rng=rng) if _wants_rng(estimator) else estimator
+                rows += [(number, name, *row) for row in self._fit(seeded, data)]
         return rows
 
     def _fit(self, estimator: Callable[[Any], Any], data: Any) -> list[tuple[Any, ...]]:
         with collected_warnings() as caught:
             try:
                 result = estimator(data)
+            except FormulaError:
+                raise  # a mistake in the call, which every replication would repeat
             except MRFormulaError as error:
-                if isinstance(error, FormulaError):
-                    raise  # a mistake in the call, which every replication would repeat
                 return [(None, *[np.nan] * 4, bool(caught), str(error))]
         terms = term_names(result)
         values = np.column_stack([result.params, result.bse, result.conf_int(self.alpha)])

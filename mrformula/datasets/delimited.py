@@ -21,7 +21,7 @@ LINES_BEFORE_HEADER = 20
 
 
 def read_numbers(path: Path, columns: list[str]) -> pd.DataFrame:
-    """The named columns as floats, indexed by line number. Other columns are passed over."""
+    """The named columns as floats, indexed by line number. Other columns are ignored."""
     lines = _text(path).splitlines()
     start, delimiter, header = _header(lines, columns, path)
     rows = {

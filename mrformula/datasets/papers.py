@@ -44,8 +44,9 @@ def simulate_han(n: int, *, rng: Seed = None) -> pd.DataFrame:
 
     Examples
     --------
-    >>> list(simulate_han(200, rng=1))
-    ['y', 'x1', 'x2', 'x3', 'x4', 's1', 's2', 's3', 'y_full']
+    >>> simulate_han(200, rng=1).head(1).round(1)
+         y   x1  x2   x3   x4   s1  s2   s3  y_full
+    0  9.5  5.3   1 -0.9  0.4  5.3   0  3.3     9.5
     """
     rng = generator(n, rng)
     x1, x2, (x3, x4) = rng.normal(5, 1, n), rng.binomial(1, 0.5, n), rng.normal(size=(2, n))
@@ -78,8 +79,9 @@ def simulate_kang_schafer(n: int, *, rng: Seed = None) -> pd.DataFrame:
 
     Examples
     --------
-    >>> list(simulate_kang_schafer(200, rng=1))
-    ['y', 'x1', 'x2', 'x3', 'x4', 'v1', 'v2', 'v3', 'v4', 'y_full']
+    >>> simulate_kang_schafer(200, rng=1).head(1).round(1)
+           y   x1   x2   x3   x4   v1    v2   v3     v4  y_full
+    0  213.3  0.3  1.8 -1.4 -0.9  1.2  10.8  0.2  439.9   213.3
     """
     rng = generator(n, rng)
     x1, x2, x3, x4 = rng.normal(size=(4, n))
@@ -126,8 +128,9 @@ def simulate_wang(
 
     Examples
     --------
-    >>> list(simulate_wang(300, rng=1))
-    ['y', 't', 'x1']
+    >>> simulate_wang(300, rng=1).head(1).round(1)
+         y  t   x1
+    0 -3.9  1  0.1
     """
     check_option("propensity", propensity, ("logit", "cloglog"))
     check_option("outcome", outcome, ("linear", "exponential"))
@@ -173,8 +176,9 @@ def simulate_han_wang_song(n: int, *, n_covariates: int = 2, rng: Seed = None) -
 
     Examples
     --------
-    >>> list(simulate_han_wang_song(200, rng=1))
-    ['y', 'x1', 'x2', 's', 'y_full']
+    >>> simulate_han_wang_song(200, rng=1).head(1).round(1)
+        y   x1  x2    s  y_full
+    0 NaN  0.7   1  1.0     5.0
     """
     if n_covariates not in (2, 4):
         raise FormulaError(f"n_covariates={n_covariates!r} is not in the paper. Use 2 or 4.")

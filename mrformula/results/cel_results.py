@@ -16,8 +16,8 @@ class CELResults(MRResults, kind="cel"):
     >>> from mrformula import cel_glm, datasets
     >>> trial = datasets.load_simulated_trial().head(300)
     >>> options = {"method": "ipw", "bandwidth": 0.6, "cov_type": "sandwich"}
-    >>> cel_glm("cd496 ~ cd40", trial, propensity="~ cd420", **options).bandwidth
-    0.6
+    >>> cel_glm("cd496 ~ cd40", trial, propensity="~ cd420", **options).params.round(1).to_dict()
+    {'Intercept': 138.6, 'cd40': 0.7}
     """
 
     @property

@@ -25,8 +25,8 @@ class ColumnEffects(Storable, kind="column effects"):
     --------
     >>> from mrformula import datasets, mr_glm
     >>> trial = datasets.load_simulated_trial()
-    >>> mr_glm("cd496 ~ trt + age", trial, propensity="~ cd420").get_margeff().margeff_se.shape
-    (2,)
+    >>> mr_glm("cd496 ~ trt + age", trial, propensity="~ cd420").get_margeff().margeff.round(1)
+    array([16.9,  0. ])
     """
 
     def __init__(self, margeff: Array, options: dict[str, str], record: Record | None) -> None:
@@ -78,8 +78,8 @@ class ColumnEffects(Storable, kind="column effects"):
         --------
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> fit.get_margeff().conf_int().shape
-        (1, 2)
+        >>> fit.get_margeff().conf_int().round()
+        array([[-4., 37.]])
         """
         return self._result.conf_int(alpha).to_numpy()
 
@@ -100,8 +100,9 @@ class ColumnEffects(Storable, kind="column effects"):
         --------
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> list(fit.get_margeff().summary_frame().columns)
-        ['dy/dx', 'Std. Err.', 'z', 'Pr(>|z|)', 'Conf. Int. Low', 'Cont. Int. Hi.']
+        >>> fit.get_margeff().summary_frame().round(1)
+             dy/dx  Std. Err.    z  Pr(>|z|)  Conf. Int. Low  Cont. Int. Hi.
+        trt   16.9       10.4  1.6       0.1            -3.5            37.4
         """
         result = self._result
         z = "t" if result.use_t else "z"
@@ -126,8 +127,9 @@ class ColumnEffects(Storable, kind="column effects"):
         --------
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> "dy/dx" in fit.get_margeff().summary().as_text()
-        True
+        >>> print(fit.get_margeff().summary())
+                                       Marginal Effects
+        ...
         """
         return self._result.summary(alpha=alpha)
 

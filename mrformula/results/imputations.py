@@ -30,8 +30,8 @@ class Imputations(Storable, kind="imputations"):
     >>> from mrformula import datasets, mr_impute
     >>> trial = datasets.load_simulated_trial()
     >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", by="trt", n_imputations=3, rng=1)
-    >>> [int(frame["cd496"].isna().sum()) for frame in imputed]
-    [0, 0, 0]
+    >>> imputed
+    <Imputations: 3 completions of 'cd496', missing in 747 of 2139 rows; 3 neighbours>
     """
 
     def __init__(
@@ -92,8 +92,8 @@ class Imputations(Storable, kind="imputations"):
         >>> from mrformula import datasets, mr_impute
         >>> trial = datasets.load_simulated_trial()
         >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", by="trt", n_imputations=3, rng=1)
-        >>> list(imputed.mean().params.index)
-        ['mean']
+        >>> imputed.mean().params.round(1).to_dict()
+        {'mean': 391.9}
         """
         return PooledResults(self._mean)
 
@@ -129,8 +129,8 @@ class Imputations(Storable, kind="imputations"):
         >>> from mrformula import datasets, mr_impute
         >>> trial = datasets.load_simulated_trial()
         >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", by="trt", n_imputations=3, rng=1)
-        >>> list(imputed.fit("cd496 ~ trt").params.index)
-        ['Intercept', 'trt']
+        >>> imputed.fit("cd496 ~ trt").params.round(1).to_dict()
+        {'Intercept': 365.1, 'trt': 36.0}
         """
         assert self._mean.spec is not None
         check_option("missing", missing, ("raise", "drop"))
@@ -174,8 +174,10 @@ class Imputations(Storable, kind="imputations"):
         >>> from mrformula import datasets, mr_impute
         >>> trial = datasets.load_simulated_trial()
         >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", by="trt", n_imputations=3, rng=1)
-        >>> imputed.to_long()[".imp"].unique().tolist()
-        [0, 1, 2, 3]
+        >>> imputed.to_long()[[".imp", ".id", "cd496"]].tail(2)
+              .imp   .id  cd496
+        8554     3  2138  307.0
+        8555     3  2139  449.0
         """
         if {".imp", ".id"} & set(self._frame.columns):
             raise DataError("The data already have a column named .imp or .id. Rename it.")

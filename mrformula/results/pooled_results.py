@@ -19,8 +19,8 @@ class PooledResults(ModelResults, kind="pooled"):
     >>> from mrformula import datasets, mr_impute
     >>> trial = datasets.load_simulated_trial()
     >>> pooled = mr_impute("cd496", trial, outcome="~ cd420", n_imputations=5, rng=1).mean()
-    >>> list(pooled.summary_frame().columns[-2:])
-    ['df', 'fmi']
+    >>> pooled.fmi.round(1).to_dict()
+    {'mean': 0.5}
     """
 
     _results: PooledEstimates

@@ -51,8 +51,9 @@ class Prediction:
         --------
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> fit.get_prediction({"trt": [0, 1]}).conf_int().shape
-        (2, 2)
+        >>> fit.get_prediction({"trt": [0, 1]}).conf_int().round()
+        array([[363., 397.],
+               [389., 405.]])
         """
         margin = critical_value(alpha, self._df) * self.se_linear
         if self._is_proportion:
@@ -77,8 +78,10 @@ class Prediction:
         --------
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> list(fit.get_prediction({"trt": [0, 1]}).summary_frame())
-        ['mean', 'mean_se', 'mean_ci_lower', 'mean_ci_upper']
+        >>> fit.get_prediction({"trt": [0, 1]}).summary_frame().round()
+            mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  380.0      9.0          363.0          397.0
+        1  397.0      4.0          389.0          405.0
         """
         values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
         columns = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]

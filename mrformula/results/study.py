@@ -25,8 +25,8 @@ class Study(Storable, kind="study"):
     >>> generate = partial(datasets.simulate_kang_schafer, 100)
     >>> estimators = {"complete cases": partial(mr_mean, "y", method="cc")}
     >>> study = simulate(generate, estimators, truth=210, n_replications=5, rng=1)
-    >>> len(study.replications)
-    5
+    >>> study.replications["estimate"].round(1).tolist()
+    [197.9, 201.6, 196.5, 201.1, 200.6]
     """
 
     def __init__(self, fits: pd.DataFrame) -> None:
@@ -57,20 +57,19 @@ class Study(Storable, kind="study"):
         >>> generate = partial(datasets.simulate_kang_schafer, 100)
         >>> estimators = {"complete cases": partial(mr_mean, "y", method="cc")}
         >>> study = simulate(generate, estimators, truth=210, n_replications=5, rng=1)
-        >>> bool(study.summary_frame()["bias"].item() < 0)
-        True
+        >>> study.summary_frame()[["bias", "sd", "coverage"]].round(1)
+                             bias   sd  coverage
+        estimator      term
+        complete cases mean -10.5  2.2       0.4
         """
         rows = {}
         for estimator, fits in self._fits.groupby("estimator", sort=False):
             n_failed = int(fits["error"].notna().sum())
             parts = list(fits.dropna(subset=["truth", "term"]).groupby("term", sort=False))
             for term, part in parts or [("", fits.iloc[:0])]:  # one that always failed still shows
-                counts = {
-                    "n_fits": len(part),
-                    "n_failed": n_failed,
-                    "n_warned": part["warned"].sum(),
-                }
-                rows[estimator, term] = {**_performance(part), **counts}
+                n_warned = part["warned"].sum()
+                counts = {"n_fits": len(part), "n_failed": n_failed, "n_warned": n_warned}
+                rows[estimator, term] = _performance(part) | counts
         index = pd.MultiIndex.from_tuples(list(rows), names=["estimator", "term"])
         return pd.DataFrame(list(rows.values()), index)
 
@@ -95,8 +94,7 @@ class Study(Storable, kind="study"):
         >>> generate = partial(datasets.simulate_kang_schafer, 100)
         >>> estimators = {"complete cases": partial(mr_mean, "y", method="cc")}
         >>> study = simulate(generate, estimators, truth=210, n_replications=5, rng=1)
-        >>> study.plot().get_xlabel()
-        'Estimate minus the truth'
+        >>> ax = study.plot()
         """
         scored = self._fits.dropna(subset=["truth", "term"])
         if not (terms := list(scored["term"].unique())):
