@@ -1,13 +1,12 @@
 """A formula gives R's fitted values under both engines, or is refused. See r/corpus.py."""
 
 import re
-import warnings
 from functools import cache
 
 import numpy as np
 import pytest
 
-from mrformula import DataError, DataWarning, FormulaError, mr_glm
+from mrformula import DataError, FormulaError, mr_glm
 from mrformula.formula.encoding import encode
 from mrformula.formula.parsing import parse
 from mrformula.frames.table import Table
@@ -15,22 +14,39 @@ from tests.formula.r import corpus
 
 DATA, IN_R = corpus.make_data(), corpus.stored()
 GROUPS = ("everyday", "awkward", "generated")
+TABLE = Table(DATA, {})  # shared, so that it evaluates each expression once
+pytestmark = pytest.mark.filterwarnings("ignore::mrformula.DataWarning")
 
 
-def fit(formula, engine="patsy"):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        return mr_glm(formula, DATA, method="cc", cov_type="none", engine=engine)
+@cache
+def fit(formula):
+    return mr_glm(formula, DATA, method="cc", cov_type="none", engine="patsy")
 
 
-def least_squares(text, engine):
-    """Fitted values of a formula with collinear columns, as a candidate may have."""
-    formula = parse(text, DATA.columns)
-    matrix = encode(formula, Table(DATA, {}), engine, "the formula")[1]
+def least_squares(text, engine, y=DATA.y):
+    """Fitted values, and whether the columns are collinear, as a candidate's may be."""
+    matrix = encode(parse(text, DATA.columns), TABLE, engine, "the formula")[1]
     offset = 0 if matrix.offset is None else matrix.offset
     sizes = np.linalg.norm(matrix.columns, axis=1, keepdims=True)
     design = (matrix.columns / np.where(sizes, sizes, 1)).T
-    return offset + design @ np.linalg.lstsq(design, DATA.y - offset, rcond=1e-9)[0]
+    coefficients, _, rank, _ = np.linalg.lstsq(design, y - offset, rcond=1e-9)
+    return offset + design @ coefficients, rank < design.shape[1]
+
+
+def response_and_fitted(text, engine, is_collinear_in_r):
+    """An engine only codes the columns, so the second one needs no whole fit of its own."""
+    try:
+        result = fit(text) if engine == "patsy" or not is_collinear_in_r else None
+    except DataError as error:
+        if not is_collinear_in_r and "single level" not in str(error):
+            raise
+        result = None
+    y = DATA.y if result is None else result.fittedvalues + result.resid
+    if result is not None and engine == "patsy":
+        return y, result.fittedvalues
+    fitted, is_collinear = least_squares(text, engine, y)
+    assert result is None or not is_collinear, text
+    return y, fitted
 
 
 @cache
@@ -40,18 +56,11 @@ def verdicts(group, engine):
         if not len(numbers):
             continue
         try:
-            try:
-                result = fit(text, engine)
-                fitted, residuals = result.fittedvalues, result.resid
-            except DataError as error:
-                if not numbers[0] and "single level" not in str(error):
-                    raise
-                fitted = least_squares(text, engine)
-                residuals = DATA.y - fitted
+            y, fitted = response_and_fitted(text, engine, numbers[0])
         except FormulaError as error:
             found[text] = f"refused: {error}"
         else:
-            ours = [(residuals**2).sum(), *fitted[:6]]
+            ours = [((y - fitted) ** 2).sum(), *fitted[:6]]
             found[text] = "same" if np.allclose(ours, numbers[1:], 1e-6, 1e-6) else "differs"
     return found
 
@@ -80,10 +89,9 @@ def test_the_margins_that_a_refusal_names_mend_it():
     mended = [f"{text} {found[1]}" for text, found in margins.items() if found]
     assert len(mended) > 3
     for text in mended:
-        assert np.isfinite(least_squares(text, "patsy")).all()
+        assert np.isfinite(least_squares(text, "patsy")[0]).all()
 
 
-@pytest.mark.filterwarnings("ignore:.*the spline is extrapolated")
 @pytest.mark.parametrize("basis", IN_R["bases"])
 def test_bases_are_rs_own_within_the_data_and_beyond(basis, engine):
     formula = parse(f"~ 0 + {basis}", DATA.columns)
@@ -101,9 +109,7 @@ def test_a_single_new_row_is_predicted_as_it_was_fitted():
             if IN_R[group][text][0] or not re.search(r"\w\(", text):
                 continue
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", DataWarning)
-                    predicted = fit(text).predict(as_text.iloc[[4]]).item()
+                predicted = fit(text).predict(as_text.iloc[[4]]).item()
             except FormulaError as error:
                 unportable.append((text, str(error)))
             else:

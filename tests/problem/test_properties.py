@@ -25,9 +25,8 @@ formulas = st.lists(
 )
 
 
-@given(studies, formulas, formulas)
-def test_weights_are_positive_sum_to_one_and_meet_the_constraints(data, propensity, outcome):
-    weights = mr_glm("y ~ x", data, propensity=propensity, outcome=outcome, cov_type="none").weights
+def check_weights(weights, data, propensity, outcome):
+    """They are positive, sum to one and meet the constraints."""
     assert (weights > 0).equals(data["y"].notna())
     assert weights.sum() == pytest.approx(1)
     functions = [smf.logit(f"r ~ {terms}", data).fit(disp=0).predict() for terms in propensity]
@@ -41,13 +40,16 @@ def test_weights_are_positive_sum_to_one_and_meet_the_constraints(data, propensi
 
 @pytest.mark.filterwarnings("ignore:The estimate is far from linear")
 @given(studies, formulas, formulas, st.randoms(use_true_random=False))
-def test_order_and_repetition_of_candidates_do_not_matter(data, propensity, outcome, random):
-    def estimate(propensity, outcome):
-        fit = mr_glm("y ~ x", data, propensity=propensity, outcome=outcome, cov_type="sandwich")
-        return np.r_[fit.params, fit.bse]
+def test_weights_are_calibrated_whatever_the_order_and_repetition_of_candidates(
+    data, propensity, outcome, random
+):
+    def fit(propensity, outcome):
+        return mr_glm("y ~ x", data, propensity=propensity, outcome=outcome, cov_type="sandwich")
 
-    jumbled = [random.sample(each * 2, 2 * len(each)) for each in (propensity, outcome)]
-    np.testing.assert_allclose(estimate(*jumbled), estimate(propensity, outcome), rtol=1e-6)
+    plain = fit(propensity, outcome)
+    check_weights(plain.weights, data, propensity, outcome)
+    jumbled = fit(*(random.sample(each * 2, 2 * len(each)) for each in (propensity, outcome)))
+    np.testing.assert_allclose([jumbled.params, jumbled.bse], [plain.params, plain.bse], rtol=1e-6)
 
 
 @given(
