@@ -146,9 +146,11 @@ def _text(level: Any) -> str:
 
 
 def on_rows(parameters: list[Parameter], labels: Mapping[str, str]) -> list[tuple[str, Parameter]]:
-    """Each parameter with its row's name. Names that `labels` tells apart keep their own rows."""
+    """Each parameter with its row's name: its contrast's first that no other quantity has.
+
+    Names that `labels` tells apart keep their own rows.
+    """
     parameters = _with_references(_as_steps(parameters))
-    uses = Counter(each.name for each in parameters)
     taken = {each.name for each in parameters if each.is_conditional}
     spellings = defaultdict(list)
     for each in parameters:
@@ -158,7 +160,8 @@ def on_rows(parameters: list[Parameter], labels: Mapping[str, str]) -> list[tupl
         names = spellings[each.contrast]
         if each.contrast is None or len({labels[x] for x in names if x in labels}) > 1:
             return each.name
-        return max(names, key=lambda name: (name not in taken, uses[name]))
+        # A term whose reference is unknown can share the row only by its name.
+        return max(names, key=lambda name: (name not in taken, name in spellings[None]))
 
     return [(row(each), each) for each in parameters]
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula
 import statsmodels.formula.api as smf
+from statsmodels.api import OLS
 
 from mrformula import FormulaError, compare, mr_ate, mr_glm, mr_quantreg, pool
 from tests.support import make_study
@@ -91,6 +92,15 @@ def test_contrasts_within_cells_and_quantiles_are_matched():
     table = estimates([fit, fit.marginal_effects("t")]).dropna()
     assert list(table.index) == ["t[q0.25]", "t[q0.5]"]
     np.testing.assert_allclose(table.iloc[:, 0], table.iloc[:, 1])
+
+
+def test_a_row_takes_its_first_name_or_that_of_a_fit_without_a_formula():
+    fit = glm("site")
+    margins = fit.marginal_effects("site")
+    assert list(estimates([margins, fit, fit]).index) == list(margins.params.index)
+    design = pd.get_dummies(DATA["site"], dtype=float).assign(north=1.0)
+    bare = OLS(DATA["y"], design.set_axis(fit.params.index, axis=1)).fit()
+    assert estimates([margins, fit, bare]).shape == (2, 3)
 
 
 def test_a_margins_row_shows_its_at(crossed):
