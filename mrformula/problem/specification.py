@@ -59,9 +59,11 @@ class Specification:
     @property
     def is_orthogonal(self) -> bool:
         """Whether each learner faces a model of the other kind, which absorbs its error."""
+        pairs = [[*map(self.of, roles)] for roles in STAGES]
+        pairs[0][0] += self.of("censoring")  # it is part of the weights, as the propensity is
         return all(
             all(pair) or not any(getattr(m, "learner", None) is not None for ms in pair for m in ms)
-            for pair in ([*map(self.of, roles)] for roles in STAGES)
+            for pair in pairs
         )
 
     @property

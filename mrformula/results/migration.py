@@ -3,14 +3,13 @@
 from copy import deepcopy
 from typing import Any
 
-from mrformula.problem.candidates import ROLES
-
 _OPTIONS = {
     "ate": ("estimand", "scale", "reference", "q"),
     "quantreg": ("q",),
     "cel": ("bandwidth", "discrete", "continuous"),
     "impute": ("by",),
 }
+_ROLES = ("propensity", "outcome", "missing_propensity", "missing_outcome")
 _POOLED = ("within", "between", "n_imputations", "df_complete")
 
 
@@ -36,7 +35,7 @@ def _record(stored: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     name, offset = spec.pop("task"), spec.pop("offset_column")
     options = {key: spec.pop(key) for key in set().union(*_OPTIONS.values())}
     record["task"] = f"{name} task", {key: options[key] for key in _OPTIONS.get(name, ())}
-    models = [[role, spec.pop(role)] for role in ROLES]
+    models = [[role, spec.pop(role)] for role in _ROLES]
     record["spec"] = "specification", {**spec, "models": ("dict", models)}
     if record["inputs"] is not None:
         record["inputs"] = "inputs", {**record["inputs"][1], "offset_column": offset}
