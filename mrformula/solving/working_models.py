@@ -124,10 +124,11 @@ def multinomial(
     basis, classes, memo = model.linear.basis, np.array(target.columns), solver.memo()
     own = solver.weights_on(target.fitted, weights)
     start = memo.setdefault("start", np.zeros((1, (len(classes) - 1) * basis.size)))
-    solution = fit_multinomial(basis, classes, own, start, solver.tolerance(own))
+    used = basis.on(target.fitted)
+    solution = fit_multinomial(used, classes[:, target.fitted], own, start, solver.tolerance(own))
     converged = solver.settle(memo, solution, about)
     steps = solution.last_step[0].reshape(-1, basis.size)
-    separated = converged and not solver.is_refit and bool(is_drifting(basis, steps, own).any())
+    separated = converged and not solver.is_refit and bool(is_drifting(used, steps, own).any())
     if separated and about:
         solver.log.separated.append(about)
 
@@ -140,5 +141,5 @@ def multinomial(
     probabilities = [each * share for each in odds]
     if stage.is_recorded:
         for span, observed, fitted in zip(spans, classes[1:], probabilities[1:], strict=True):
-            stage.solves(basis, dual.times(observed - fitted, weights), span=span)
+            stage.solves(basis, dual.times(observed - fitted, weights), target.fitted, span=span)
     return probabilities, FittedGLM(model.linear, stage, converged, separated)
