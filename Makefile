@@ -30,7 +30,7 @@ replicate: .venv/installed
 	$(DEV) -m replication $(PAPERS) $(OPTIONS)
 
 validate: .venv/installed
-	$(DEV) -m replication validation robustness covariates indicators dropout surveys $(OPTIONS)
+	$(DEV) -m replication --validate $(OPTIONS)
 
 vignettes: .venv/installed
 	TQDM_DISABLE=1 .venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN vignettes/*.ipynb

@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
-from mrformula import InferenceWarning, simulate
+from mrformula import InferenceWarning, MRFormulaError, MRFormulaWarning, simulate
 
 Z = 1.959964
 
@@ -35,6 +36,22 @@ class Options:
                 rng=zlib.crc32(name.encode()),
                 n_jobs=self.n_jobs,
             )
+
+    def size(self, name, p_value, n_replications):
+        """The title, the number of tests, and the percentage that reject at 5%."""
+        seeds = np.random.SeedSequence(zlib.crc32(name.encode())).spawn(self.count(n_replications))
+        found = Parallel(self.n_jobs)(delayed(_quietly)(p_value, seed) for seed in seeds)
+        tested = pd.Series(found, dtype=float).dropna()
+        return name, len(tested), 100 * (tested < 0.05).mean()
+
+
+def _quietly(p_value, seed):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MRFormulaWarning)
+        try:
+            return float(p_value(np.random.default_rng(seed)))
+        except MRFormulaError:
+            return np.nan
 
 
 def chosen(digits, propensity, outcome):

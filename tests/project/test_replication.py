@@ -71,3 +71,18 @@ def test_the_other_papers_estimators_find_the_truth():
     generated = li_gu_liu.generate(500, np.random.default_rng(1))
     for method in li_gu_liu.METHODS:
         assert abs(li_gu_liu.estimate(method, "xx", generated, 1).params["mean"] - 210) < 5
+
+
+def test_the_page_opens_with_a_summary_that_marks_each_miss(tmp_path):
+    rows = pd.DataFrame({"estimator": ["ours", "ours", "control: none"], "term": ["a", "b", "a"]})
+    rows = rows.assign(bias=[0.1, -0.2, 9], bias_mcse=0.0, sd=2.0, rmse=2.0, mean_se=2.0)
+    rows = rows.assign(n_fits=98, n_failed=2, n_warned=0)
+    for title, coverage in {"Met": [0.93, 0.97, 0.1], "Missed": [0.95, 0.92, 0.1]}.items():
+        rows.assign(coverage=coverage).to_csv(tmp_path / report.file_of(title))
+    sizes = pd.DataFrame({"Test": ["small", "large"], "Rejected, %": [5.0, 8.0]})
+    sizes.to_csv(tmp_path / report.file_of("joint_tests"), index=False)
+    report.write_validation(["Met", "Missed"], tmp_path, tmp_path)
+    page = (tmp_path / "validation.md").read_text("utf-8")
+    assert "| [Met](#met) | 100 | 0.10 | 93.0 to 97.0 |" in page
+    assert "| [Missed](#missed) | 100 | 0.10 | **92.0 to 95.0** |" in page
+    assert "| small | 5.0 |\n| large | **8.0** |" in page
