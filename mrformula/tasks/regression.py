@@ -26,9 +26,12 @@ from mrformula.solving.equation import Equation, Estimate, Shift
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
 from mrformula.tasks.base import Report, Task
-from mrformula.tasks.covariates import shifts
 from mrformula.tasks.covariates.chains import read_chains
-from mrformula.tasks.covariates.estimating import with_expectations
+from mrformula.tasks.covariates.estimating import (
+    check_shiftable,
+    shifted_outputs,
+    with_expectations,
+)
 from mrformula.tasks.covariates.incomplete import (
     incomplete_variables,
     main_on_complete_rows,
@@ -58,7 +61,7 @@ class Regression(Task[Problem, Estimate]):
             return solve(problem, method.equation(step, solver), solver)
         (step,) = with_expectations(problem, step, solver)
         estimate = solve(problem, method.equation(step, solver), solver)
-        shifted = partial(shifts.shifted, problem, method, step, solver, estimate.outputs[0].stage)
+        shifted = partial(shifted_outputs, problem, method, step, solver, estimate.outputs[0].stage)
         return replace(estimate, shifted=shifted)
 
     def report(self, compiled: Compiled, fit: Fit) -> Report:
@@ -68,7 +71,7 @@ class Regression(Task[Problem, Estimate]):
         if self.quantiles:
             return super().for_shifts(compiled)
         if compiled.modelled:
-            shifts.check(compiled)
+            check_shiftable(compiled)
         return compiled.problem
 
 

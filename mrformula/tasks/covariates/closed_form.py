@@ -20,10 +20,9 @@ from mrformula.numerics.dual import Rowwise, chain, exp, summed, value_of
 from mrformula.numerics.newton import maximise
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Subject
-from mrformula.tasks.covariates.expectations import Expectation, FittedChain
+from mrformula.tasks.covariates.expectations import Expectation, FittedChain, QuantileScore, Score
 from mrformula.tasks.covariates.joint import JointModel, Link
 from mrformula.tasks.covariates.laws import Normal
-from mrformula.tasks.covariates.scores import QuantileScore, Score
 from mrformula.tasks.covariates.substitution import ChainDesign, OutOfDomain
 
 ZERO, ONE = np.zeros(()), np.ones(())

@@ -18,9 +18,8 @@ from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.problem.response import check_range, response_of
 from mrformula.problem.roles import Parsed
 from mrformula.tasks.covariates.chains import Chain, variable_in
-from mrformula.tasks.covariates.scales import Scale
 from mrformula.tasks.covariates.substitution import ChainDesign
-from mrformula.tasks.covariates.variables import IncompleteVariable, describe
+from mrformula.tasks.covariates.variables import IncompleteVariable, Scale, describe
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mrformula import Candidate, DataError, DataWarning, mr_glm
 from mrformula.formula.parsing import parse
 from mrformula.frames.table import Table
-from mrformula.tasks.covariates.scales import Scale, scale_of
+from mrformula.tasks.covariates.variables import Scale, scale_of
 from tests.support import assert_same
 
 
