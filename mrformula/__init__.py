@@ -10,6 +10,7 @@ from mrformula.api.pooling import pool
 from mrformula.api.quantile import mr_quantreg
 from mrformula.api.regression import mr_glm, mr_mean
 from mrformula.api.simulation import simulate
+from mrformula.api.survival import mr_survival
 from mrformula.api.treatment import mr_ate
 from mrformula.errors import (
     CalibrationError,
@@ -52,6 +53,7 @@ __all__ = [
     "mr_impute",
     "mr_mean",
     "mr_quantreg",
+    "mr_survival",
     "pool",
     "simulate",
 ]

@@ -49,22 +49,23 @@ def overlap_of(record: Record, number: int, arm: object, stage: Stage) -> Overla
     steps = problem.first_steps
     if stage == "missing":
         steps = [x for x in problem.fitted_steps if x.has_gaps and arm in (None, x.level)]
-    if not steps or number not in range(1, len(steps[0].propensity) + 1):
-        role = "missing_propensity" if arms and stage == "missing" else "propensity"
+    models = {x: model for x in steps for model in x.propensity if model.number == number}
+    if not models:
+        role = getattr(problem, "second_role", "propensity") if stage == "missing" else "propensity"
         raise FormulaError(
             f"This fit has no fitted {role} model {number!r}"
             f"{'' if steps else ', since no response is missing there'}. Choose another with "
             f"model={' or stage=' if arms else ''}, or see plot_weights()."
         )
-    model, title = steps[0].propensity[number - 1], analysis.title_of
+    model, title = next(iter(models.values())), analysis.title_of
     if stage == "treatment":
         code = -1 if arm is None else arms.index(arm)
         fitted = analysis.full.probabilities(model)[code]
         groups = {title(step.level): fitted[step.at_risk] for step in problem.steps}
         return Overlap({"": groups}, f"being in arm {arms[code]}", model.name)
     (event, did, did_not), panels = problem.event, {}
-    for step in steps:
-        fitted = analysis.full.probabilities(step.propensity[number - 1])[-1]
+    for step, own in models.items():
+        fitted = analysis.full.probabilities(own)[-1]
         panels[title(step.level)] = {
             did: fitted[step.is_observed > 0],
             did_not: fitted[step.is_missing > 0],

@@ -65,7 +65,7 @@ def contrast_jacobian(record: Record) -> Array:
     means, scale = record.params, scale_of(record)
     if scale == "difference":
         return _differences(record)
-    return _differences(record) / (means if scale == "ratio" else means * (1 - means))
+    return _differences(record) / (means * (1 - means) if scale == "odds-ratio" else means)
 
 
 def tidy_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
@@ -79,7 +79,7 @@ def tidy_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
 
 def _linked(record: Record, means: Array) -> Array:
     scale = scale_of(record)
-    return means if scale == "difference" else np.log(means) if scale == "ratio" else logit(means)
+    return means if scale == "difference" else (logit if scale == "odds-ratio" else np.log)(means)
 
 
 def _differences(record: Record) -> Array:

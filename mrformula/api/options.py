@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, get_args
@@ -125,7 +126,14 @@ def specify(
         shares=models.shares,
     )
     _check_choices(spec, method, task)
-    check_pooled(spec.models, task.pools)
+    check_pooled(spec.models, task.poolable if task.pools else ())
+    if task.is_censored:
+        return spec, []
+    if re.match(r"\s*Surv\s*\(", formula):
+        raise FormulaError(
+            f"{formula!r} has a time to an event on its left, and censoring needs its own "
+            'estimator. Use mr_survival("Surv(time, event) ~ arm", data, horizon=...).'
+        )
     return _with_candidates_used(spec, method, others)
 
 

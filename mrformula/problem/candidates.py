@@ -13,10 +13,12 @@ from statsmodels.genmod.families import links
 from mrformula.errors import FormulaError, check_option, listing
 from mrformula.numerics.families import FAMILIES, LINKS, Family
 
-Role: TypeAlias = Literal["propensity", "outcome", "missing_propensity", "missing_outcome"]
+Role: TypeAlias = Literal[
+    "propensity", "outcome", "missing_propensity", "missing_outcome", "censoring"
+]
 ROLES: tuple[Role, ...] = get_args(Role)
-STAGES = ROLES[:2], ROLES[2:]  # the propensity and outcome roles of each step
-PROPENSITIES = ROLES[::2]
+STAGES = ROLES[:2], ROLES[2:4]  # the propensity and outcome roles of each step
+PROPENSITIES = ROLES[:4:2]
 
 FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"]
 FamilyLike: TypeAlias = FamilyName | families.Family
@@ -46,6 +48,7 @@ class Candidate:
         What summaries and messages call the model.
     pooled : bool
         In `mr_gee`, fit one propensity model across the visits, in place of one at each visit.
+        In `mr_survival`, let the arms share the coefficients of an event or censoring model.
 
     Examples
     --------
@@ -151,24 +154,23 @@ def _as_candidate(given: object, argument: Role) -> Candidate:
     return Candidate(given) if isinstance(given, str) else given
 
 
-def check_pooled(models: Mapping[Role, Sequence[Model]], has_visits: bool) -> None:
-    """Refuse `pooled=True` on anything but a propensity model of a task with visits."""
+def check_pooled(models: Mapping[Role, Sequence[Model]], pools: Sequence[Role]) -> None:
+    """Refuse `pooled=True` on a candidate of any role but those that the task `pools`."""
     for role, given in models.items():
         for model in given:
             for each in model.values() if isinstance(model, dict) else [model]:
-                if not isinstance(each, Candidate) or not each.pooled:
+                if not isinstance(each, Candidate) or not each.pooled or role in pools:
                     continue
-                about = f'The {role} candidate "{each.formula}" has pooled=True'
-                if not has_visits:
-                    raise FormulaError(
-                        f"{about}, which fits one model across the visits of mr_gee. This "
-                        "analysis has no visits. Remove pooled=, or use mr_gee."
-                    )
-                if role not in PROPENSITIES:
-                    raise FormulaError(
-                        f"{about}, which is for propensity models: an outcome model predicts "
-                        "something else at each visit. Remove pooled=."
-                    )
+                reason = (
+                    f"is for {' and '.join(pools)} models here"
+                    if pools
+                    else "fits one model across the visits of mr_gee or the arms of mr_survival. "
+                    "This analysis has no visits and no time to an event"
+                )
+                raise FormulaError(
+                    f'The {role} candidate "{each.formula}" has pooled=True, which {reason}. '
+                    "Remove pooled=."
+                )
 
 
 def resolve_family(family: FamilyLike | Family, link: str | links.Link | None = None) -> Family:

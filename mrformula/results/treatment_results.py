@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.reported import contrast_jacobian, scale_of
+from mrformula.analysis.record import Record
+from mrformula.analysis.reported import arms_of, contrast_jacobian, scale_of
+from mrformula.numerics.arrays import Array
 from mrformula.results.mr_results import MRResults
 from mrformula.results.results import Results
 from mrformula.tasks.treatment.arms import Arms
@@ -26,27 +28,36 @@ class TreatmentResults(MRResults, kind="treatment"):
     """
 
     @property
-    def _arms(self) -> Arms:
-        return self._record.found(Arms)
+    def _means(self) -> Record:
+        return self._record
+
+    @property
+    def _cov_with_means(self) -> Array:
+        """That of the arms' means, and then of what the contrasts are made from."""
+        return np.tile(self._record.cov, (2, 2))
+
+    @property
+    def _arm_index(self) -> pd.Index:
+        arms, quantiles = self._record.found(Arms), self._record.quantiles
+        if len(quantiles) < 2:
+            return pd.Index(arms.levels, name=arms.treatment)
+        return pd.MultiIndex.from_product([quantiles, arms.levels], names=["q", arms.treatment])
 
     @property
     def reference(self) -> object:
         """The reference arm."""
-        return self._arms.levels[self._arms.reference]
+        arms = arms_of(self._record)
+        return arms.levels[arms.reference] if arms else None
 
     @property
     def arm_means(self) -> pd.Series:
         """Each arm's mean, or quantile, by its level. `arms` has their standard errors."""
-        arms, quantiles = self._arms, self._record.quantiles
-        index = pd.Index(arms.levels, name=arms.treatment)
-        if len(quantiles) > 1:
-            index = pd.MultiIndex.from_product([quantiles, index], names=["q", arms.treatment])
-        return pd.Series(self._record.params.copy(), index)
+        return pd.Series(self._means.params.copy(), self._arm_index)
 
     @property
     def arms(self) -> Results:
         """The arms' means as results of their own, for intervals and tests across arms."""
-        return Results(replace(self._record, title="Arm Means", findings=None, notes=[]))
+        return Results(replace(self._means, title="Arm Means", findings=None, notes=[]))
 
     def cov_joint(self) -> pd.DataFrame:
         """The covariance of the arms' means and the contrasts together.
@@ -64,9 +75,10 @@ class TreatmentResults(MRResults, kind="treatment"):
         >>> list(effect.cov_joint().index)
         ['trt[0]', 'trt[1]', 'trt']
         """
-        record, contrasts = self._record, contrast_jacobian(self._record)
+        record, means = self._record, self._means.names
+        contrasts = contrast_jacobian(record) if arms_of(record) else np.eye(len(means))
         if scale_of(record) != "difference":
             contrasts = contrasts * self._results.params[:, None]
-        jacobian, names = np.vstack([np.eye(len(record.params)), contrasts]), self.params.index
-        names = [*record.names, *names]
-        return pd.DataFrame(jacobian @ record.cov @ jacobian.T, names, names)
+        zeros, names = np.zeros_like(contrasts), [*means, *self.params.index]
+        jacobian = np.vstack([np.eye(len(means), 2 * len(means)), np.hstack([zeros, contrasts])])
+        return pd.DataFrame(jacobian @ self._cov_with_means @ jacobian.T, names, names)

@@ -16,6 +16,7 @@ from mrformula.errors import FormulaError, MRFormulaWarning
 from mrformula.methods.base import Method, Use
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array, indicator
+from mrformula.problem.candidates import Role
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import P
@@ -69,6 +70,9 @@ class Task(ABC, Generic[P, E]):
     title: ClassVar[str]
     missing: ClassVar[tuple[Missing, ...]] = ("raise", "drop", "indicate")
     pools: ClassVar[bool] = False  # whether a candidate may be pooled across steps
+    poolable: ClassVar[tuple[Role, ...]] = ("propensity",)  # if so, of which roles
+    # Whether the response is Surv(time, event). Censored rows count even without a candidate.
+    is_censored: ClassVar[bool] = False
     has_link: ClassVar[bool] = False  # whether the family describes the parameters too
 
     @property

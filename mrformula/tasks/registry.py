@@ -6,6 +6,7 @@ from mrformula.tasks.dropout.task import Dropout
 from mrformula.tasks.imputation import Imputation
 from mrformula.tasks.quantiles import QuantileRegression
 from mrformula.tasks.regression import Mean, Regression
+from mrformula.tasks.survival.task import Survival
 from mrformula.tasks.treatment.task import Treatment
 
 TASKS: dict[str, type[Task]] = {
@@ -18,5 +19,6 @@ TASKS: dict[str, type[Task]] = {
         LocalRegression,
         Imputation,
         Dropout,
+        Survival,
     )
 }

@@ -7,6 +7,7 @@ import mrformula as mr
 from mrformula.methods.registry import METHODS, methods_for
 from tests.support import make_study
 from tests.tasks.dropout.panels import FORMULA, MODELS, gee, make_panel
+from tests.tasks.survival.cohorts import make_cohort
 
 BOTH = {"propensity": "~ s + z", "outcome": "~ x + s"}
 GAPS = {f"missing_{role}": model for role, model in BOTH.items()}
@@ -25,12 +26,23 @@ class Example:
     needs: tuple
     make: object = study  # a frame with the response y, a covariate s and whole weights w
     unit: str | None = None  # the column of sampling units, where they are not rows
+    only: str | None = None  # the method, where the entry point offers no choice
+
+    @property
+    def methods(self):
+        return [self.only] if self.only else methods_for(self.needs)
 
 
 def glm(formula, function=mr.mr_glm, **options):
     return partial(function, formula, **options)
 
 
+def survival(formula, data, method=None, **options):
+    """Its horizon is in the units of y, whatever they are."""
+    return mr.mr_survival(formula, data, horizon=0.7 * data["y"].max(), **options)
+
+
+HAZARDS = {"propensity": "~ x + z", "outcome": ["~ x + z", "~ s"], "censoring": "~ s"}
 MODELLED = {"missing": "model", "propensity": "~ s", "outcome": {"partial": "~ s", "y": "~ . + s"}}
 EXAMPLES = {
     "regression": Example("glm", glm("y ~ x + site", **BOTH), ("regressions",)),
@@ -48,10 +60,17 @@ EXAMPLES = {
     "dropout": Example(
         "gee", glm(FORMULA, gee, **MODELS), ("visits",), partial(make_panel, gaps=0.05), "id"
     ),
+    "survival": Example(
+        "survival",
+        glm("Surv(y, event) ~ t", survival, **HAZARDS),
+        ("censoring",),
+        partial(make_cohort, 500, ticks=5),
+        only="ensemble",
+    ),
 }
 # It draws donors at random and takes no weights, so it is held to the checks that then apply.
 IMPUTATION = Example("impute", glm("y", mr.mr_impute, **BOTH, n_imputations=40, rng=1), ())
-PAIRINGS = [(name, method) for name, each in EXAMPLES.items() for method in methods_for(each.needs)]
+PAIRINGS = [(name, method) for name, each in EXAMPLES.items() for method in each.methods]
 
 
 def is_random(method):

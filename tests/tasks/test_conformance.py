@@ -91,7 +91,9 @@ def test_a_saved_copy_is_whole(name, method):
     assert loaded.summary().as_text() == result.summary().as_text()
     assert loaded._record.task == result._record.task
     pd.testing.assert_series_equal(loaded.weights, result.weights)
-    pd.testing.assert_series_equal(loaded.predict(data.dropna()), result.predict(data.dropna()))
+    pd.testing.assert_series_equal(loaded.fittedvalues, result.fittedvalues)
+    if result._record.predictor:
+        pd.testing.assert_series_equal(loaded.predict(data.dropna()), result.predict(data.dropna()))
     np.testing.assert_allclose(Analysis.of(loaded._record).full.params, result._record.params)
 
 

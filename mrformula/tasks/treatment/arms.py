@@ -2,19 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 import numpy as np
-import pandas as pd
 from typing_extensions import Self
 
-from mrformula.errors import DataError, FormulaError, listing
-from mrformula.formula.encoding import Encoding
-from mrformula.formula.engines import Levels
-from mrformula.formula.evaluation import Evaluator, Memory
-from mrformula.formula.parsing import Formula, parse
-from mrformula.formula.syntax import Expression
-from mrformula.frames.columns import factorise, plain_level
+from mrformula.errors import DataError, FormulaError
+from mrformula.formula.parsing import parse
 from mrformula.frames.table import Table
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import ALL, Array
@@ -22,7 +16,7 @@ from mrformula.numerics.basis import Basis, Ones
 from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.families import GAUSSIAN
 from mrformula.numerics.glm import Linear
-from mrformula.problem.builder import MAIN, Builder, Setting
+from mrformula.problem.builder import Builder, Setting
 from mrformula.problem.candidates import ROLES, STAGES, Role
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.gaps import Needs
@@ -33,8 +27,14 @@ from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import THEOREMS, Specification
 from mrformula.tasks.base import Findings
+from mrformula.tasks.treatment.assignment import (
+    Assignment,
+    before_treatment,
+    check_arm,
+    for_arm,
+    treatment_of,
+)
 
-MOST_ARMS = 20
 Estimand: TypeAlias = Literal["ate", "att"]
 Scale: TypeAlias = Literal["difference", "ratio", "odds-ratio"]
 
@@ -59,16 +59,14 @@ class Arms(Findings):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TreatmentProblem(Problem):
-    level_noun = "arm"
+class ArmsProblem(Problem):
+    """Rows are selected into an arm, and then from the arm into those observed."""
+
+    level_noun: ClassVar[str | None] = "arm"
+    second_role: ClassVar[Role] = "missing_propensity"  # of the models of being observed
 
     selections: list[Step]  # from the population into each arm; they share their propensities
-    arms: Arms
-    treated: int | None  # the arm that is the population, for the effect on the treated
-    # For a sensitivity analysis, which needs the chance of being missing in the other arms too:
-    on_baseline: list[int]  # the missing_propensity models that use baseline variables alone
-    unsure: list[str]  # the others' variables, which may follow treatment
-    baseline: Basis | None = None
+    treated: int | None = None  # the arm that is the population, for the effect on the treated
 
     @property
     def main_rows(self) -> slice:
@@ -94,6 +92,15 @@ class TreatmentProblem(Problem):
         return replace(self, steps=super().without(role, number).steps, selections=selections)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TreatmentProblem(ArmsProblem):
+    arms: Arms
+    # For a sensitivity analysis, which needs the chance of being missing in the other arms too:
+    on_baseline: list[int]  # the missing_propensity models that use baseline variables alone
+    unsure: list[str]  # the others' variables, which may follow treatment
+    baseline: Basis | None = None
+
+
 @dataclass(frozen=True)
 class ArmOptions:
     estimand: Estimand = "ate"
@@ -107,10 +114,10 @@ def compile_treatment(
 ) -> Compiled[TreatmentProblem]:
     table = inputs.table()
     main = parse(spec.formula, table.names)
-    treatment = _treatment_of(main, table)
+    treatment = treatment_of(main, table, "mr_ate takes 'outcome ~ treatment'")
     responses = response_variables(main, table)
     reader = Reader(table, main, spec.family, responses)
-    baseline = replace(reader, main=main.without(treatment.variables), treatment=treatment)
+    baseline = before_treatment(reader, treatment)
     parsed = {
         role: (baseline if role == "propensity" else reader).read_all(
             spec, role, by_arm=role in STAGES[0]
@@ -125,7 +132,13 @@ def compile_treatment(
         _refuse_missing_outcome(spec.formula, table, responses)
     rows = select_rows(table, inputs, needs, spec.missing)
     response = rows.response(main, spec.family)
-    codes, levels = _arms(treatment, rows.table, options.estimand)
+    assignment = Assignment.read(treatment, rows.table)
+    codes, levels = assignment.codes, assignment.levels
+    if options.estimand == "att" and len(levels) > 2:
+        raise FormulaError(
+            f'estimand="att" needs a treated and a control arm, but {treatment.name!r} has '
+            f"{len(levels)} arms. Keep the two that you want to compare."
+        )
     is_complete = ~np.isnan(response.values)
     order = np.argsort(2 * codes + ~is_complete, kind="stable")
 
@@ -137,7 +150,7 @@ def compile_treatment(
     for code, level in enumerate(levels):
         members = slice(start, start + int((codes == code).sum()))
         complete = slice(start, start + int(is_complete[codes == code].sum()))
-        _check_arm(level, order[complete], rows.sampling.clusters)
+        check_arm(level, order[complete], rows.sampling.clusters)
         setting = Setting(complete, ALL, level, treatment.variables[0])
         within = replace(setting, predicted=members)
         step = Step(
@@ -151,21 +164,17 @@ def compile_treatment(
         )
         steps.append(step)
         outcome = _models(builder, parsed["outcome"], setting)
-        outcomes.append([_for_arm(each, code, levels) for each in outcome])
+        outcomes.append([for_arm(each, code, levels) for each in outcome])
         start = members.stop
 
-    propensity = [
-        _for_all(m, levels) for m in _models(builder, parsed["propensity"], Setting(ALL, ALL))
-    ]
-    reference = _reference(levels, options.reference)
+    propensity = assignment.propensities(builder, parsed["propensity"])
+    reference = assignment.code_of(options.reference)
     treated = 1 - reference if options.estimand == "att" else None
     population = slice(0, length) if treated is None else steps[treated].at_risk
     if spec.cov_type in THEOREMS and (treated is not None or not is_complete.all()):
         beyond = "missing outcomes" if treated is None else "the effect on the treated"
         raise FormulaError(f'cov_type={spec.cov_type!r} does not cover {beyond}. Use "jackknife".')
-    is_number = treatment.is_column and rows.table.column(treatment.variables[0]).dtype == float
     counts = np.bincount(codes).tolist(), [step.n_observed for step in steps]
-    is_indicator = bool(is_number and levels == [0, 1])
     # A variable that only the missingness models use may follow treatment, and so differ by arm.
     read = {name for each in (*parsed["propensity"], *parsed["outcome"]) for name in each.variables}
     read |= set(balance.variables if balance else ())
@@ -188,35 +197,18 @@ def compile_treatment(
             )
             for step, outcome in zip(steps, outcomes, strict=True)
         ],
-        arms=Arms(treatment.name, levels, reference, *counts, is_indicator, options.scale),
+        arms=Arms(
+            treatment.name, levels, reference, *counts, assignment.is_indicator, options.scale
+        ),
         treated=treated,
         on_baseline=[number for number, names in later.items() if not names],
         unsure=sorted(set().union(*later.values())),
     )
     variables = [name for name in needs.variables if name not in responses]
-    encoding = _indicators(treatment, levels, spec.engine)
+    encoding = assignment.encoding(spec.engine)
     to_balance = [name for name in variables if name in read - set(main.variables)]
     about = response, responses, variables, to_balance, encoding
     return Compiled(problem, rows, order, *about, builder.factors)
-
-
-def _indicators(treatment: Expression, levels: list[Any], engine: str) -> Encoding:
-    """The design whose coefficients are the arms' means."""
-    factor = replace(treatment, code=f"C ( {treatment.code} )")
-    names = [f"{treatment.name}[{level}]" for level in levels]
-    return Encoding(engine, ((factor,),), (), {factor: Memory([], levels)}, names, [len(levels)])
-
-
-def _treatment_of(main: Formula, table: Table) -> Expression:
-    for factor in main.factors:
-        if not factor.variables:
-            Evaluator(table, MAIN).learn(factor)  # names a misspelt column
-    if len(main.factors) != 1 or len(main.variables) != 1 or main.offsets:
-        raise FormulaError(
-            f"mr_ate takes 'outcome ~ treatment' with one variable on the right, not "
-            f"{main.text!r}. List the covariates in propensity= and outcome=."
-        )
-    return main.factors[0]
 
 
 def _refuse_missing_outcome(formula: str, table: Table, responses: list[str]) -> None:
@@ -235,86 +227,5 @@ def _refuse_missing_outcome(formula: str, table: Table, responses: list[str]) ->
             )
 
 
-def _arms(treatment: Expression, table: Table, estimand: Estimand) -> tuple[Array, list[Any]]:
-    values = Evaluator(table, MAIN).learn(treatment)[0]
-    if isinstance(values, Levels):
-        if values.contrast is not None:
-            raise FormulaError(f"mr_ate takes no contrast in {treatment.name!r}. Use reference=.")
-        codes, levels = values.codes, values.levels
-    elif values.size != len(values):
-        raise FormulaError(f"The treatment {treatment.name!r} has several columns. Give one.")
-    else:
-        codes, levels = factorise(pd.Series(values.ravel()))
-    if not 2 <= len(levels) <= MOST_ARMS:
-        raise DataError(
-            f"The treatment {treatment.name!r} has {len(levels)} distinct values "
-            f"({listing(levels, 4)}), and mr_ate compares 2 to {MOST_ARMS} arms. Recode it."
-        )
-    if estimand == "att" and len(levels) > 2:
-        raise FormulaError(
-            f'estimand="att" needs a treated and a control arm, but {treatment.name!r} has '
-            f"{len(levels)} arms. Keep the two that you want to compare."
-        )
-    return codes, levels
-
-
-def _check_arm(level: object, respondents: Array, clusters: Array | None) -> None:
-    if len(respondents) < 2:
-        raise DataError(
-            f"Arm {level!r} has {len(respondents)} rows with an observed outcome, and needs at "
-            "least 2. Merge it with another arm, or remove it."
-        )
-    if clusters is not None and np.ptp(clusters[respondents]) == 0:
-        raise DataError(
-            f"The observed rows of arm {level!r} all lie in one cluster, so its effect cannot be "
-            "told from that cluster's. Merge it with another arm, or pass finer groups=."
-        )
-
-
-def _reference(levels: list[Any], reference: object) -> int:
-    if reference is None:
-        return 0
-    if plain_level(reference) not in levels:
-        raise FormulaError(f"reference={reference!r} is not an arm. Use one of {listing(levels)}.")
-    return levels.index(plain_level(reference))
-
-
 def _models(builder: Builder, parsed: list[Parsed], setting: Setting) -> list[WorkingModel]:
     return [builder.working_model(each, setting) for each in parsed]
-
-
-def _for_arm(model: WorkingModel, code: int, levels: list[Any]) -> WorkingModel:
-    if model.known is None:
-        return model
-    _check_one_column_each(model, len(model.known), levels)
-    return replace(model, known=model.known[[code]])
-
-
-def _for_all(model: WorkingModel, levels: list[Any]) -> WorkingModel:
-    """A model of the treatment, with any known probabilities spelt out for every arm."""
-    if model.known is None:
-        if len(levels) > 2 and model.linear and not model.family.is_canonical:
-            raise FormulaError(
-                f"With {len(levels)} arms, {model.label} is a multinomial logit. Remove its link."
-            )
-        if len(levels) > 2 and model.linear and model.linear.offset is not None:
-            raise FormulaError(f"With {len(levels)} arms, {model.label} can have no offset.")
-        return model
-    known = model.known
-    if len(known) == 1 and len(levels) == 2:
-        known = np.vstack([1 - known, known])
-    _check_one_column_each(model, len(known), levels)
-    if known.min() <= 0 or not np.allclose(known.sum(axis=0), 1, atol=0.01):
-        raise DataError(
-            f"{model.label} must give every arm a positive probability, summing to one in each "
-            "row. Correct those values."
-        )
-    return replace(model, known=known)
-
-
-def _check_one_column_each(model: WorkingModel, n_columns: int, levels: list[Any]) -> None:
-    if n_columns != len(levels):
-        raise FormulaError(
-            f"{model.label} needs one column for each arm. Pass Known([...]) with {len(levels)} "
-            f"columns, in the order {listing(levels)}."
-        )

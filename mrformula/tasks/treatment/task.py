@@ -9,7 +9,7 @@ from mrformula.errors import FormulaError, WeightWarning
 from mrformula.methods.base import Arm, ArmFit, Method, Use
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import indicator
-from mrformula.numerics.dual import value_of
+from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.problem.candidates import Known
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
@@ -22,7 +22,12 @@ from mrformula.solving.quantiles import each_of, weighted_quantile
 from mrformula.solving.solver import Output, Solver
 from mrformula.solving.working_models import Target
 from mrformula.tasks.base import Caution, Report, Task
-from mrformula.tasks.treatment.arms import ArmOptions, TreatmentProblem, compile_treatment
+from mrformula.tasks.treatment.arms import (
+    ArmOptions,
+    ArmsProblem,
+    TreatmentProblem,
+    compile_treatment,
+)
 from mrformula.tasks.treatment.shifts import shift_terms, with_baseline
 
 POOR_PROBABILITY = 0.01
@@ -47,14 +52,9 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
 
     def estimate(self, problem: TreatmentProblem, method: Method, solver: Solver) -> Estimate:
         """Parameters run over the arms, and then over the quantiles."""
-        members = [step.is_observed for step in problem.selections]
-        target = Target(members[len(members) == 2 :], problem.main_rows, problem.main_rows)
-        fitted = method.fit_models(problem, solver, problem.selections[0].propensity, target)
+        chances = chances_by_arm(problem, method, solver)
         by_arm = []
-        for number, (selection, step) in enumerate(
-            zip(problem.selections, problem.steps, strict=True)
-        ):
-            pi = [problem.chance(columns, number) for columns in fitted]
+        for selection, pi, step in zip(problem.selections, chances, problem.steps, strict=True):
             fits = method.fit_arm(problem, Arm(selection, pi, step, self.q), solver)
             pairs = zip(fits, each_of(self.q), strict=True)
             by_arm.append([(_output(problem, step, fit, q, solver), fit) for fit, q in pairs])
@@ -79,7 +79,7 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
 
     def report(self, compiled: Compiled, fit: Fit[TreatmentProblem]) -> Report:
         problem = fit.problem
-        levels, models = problem.arms.levels, problem.selections[0].propensity
+        levels = problem.arms.levels
         effect = (
             "Average treatment effect (ATE)"
             if problem.treated is None
@@ -95,11 +95,7 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
         ]
         if compiled.to_balance:
             notes.append(f"Taken as measured before treatment: {', '.join(compiled.to_balance)}.")
-        notes += [
-            f"{model.label} is read as the probability of arm {levels[1]!r}."
-            for model, given in zip(models, problem.spec.of("propensity"), strict=True)
-            if isinstance(given, Known) and len(given.columns) == 1
-        ]
+        notes += notes_on_known(problem)
         if self.scale != "difference":
             notes += [ON_LOG_SCALE, *warn_of_ratio_of_logarithms(compiled.response.name)]
         members = np.array([indicator(step.at_risk, problem.length) for step in problem.steps])
@@ -108,20 +104,7 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
         return Report(compiled.encoding.names, fitted, notes, {}, problem.arms, contrasts)
 
     def cautions(self, fit: Fit[TreatmentProblem]) -> Iterator[Caution]:
-        problem = fit.problem
-        for model in problem.selections[0].propensity:
-            for number, fitted in enumerate(fit.probabilities(model)):
-                if number == problem.treated:
-                    continue  # controls who could never be treated do no harm
-                floor = POOR_PROBABILITY * min(1, 5 * problem.arms.sizes[number] / problem.length)
-                if (poor := fitted < floor).mean() > POOR_SHARE:
-                    yield (
-                        f"Overlap is poor for arm {problem.arms.levels[number]!r}: {model.label} "
-                        f"gives {poor.sum()} of {problem.length} rows a probability below "
-                        f"{floor:.2g} of being in it. Restrict the analysis to rows that could be "
-                        "in any arm.",
-                        WeightWarning,
-                    )
+        return about_overlap(fit)
 
     def for_shifts(self, compiled: Compiled[TreatmentProblem]) -> TreatmentProblem:
         if self.q:
@@ -131,6 +114,40 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
                 f'sensitivity() needs weights, and method="{name}" has none. Fit with method="mr".'
             )
         return with_baseline(compiled, compiled.problem)
+
+
+def chances_by_arm(problem: ArmsProblem, method: Method, solver: Solver) -> list[list[Rowwise]]:
+    """For each arm, what each candidate for the treatment gives it to be weighted by."""
+    members = [step.is_observed for step in problem.selections]
+    target = Target(members[len(members) == 2 :], problem.main_rows, problem.main_rows)
+    fitted = method.fit_models(problem, solver, problem.selections[0].propensity, target)
+    return [[problem.chance(columns, arm) for columns in fitted] for arm in range(len(members))]
+
+
+def notes_on_known(problem: ArmsProblem) -> list[str]:
+    pairs = zip(problem.selections[0].propensity, problem.spec.of("propensity"), strict=True)
+    return [
+        f"{model.label} is read as the probability of {problem.selections[1].description}."
+        for model, given in pairs
+        if isinstance(given, Known) and len(given.columns) == 1
+    ]
+
+
+def about_overlap(fit: Fit[ArmsProblem]) -> Iterator[Caution]:
+    problem = fit.problem
+    for model in problem.selections[0].propensity:
+        for number, fitted in enumerate(fit.probabilities(model)):
+            if number == problem.treated:
+                continue  # controls who could never be treated do no harm
+            arm = problem.selections[number]
+            floor = POOR_PROBABILITY * min(1, 5 * arm.n_observed / problem.length)
+            if (poor := fitted < floor).mean() > POOR_SHARE:
+                yield (
+                    f"Overlap is poor for {arm.description}: {model.label} gives {poor.sum()} of "
+                    f"{problem.length} rows a probability below {floor:.2g} of being in it. "
+                    "Restrict the analysis to rows that could be in any arm.",
+                    WeightWarning,
+                )
 
 
 def _output(problem: Problem, step: Step, fit: ArmFit, q: float | None, solver: Solver) -> Output:

@@ -1,0 +1,128 @@
+"""mr_survival."""
+
+from dataclasses import replace
+from datetime import timedelta
+from typing import get_args
+
+import numpy as np
+
+from mrformula.analysis.survival import of_chosen_measure
+from mrformula.api.options import Models, Rng, Roles, Settings, run
+from mrformula.api.sample_design import Replicates, SampleDesign, Scales
+from mrformula.errors import FormulaError, check_option
+from mrformula.frames.times import time_kind
+from mrformula.methods.ensemble import Ensemble
+from mrformula.problem.candidates import Candidates
+from mrformula.problem.inputs import Data, PerRow
+from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing
+from mrformula.results.survival_results import SurvivalResults
+from mrformula.tasks.survival.problem import Measure
+from mrformula.tasks.survival.surv import read_times
+from mrformula.tasks.survival.task import MEASURES, Survival
+from mrformula.tasks.treatment.arms import Scale
+
+
+def mr_survival(
+    formula: str,
+    data: Data,
+    *,
+    horizon: float | timedelta | np.timedelta64 | None = None,
+    measure: Measure = "rmst",
+    outcome: Candidates = None,
+    censoring: Candidates = None,
+    propensity: Candidates = None,
+    scale: Scale = "difference",
+    reference: object = None,
+    calibration: Calibration = "el",
+    balance: str | None = None,
+    weights: PerRow = None,
+    groups: PerRow = None,
+    strata: PerRow = None,
+    fpc: PerRow = None,
+    replicate_weights: Replicates = None,
+    replicate_scale: Scales = None,
+    lonely_psu: LonelyPSU = "raise",
+    df: float | None = None,
+    subset: PerRow = None,
+    missing: Missing = "raise",
+    cov_type: CovType | None = None,
+    n_boot: int = 1000,
+    n_folds: int = 5,
+    rng: Rng = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    engine: Engine | None = None,
+) -> SurvivalResults:
+    """Multiply robust survival curves up to a horizon, for one sample or several arms.
+
+    Each arm's curve is consistent if any one `outcome` candidate is right, or else one `censoring`
+    candidate and one `propensity` candidate. With no candidates it is Kaplan and Meier's. It is
+    the augmented estimator of Robins and Rotnitzky, with an ensemble of each kind of candidate.
+
+    Parameters
+    ----------
+    formula : str
+        ``"Surv(time, event) ~ arm"``, or ``~ 1`` for one sample. The event is 0 and 1, 1 and 2,
+        logical, or an expression such as ``status == 2``. Durations count days.
+    data : pandas or polars DataFrame
+        With one row for each subject.
+    horizon : number or duration
+        The time up to which the arms are compared. It is required.
+    measure : {"rmst", "risk", "hazard"}
+        The restricted mean survival time, the risk by the horizon, or the hazard up to it.
+    outcome, censoring : str, Candidate, or a list of them
+        Proportional hazards models for the event and for censoring, in baseline variables. They
+        are fitted within each arm, unless they have ``pooled=True``.
+    propensity : str, Candidate, Known, or a list of them
+        Models for the treatment, as in `mr_ate`. A randomised trial needs none.
+    scale : str
+        "difference", "ratio" or, for a risk, "odds-ratio". Hazards are always compared by a ratio.
+    reference : optional
+        The arm to compare with. The default is the first.
+    missing : str
+        For gaps in covariates: "raise", "indicate" or "drop".
+    weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+        The sampling design, as in `mr_glm`.
+    calibration, balance
+        For the arms' weights, as in `mr_ate`.
+    cov_type, n_boot, n_folds, rng, n_jobs, progress, engine
+        As in `mr_glm`.
+
+    Returns
+    -------
+    SurvivalResults
+        With a contrast for each arm but the reference, `survival()` and `plot_survival()`.
+
+    Examples
+    --------
+    >>> from mrformula import datasets
+    >>> trial = datasets.load_simulated_trial()
+    >>> fit = mr_survival("Surv(days, cens) ~ arms", trial, horizon=900, measure="hazard",
+    ...                   outcome=["~ cd40 + str2", "~ age + symptom"], censoring="~ age + drugs")
+    >>> fit.params.round(2)
+    arms[T.1]    0.71
+    arms[T.2]    0.79
+    arms[T.3]    0.80
+    dtype: float64
+    """
+    check_option("measure", measure, MEASURES)
+    check_option("scale", scale, get_args(Scale))
+    if scale == "odds-ratio" and measure != "risk":
+        raise FormulaError('Only a risk has odds. Use measure="risk", or scale="ratio".')
+    times = [] if horizon is None else read_times(horizon, "horizon", is_duration=True).tolist()
+    if len(times) != 1 or not times[0]:
+        raise FormulaError(
+            "mr_survival needs horizon=, one time above zero up to which the curves are estimated. "
+            "Choose it before looking at the effects, where every arm still has subjects at risk."
+        )
+    task = Survival(
+        timedelta(*times) if time_kind(horizon) else times[0], measure, scale, reference
+    )
+    candidates: Roles = {"propensity": propensity, "outcome": outcome, "censoring": censoring}
+    models = Models(Ensemble.name, candidates, missing, calibration=calibration, balance=balance)
+    design = SampleDesign(
+        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+    )
+    settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
+    record = run(replace(task, with_all_measures=True), formula, data, models, design, settings)
+    return SurvivalResults(of_chosen_measure(record, task))

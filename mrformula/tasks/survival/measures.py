@@ -1,0 +1,108 @@
+"""What is read from the arms' curves. Each array here is (B, arms, intervals)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mrformula.numerics.arrays import Array
+from mrformula.numerics.basis import Basis
+from mrformula.numerics.hazards import Spells, fit_rates, quotient
+from mrformula.numerics.newton import Tolerance
+from mrformula.numerics.stack import Stage
+from mrformula.solving.solver import Output, Solver
+from mrformula.solving.totals import function_of, totals
+from mrformula.tasks.survival.follow_up import FollowUp
+from mrformula.tasks.survival.problem import Measure
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Within an interval, an arm's curve falls at the times of its own events there."""
+
+    follow_up: FollowUp
+    drops: list[Stage]  # by arm
+
+    def measures(self, solver: Solver, wanted: Sequence[Measure]) -> list[Output]:
+        """For each measure, the arms' values. They are found with the horizon as unit of time."""
+        spells, horizon = self.follow_up.event.spells, self.follow_up.horizon
+        events, survivors = (
+            self._totals(solver, spells.ended),
+            self._totals(solver, spells.survived),
+        )
+        spent = self._totals(solver, spells.ended, self.follow_up.times / horizon)
+
+        def values(drops: Array, events: Array, survivors: Array, spent: Array) -> Array:
+            drops = _proper(drops)
+            found = {"risk": drops.sum(axis=2)}
+            found["rmst"] = 1 - (drops * (1 - quotient(spent, events))).sum(axis=2)
+            if "hazard" in wanted:
+                # The ratios are scaled to give, over the time at risk, the events of all arms.
+                ratios, sizes = (
+                    _hazard_ratios(drops, events, survivors),
+                    (events + survivors)[..., 0],
+                )
+                events, time = (sizes * x for x in (found["risk"], ratios * found["rmst"]))
+                found["hazard"] = ratios * quotient(events.sum(axis=1), time.sum(axis=1))[:, None]
+            return np.hstack([found[each] for each in wanted])
+
+        stage = function_of(solver, [self.drops, events, survivors, spent], values)
+        units, count = {"rmst": horizon, "risk": 1.0, "hazard": 1 / horizon}, len(self.drops)
+        return [
+            Output(stage, units[each] * np.eye(count, stage.size, number * count))
+            for number, each in enumerate(wanted)
+        ]
+
+    def survival(self, solver: Solver, times: Array) -> list[Output]:
+        """At each time, the arms' chances of having had no event."""
+        follow_up, interval = self.follow_up, np.searchsorted(self.follow_up.cuts, times)
+        ended = follow_up.event.spells.ended
+        to_come = ended[interval] * (follow_up.times > times[:, None])
+
+        def values(drops: Array, events: Array, to_come: Array) -> Array:
+            drops = _proper(drops)
+            ahead = drops[..., interval] * quotient(to_come, events[..., interval])
+            curves = np.clip(1 - drops.cumsum(axis=2)[..., interval] + ahead, 0, None)
+            return curves.swapaxes(1, 2).reshape(len(drops), -1)
+
+        groups = self.drops, self._totals(solver, ended), self._totals(solver, to_come)
+        stage = function_of(solver, groups, values)
+        return [Output(stage, np.eye(stage.size))]
+
+    def _totals(self, solver: Solver, columns: Array, values: Array | None = None) -> list[Stage]:
+        basis, arms = Basis(columns), self.follow_up.event.pooled.arms
+        return [totals(solver, basis, rows, values) for rows in arms]
+
+
+def _proper(drops: Array) -> Array:
+    """Those of a curve that never rises, and stays between 0 and 1."""
+    risk = np.maximum.accumulate(np.clip(drops.cumsum(axis=2), 0, 1), axis=2)
+    return np.diff(risk, axis=2, prepend=0)
+
+
+def _hazard_ratios(drops: Array, events: Array, survivors: Array) -> Array:
+    """Proportional hazards, fitted to the adjusted life tables under each arm's own censoring.
+
+    Without candidates those are the observed tables, so this is Cox's estimate. An arm with no
+    event has a ratio of zero.
+    """
+    size, n_arms, n_intervals = drops.shape
+    at_risk, has_events = events + survivors, drops.any(axis=2)
+    kaplan_meier = np.ones_like(drops)  # at the start of each interval
+    kaplan_meier[..., 1:] = quotient(survivors, at_risk).cumprod(axis=2)[..., :-1]
+    uncensored = quotient(at_risk, kaplan_meier) * has_events[..., None]
+    left = np.clip(1 - drops.cumsum(axis=2), 0, None)
+    # A row for the survivors of each arm in each interval, and then one for its events.
+    weights = np.hstack([left * uncensored, drops * uncensored]).reshape(size, -1)
+    cells = np.tile(np.eye(n_intervals), n_arms)
+    spells = Spells(np.hstack([cells, 0 * cells]), np.hstack([0 * cells, cells]))
+    design = np.tile(np.eye(n_arms).repeat(n_intervals, axis=1), 2)[None, 1:]
+    coef = np.zeros((1, n_arms - 1 + n_intervals))
+    for own in (weights[:1], weights):  # the first member's fit is a start for all
+        tolerance = Tolerance(own.sum(axis=1) + 1e-100)
+        solution = fit_rates(spells, design, 0.0, own, coef, tolerance)[0]
+        coef = np.where(solution.converged[:, None], solution.coef, 0)
+    ratios = np.exp(np.hstack([np.zeros((size, 1)), coef[:, : n_arms - 1]])) * has_events
+    return np.where(solution.converged[:, None], ratios, np.nan)

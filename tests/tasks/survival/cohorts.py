@@ -1,0 +1,33 @@
+"""A cohort in which x and z confound the treatment, the event and censoring."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+FORMULA = "Surv(y, event) ~ t"
+RIGHT, WRONG = "~ x + z", "~ age"
+
+
+def event_rate(x, z, t):
+    return 0.5 * np.exp(0.7 * x + 0.5 * z - 0.5 * t)
+
+
+def make_cohort(n=450, seed=0, ticks=None):
+    """Follow-up ends at 2. With `ticks`, times are rounded up to that many in each unit."""
+    rng = np.random.default_rng(seed)
+    x, z = rng.uniform(-1.7, 1.7, n), rng.integers(2, size=n)
+    t = rng.binomial(1, expit(0.6 * x - 0.4 * z))
+    event = rng.exponential(1 / event_rate(x, z, t))
+    lost = np.minimum(rng.exponential(1 / (0.35 * np.exp(0.7 * x + 0.3 * t))), 2)
+    if ticks:
+        event, lost = np.ceil(event * ticks) / ticks, np.ceil(lost * ticks) / ticks
+    columns = {"y": np.minimum(event, lost), "event": 1 * (event <= lost), "t": t, "x": x, "z": z}
+    others = {"s": 0.5 * x + rng.normal(size=n), "age": rng.integers(20, 70, n)}
+    return pd.DataFrame(
+        columns | others | {"w": rng.integers(1, 4, n), "arm": rng.integers(3, size=n)}
+    )
+
+
+def true_curve(times, t):
+    x, z = (each.ravel() for each in np.meshgrid(np.linspace(-1.6983, 1.6983, 1000), [0, 1]))
+    return np.exp(-np.outer(times, event_rate(x, z, t))).mean(axis=1)
