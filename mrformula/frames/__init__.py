@@ -1,1 +1,1 @@
-"""From the caller's table to clean columns; the only code that knows pandas' or polars' types."""
+"""From the caller's table, of pandas or polars, to tidy pandas columns."""

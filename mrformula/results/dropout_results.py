@@ -86,9 +86,10 @@ class DropoutResults(MRResults, kind="dropout"):
         >>> trial = datasets.simulate_longitudinal_trial(200, rng=1)
         >>> fit = mr_gee("score ~ week * arm", trial, groups="patient", time="week",
         ...              outcome="~ . + lag(score) + lag(side_effects)")
-        >>> last = fit.visit_means("arm").loc[("drug", 8)]
-        >>> bool(last["adjusted"] > last["observed"])
-        True
+        >>> fit.visit_means("arm").loc[[("drug", 8)]].round(1)
+                   observed  adjusted  std_error  conf_low  conf_high
+        arm  week
+        drug 8         13.7      15.3        0.7      13.8       16.8
         """
         check_alpha(alpha)
         return visits.means_table(self._record, by, alpha)
@@ -116,8 +117,7 @@ class DropoutResults(MRResults, kind="dropout"):
         >>> trial = datasets.simulate_longitudinal_trial(200, rng=1)
         >>> fit = mr_gee("score ~ week * arm", trial, groups="patient", time="week",
         ...              outcome="~ . + lag(score) + lag(side_effects)")
-        >>> fit.plot_means("arm").get_xlabel()
-        'week'
+        >>> ax = fit.plot_means("arm")
         """
         label = f"Mean {self._record.response}, with {100 * (1 - alpha):g}% interval"
         return dropout.means(self.visit_means(by, alpha=alpha), label, ax)

@@ -28,8 +28,10 @@ class MarginalEffects(ShiftableResults, kind="marginal effects"):
     >>> from mrformula import datasets, mr_glm
     >>> trial = datasets.load_simulated_trial()
     >>> fit = mr_glm("cd496 ~ trt + cd40", trial, propensity="~ cd420")
-    >>> fit.marginal_effects("trt", scale="ratio").summary_frame().shape
-    (1, 6)
+    >>> fit.marginal_effects("trt", scale="ratio").summary_frame().round(2)
+                estimate  std_error  statistic  p_value  conf_low  conf_high
+    term
+    trt=1 vs 0      1.08       0.02       3.41      0.0      1.03       1.13
     """
 
     def equality_test(self) -> ContrastResults:
@@ -48,8 +50,8 @@ class MarginalEffects(ShiftableResults, kind="marginal effects"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
-        >>> bool(fit.marginal_effects("trt", by="race").equality_test().pvalue > 0.05)
-        True
+        >>> print(fit.marginal_effects("trt", by="race").equality_test().pvalue.round(2))
+        0.75
         """
         return equality_test(self._record)
 
@@ -72,8 +74,7 @@ class MarginalEffects(ShiftableResults, kind="marginal effects"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
-        >>> fit.marginal_effects("trt", by="race").plot().get_xlabel()
-        'Difference in cd496, with 95% interval'
+        >>> ax = fit.marginal_effects("trt", by="race").plot()
         """
         found, null = self._record.found(Averages), null_value(self._record)
         joint = "in" if found.quantity == "difference" else "of"

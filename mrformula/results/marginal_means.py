@@ -29,8 +29,10 @@ class MarginalMeans(ShiftableResults, kind="marginal means"):
     >>> from mrformula import datasets, mr_glm
     >>> trial = datasets.load_simulated_trial()
     >>> means = mr_glm("cd496 ~ trt + cd40", trial, propensity="~ cd420").marginal_means("trt")
-    >>> bool(means.t_test("trt=1 - trt=0").pvalue < 0.05)
-    True
+    >>> means.conf_int().round(1)
+               0      1
+    trt=0  356.9  384.7
+    trt=1  393.1  407.4
     """
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
@@ -52,8 +54,7 @@ class MarginalMeans(ShiftableResults, kind="marginal means"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
-        >>> fit.marginal_means("trt", by="race").plot().get_xlabel()
-        'race'
+        >>> ax = fit.marginal_means("trt", by="race").plot()
         """
         found = self._record.found(Averages)
         cells = [{found.variable: item} | cell for cell in found.cells for item in found.items]

@@ -55,8 +55,12 @@ class ModelResults(Results):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt * race + cd40", trial, propensity="~ cd420")
-        >>> list(fit.marginal_means("trt", by="race").params.index)
-        ['trt=0, race=0', 'trt=1, race=0', 'trt=0, race=1', 'trt=1, race=1']
+        >>> fit.marginal_means("trt", by="race").params.round(1)
+        trt=0, race=0    368.9
+        trt=1, race=0    402.3
+        trt=0, race=1    374.6
+        trt=1, race=1    394.8
+        dtype: float64
         """
         return MarginalMeans(Margin(self._record, variable, by, at, None, covariates).record())
 
@@ -100,8 +104,10 @@ class ModelResults(Results):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("I(cd496 > 350) ~ trt * race", trial, family="binomial", outcome="~ cd420")
-        >>> list(fit.marginal_effects("trt", by="race", scale="ratio").params.index)
-        ['trt=1 vs 0, race=0', 'trt=1 vs 0, race=1']
+        >>> fit.marginal_effects("trt", by="race", scale="ratio").conf_int().round(2)
+                               0     1
+        trt=1 vs 0, race=0  1.09  1.39
+        trt=1 vs 0, race=1  0.92  1.35
         """
         check_option("scale", scale, ("difference", "ratio", "odds-ratio"))
         margin = Margin(self._record, variable, by, at, scale, covariates)
@@ -143,7 +149,7 @@ class ModelResults(Results):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("I(cd496 > 350) ~ trt + age", trial, family="binomial", outcome="~ cd420")
-        >>> list(fit.get_margeff(dummy=True).summary_frame().index)
-        ['trt', 'age']
+        >>> fit.get_margeff(dummy=True).margeff.round(3)
+        array([0.102, 0.   ])
         """
         return ColumnEffects(*column_effects(self._record, at, method, atexog, dummy, count))

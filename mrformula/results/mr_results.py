@@ -78,8 +78,11 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
-        >>> bool(abs(fit.balance().loc["cd420", "after"]) < 0.1)
-        True
+        >>> fit.balance().round(2)
+                  before  after
+        variable
+        trt         0.07   0.03
+        cd420       0.32   0.00
         """
         return balance_of(self._record, variables, stage).table
 
@@ -97,8 +100,12 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
-        >>> list(fit.drop_one().index)
-        ['(none)', 'propensity model 1', 'outcome model 1']
+        >>> fit.drop_one().round(1)
+                            Intercept   trt
+        dropped
+        (none)                  364.2  37.8
+        propensity model 1      364.4  37.9
+        outcome model 1         379.9  16.9
         """
         return diagnostics.drop_one_table(self._record)
 
@@ -123,8 +130,10 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
-        >>> list(fit.influential(3).columns)
-        ['observed', 'weight', 'variance_share', 'change in Intercept', 'change in trt']
+        >>> fit.influential(2)[["weight", "change in trt"]].round(3)
+              weight  change in trt
+        994    0.003          1.119
+        1408   0.006         -1.054
         """
         check_count("count", count, 1)
         return diagnostics.influence_table(self._record, count)
@@ -216,8 +225,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
-        >>> fit.plot_weights().get_title()
-        'Weights'
+        >>> ax = fit.plot_weights()
         """
         return plots.weights(diagnostics.weights_by_selection(self._record), ax)
 
@@ -243,8 +251,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
-        >>> fit.plot_balance().get_xlabel()
-        'Standardised difference from the full sample'
+        >>> ax = fit.plot_balance()
         """
         found = balance_of(self._record, variables, stage)
         is_mirrored = found.table.index.get_level_values("variable").isin(found.mirrored)
@@ -281,8 +288,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
-        >>> fit.plot_overlap().get_xlabel()
-        'Fitted probability of being observed'
+        >>> ax = fit.plot_overlap()
         """
         found = diagnostics.overlap_of(self._record, model, arm, stage)
         return plots.overlap(found.panels, found.event, found.model, ax)

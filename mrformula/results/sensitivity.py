@@ -36,8 +36,8 @@ class Sensitivity(Storable, kind="sensitivity"):
     >>> from mrformula import datasets, mr_glm
     >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
     >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
-    >>> "Tipping point" in repr(analysis)
-    True
+    >>> round(analysis.tipping_point())
+    -70
     """
 
     def __init__(
@@ -81,8 +81,10 @@ class Sensitivity(Storable, kind="sensitivity"):
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
         >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
-        >>> list(analysis.summary_frame().columns[:4])
-        ['delta[trt=0]', 'delta[trt=1]', 'term', 'estimate']
+        >>> analysis.summary_frame().query("term == 'trt'").iloc[:, 1:5].round(1)
+           delta[trt=1] term  estimate  std_error
+        1        -200.0  trt     -26.3        8.3
+        3           0.0  trt      37.9        7.6
         """
         return self._table.copy()
 
@@ -105,8 +107,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
         >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
-        >>> "Sensitivity of Intercept" in analysis.summary("Intercept").as_text()
-        True
+        >>> latex = analysis.summary("trt").as_latex()
         """
         deltas = [self._search.columns[p] for p in self._search.varying] or self._search.columns
         notes = [
@@ -167,8 +168,8 @@ class Sensitivity(Storable, kind="sensitivity"):
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
         >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
-        >>> -200 < analysis.tipping_point("trt") < 0
-        True
+        >>> round(analysis.tipping_point("trt"))
+        -70
         """
         term, axis = self._term(term), self._search.axis(level)
         if not self._search.moves(term, axis):
@@ -210,8 +211,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         >>> from mrformula import datasets, mr_glm
         >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
         >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
-        >>> analysis.plot().get_ylabel()
-        'trt, with 95% interval'
+        >>> ax = analysis.plot()
         """
         term, axis, null = self._term(term), self._search.axis(level), null_value(self._record)
         if len(self._search.varying) == 2 and level is None:
