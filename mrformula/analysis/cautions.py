@@ -1,7 +1,10 @@
 """What a user must be told about a fit before trusting it."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from itertools import compress
+from operator import itemgetter
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import logit
@@ -20,10 +23,10 @@ from mrformula.inference.rounding import tied_share
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.compiled import Compiled
-from mrformula.problem.problem import Problem, Step
+from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.problem.sampling import Replicated
 from mrformula.solving.fit import Fit
-from mrformula.solving.solver import MAIN_MODEL, Log
+from mrformula.solving.solver import MAIN_MODEL, Log, Subject
 from mrformula.tasks.base import Caution, Task
 
 LEAST_EFFECTIVE_SHARE = 0.1
@@ -32,13 +35,15 @@ LEAST_JACKKNIFE_SCALE = 0.49  # it is (n - 1) / n, and other kinds' fall with th
 POOR_PROBABILITY = 0.01
 REVERSED_LOG_LIKELIHOOD = 7  # true probabilities lose by this much less than once in 1000 samples
 FEWEST_CLUSTERS = 5  # effective ones, behind a coefficient
+MOST_PLACES = 4  # arms or visits, to name in one warning
+
+F = TypeVar("F", bound=Subject | WorkingModel)
 
 
 def about_fit(task: Task, compiled: Compiled, fit: Fit, weights: Array) -> Iterator[Caution]:
     yield from about_columns(compiled)
     yield from about_models(fit.log)
-    for step in fit.problem.steps:
-        yield from _about_weights(task, compiled, step, weights[:, step.observed])
+    yield from _about_weights(task, compiled, weights)
     yield from about_support(compiled, fit)
     yield from about_gaps(compiled)
     if task.quantiles:
@@ -74,50 +79,78 @@ def about_gaps(compiled: Compiled) -> Iterator[Caution]:
 
 
 def about_models(log: Log) -> Iterator[Caution]:
-    for label in dict.fromkeys(each.label for each in log.unconverged):
+    for label, _ in _across_steps(log.unconverged):
         yield (
             f"The fit of {label} did not converge, so the estimates cannot be trusted. Simplify "
             "it or change its link.",
             ConvergenceWarning,
         )
-    for model, reason in log.set_aside.items():
+    for label, model in _across_steps(each for each in log.set_aside if each not in log.by_chance):
         yield (
-            f"{model.label} is set aside, because {reason}. With so few gaps that happens by "
-            "chance, and says nothing of why they are missing. The estimate rests on the other "
-            "candidates, or on the respondents as they are; to keep this one, give it fewer terms.",
+            f"{label} is set aside, because {log.set_aside[model]}. With so few gaps that can "
+            "happen by chance. The estimate rests on the other candidates, or on the respondents "
+            "as they are; to keep this one, give it fewer terms.",
             ConvergenceWarning,
         )
-    for about in dict.fromkeys(each for each in log.separated if each not in log.set_aside):
+    for label, about in _across_steps(each for each in log.separated if _is_harmful(each, log)):
         effect = (
             "Some coefficients are really infinite, and their standard errors mean nothing."
             if about == MAIN_MODEL
-            else "That is harmless if those rows are all observed, but not if they are all missing."
+            else "Those that had no chance of being observed, or of an arm, have none like them to "
+            "stand for them."
             if about.role in PROPENSITIES
             else "Its predictions there are extreme."
         )
         yield (
-            f"There is separation in {about.label}: its covariates predict some rows perfectly. "
+            f"There is separation in {label}: its covariates predict some rows perfectly. "
             f"{effect} Merge sparse levels or remove a term.",
             ConvergenceWarning,
         )
 
 
-def _about_weights(task: Task, compiled: Compiled, step: Step, weights: Array) -> Iterator[Caution]:
+def _is_harmful(separated: Subject | WorkingModel, log: Log) -> bool:
+    """A pooled model has a report for each visit, and they share a label."""
+    own = [each for each in log.reports if each.model.label == separated.label and each.separated]
+    return not own or not all(each.is_harmless or each.model in log.set_aside for each in own)
+
+
+def _across_steps(fits: Iterable[F]) -> Iterator[tuple[str, F]]:
+    """One label for each model, with the arms or visits of its `fits`; and the first of those."""
+    by_title = defaultdict(list)
+    for each in fits:
+        by_title[each.title or each.label].append(each)
+    for title, own in by_title.items():
+        places = list(dict.fromkeys(each.label.removeprefix(title) for each in own))
+        more = f" and {len(places) - MOST_PLACES} more" * (len(places) > MOST_PLACES)
+        yield title + ",".join(places[:MOST_PLACES]) + more, own[0]
+
+
+def _about_weights(task: Task, compiled: Compiled, weights: Array) -> Iterator[Caution]:
+    """For each arm, whose weights are its own; but for the worst visit alone."""
     problem = compiled.problem
+    found = {step: _heaviness(problem, step, weights[:, step.observed]) for step in problem.steps}
+    heavy = sorted(((each, step) for step, each in found.items() if each), key=itemgetter(0))
+    shown = heavy if problem.has_arms else heavy[:1]
+    others = f" It is the worst of {len(heavy)} such visits." * (len(heavy) > len(shown))
+    for (ess, share), step in shown:
+        models = [model for model in problem.models if model.level in (None, step.level)]
+        yield (
+            f"A few rows carry the weights of {step.description}: {FEW_ROWS} hold {share:.0%}, "
+            f"and the effective sample size is {ess:.1f} of {step.n_observed}.{others} The weights "
+            f"come from {', '.join(model.label for model in models) or 'balance='}. "
+            f"{for_heavy_weights(task, compiled, step)}",
+            WeightWarning,
+        )
+
+
+def _heaviness(problem: Problem, step: Step, weights: Array) -> tuple[float, float] | None:
+    """The effective sample size and the heaviest rows' share, if either is alarming."""
     given = problem.weights[step.observed] / problem.weights[step.observed].sum()
     ess = 1 / np.einsum("ij,ij->i", weights, weights).max()
     heaviest = np.partition(weights, -min(FEW_ROWS, len(given)), axis=1)[:, -FEW_ROWS:]
     share = heaviest.sum(axis=1).max()
-    if ess < LEAST_EFFECTIVE_SHARE / (given @ given) or share > max(
-        0.5, 10 * FEW_ROWS * given.max()
-    ):
-        labels = [model.label for model in problem.models if model.level in (None, step.level)]
-        yield (
-            f"A few rows carry the weights of {step.description}: {FEW_ROWS} hold {share:.0%}, "
-            f"and the effective sample size is {ess:.1f} of {len(given)}. The weights come from "
-            f"{', '.join(labels) or 'balance='}. {for_heavy_weights(task, compiled, step)}",
-            WeightWarning,
-        )
+    is_few = ess < LEAST_EFFECTIVE_SHARE / (given @ given)
+    return (ess, share) if is_few or share > max(0.5, 10 * FEW_ROWS * given.max()) else None
 
 
 def _about_ties(fit: Fit, weights: Array) -> Iterator[Caution]:
@@ -150,6 +183,7 @@ def _about_known(problem: Problem) -> Iterator[Caution]:
     events = [(step, "being observed") for step in problem.fitted_steps]
     if len(problem.first_steps) == 2 and problem.first_steps != problem.steps:
         events.append((problem.first_steps[1], f"being in {problem.first_steps[1].description}"))
+    reversed_in = {}
     for step, event in events:
         sign = (2 * step.is_observed - 1) * problem.sampling.weights
         rows = step.at_risk if step in problem.fitted_steps else slice(None)
@@ -158,11 +192,13 @@ def _about_known(problem: Problem) -> Iterator[Caution]:
                 continue
             log_odds = logit(np.clip(model.known[-1], POOR_PROBABILITY, 1 - POOR_PROBABILITY))
             if (sign * log_odds)[rows].sum() < -REVERSED_LOG_LIKELIHOOD:
-                yield (
-                    f"{model.label} is read as the probability of {event}, but one minus it fits "
-                    "the data far better. Check which event the column describes.",
-                    DataWarning,
-                )
+                reversed_in[model] = event
+    for label, model in _across_steps(reversed_in):
+        yield (
+            f"{label} is read as the probability of {reversed_in[model]}, but one minus it fits "
+            "the data far better. Check which event the column describes.",
+            DataWarning,
+        )
 
 
 def about_support(compiled: Compiled, fit: Fit) -> Iterator[Caution]:

@@ -22,7 +22,7 @@ class ByRegression(Method):
             bounded, n_clipped = _within_respondents_range(pi, step.observed, solver)
             regressors.append(Constraint.on_fit(model, 1 / bounded))
             if n_clipped and not solver.is_refit:
-                solver.log.notes.append(
+                solver.log.note(
                     f"The inverse of {model.label} was clipped to its range among respondents in "
                     f"{n_clipped} rows, so that the regression does not extrapolate along it."
                 )

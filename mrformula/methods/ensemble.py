@@ -8,6 +8,7 @@ import numpy as np
 from mrformula.methods.base import InHalves
 from mrformula.numerics import dual
 from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.solving.ceilings import Curve
 from mrformula.solving.constraints import Constraint, Side, balance_constraints
 from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.projection import regress
@@ -40,5 +41,9 @@ class Ensemble(InHalves):
             Constraint.on_fit(model, dual.predictor_at(family, a))
             for model, a in zip(step.outcome, predictions, strict=True)
         ]
-        about = Subject(f"the ensemble of the outcome candidates of {step.description}")
-        return regress(solver, regressors, step.y, Side(step.observed, step.mask), family, about)
+        label = "the ensemble of the outcome candidates"
+        offset = next((each.offset for each in step.outcome if each.offset is not None), None)
+        curve = Curve(step.problem, label, family, offset, step.y, step.observed, step.at_risk)
+        about = Subject(f"{label} of {step.description}", title=label)
+        respondents = Side(step.observed, step.mask)
+        return regress(solver, regressors, step.y, respondents, family, about, curve)

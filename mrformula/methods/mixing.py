@@ -109,13 +109,12 @@ def _fit_half(
     """Most of a bootstrap's time would go on predicting every row from every half."""
     linear, (y, *others) = model.linear, target.columns
     is_batch = len(solver.case_weights) > 1 and not others and not target.has_few_zeros
-    if not (is_batch and linear and linear.family.is_canonical and linear.offset is None):
+    is_plain = linear and linear.family.is_canonical and not linear.family.can_run_away
+    if not (is_batch and linear and is_plain and linear.offset is None):
         return predict(problem, solver, model, target, train, is_partial=True)
     fit = solver.glm(linear, y, within=np.flatnonzero(train))
     if linear.family.is_linear:
         return fit
-    if linear.family.name != "binomial":
-        return [fit.mean]
     # Single precision is far finer than a bootstrap needs of a probability.
     return [linear.family.mean(np.matmul(fit.stage.coef, linear.basis.columns, dtype=np.float32))]
 

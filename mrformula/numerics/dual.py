@@ -113,7 +113,7 @@ def log(argument: Rowwise) -> Rowwise:
     return chain(argument, np.log(value), lambda: 1 / value)
 
 
-def clipped(argument: Rowwise, low: float, high: float) -> Rowwise:
+def clipped(argument: Rowwise, low: Array | float, high: Array | float) -> Rowwise:
     value = np.clip(value_of(argument), low, high)
     return chain(argument, value, lambda: 1.0 * (value == value_of(argument)))
 

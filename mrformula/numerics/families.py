@@ -75,6 +75,17 @@ class Family:
     def is_linear(self) -> bool:
         return self.is_canonical and self.name == "gaussian"
 
+    @property
+    def can_run_away(self) -> bool:
+        """Whether the mean grows faster than the linear predictor, without bound."""
+        is_curved = isinstance(self.link, links.Power) and self.link.power < 1
+        return is_curved or isinstance(self.link, links.Log)
+
+    @property
+    def direction(self) -> int:
+        """-1 where the mean falls as the linear predictor rises, and else 1."""
+        return 1 if self.link.deriv(np.array(0.5)) > 0 else -1
+
     @cached_property
     def _predictor_range(self) -> Array | None:
         """Beyond this, a probability rounds to 0 or 1 and the multiplier becomes 0/0."""
@@ -141,3 +152,4 @@ class Family:
 
 GAUSSIAN = Family.named("gaussian")
 BINOMIAL = Family.named("binomial")
+POISSON = Family.named("poisson")

@@ -66,7 +66,7 @@ def typical_dispersion(family: Family, y: Array, weights: Array) -> float:
     """The null model's dispersion, which makes a tolerance free of the response's units."""
     if family.name == "binomial":
         return 1.0
-    centre = centre_of(family, y, weights)
+    centre = np.float64(centre_of(family, y, weights))  # whose square may overflow, but not raise
     spread = np.average((y - centre) ** 2, weights=weights) + 1e-12 * centre**2
     return float(spread / family.variance(np.array(centre))) or 1.0
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -114,8 +115,9 @@ class Builder:
     def working_model(self, parsed: Parsed, setting: Setting) -> WorkingModel:
         label = parsed.label + ("" if setting.arm is None else f" in arm {setting.arm!r}")
         about = parsed.role, parsed.number, parsed.name, parsed.text, label, parsed.family
+        model = partial(WorkingModel, *about, setting.arm, title=parsed.label)
         if parsed.formula is None:
-            return WorkingModel(*about, setting.arm, known=self._known(parsed))
+            return model(known=self._known(parsed))
         built = self.build(parsed.formula, parsed.label)
         self.vet(built.encoding, parsed.label)
         if parsed.role not in PROPENSITIES:
@@ -125,13 +127,12 @@ class Builder:
         built = self._without_unseen(built, parsed, setting, label)
         learner = getattr(parsed.source, "learner", None)
         if learner is not None:
-            features = self._features(built, parsed)
-            return WorkingModel(*about, setting.arm, learner=learner, features=features)
+            return model(learner=learner, features=self._features(built, parsed))
         if parsed.role not in PROPENSITIES:
             check_range(self.response, parsed.family, self.table, parsed.label)
         basis = self._identified_basis(built, setting, label)
-        linear = Linear(basis, parsed.family, self._offset(built, parsed.inherits_offset))
-        return WorkingModel(*about, setting.arm, linear=linear)
+        offset = self._offset(built, parsed.inherits_offset)
+        return model(linear=Linear(basis, parsed.family, offset))
 
     def balance_columns(self, formula: Formula | None) -> dict[str, Array]:
         if formula is None:

@@ -40,6 +40,13 @@ class WorkingModel:
     learner: Learner | None = None
     features: pd.DataFrame | None = None  # pipelines pick columns by name
     known: Array | None = None  # (columns, n)
+    title: str = ""  # the label without the arm or visit
+
+    @property
+    def offset(self) -> Array | None:
+        if self.features is not None and "offset" in self.features:
+            return self.features["offset"].to_numpy()
+        return self.linear.offset if self.linear else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,6 +50,12 @@ class Side:
     rows: slice
     weights: Rowwise | None = None
 
+    @property
+    def n_rows(self) -> int:
+        if self.weights is None:
+            return int(self.rows.stop - self.rows.start)
+        return int(np.count_nonzero(value_of(self.weights)[..., self.rows]))
+
 
 def on_propensities(
     models: Sequence[WorkingModel], pi: Sequence[Rowwise], kind: Calibration
@@ -143,7 +149,7 @@ def calibrate(
         if solver.skips("is_infeasible"):
             continue
         try:
-            return _calibrate(solver, kept, source, target, who, kind)
+            return _calibrate(solver, kept, source, target, who, kind, dispensable)
         except Infeasible as error:
             culprits = [model for model in error.models if model in dispensable]
             if not culprits:
@@ -151,7 +157,8 @@ def calibrate(
             solver.latest_memo["is_infeasible"] = True
             solver.log.calibrations.pop()
             aside.append(culprits[-1])
-            solver.log.set_aside[aside[-1]] = "no respondent resembles the few gaps under it"
+            reason = "no respondent resembles the few gaps under it"
+            solver.log.set_model_aside(aside[-1], reason, target.n_rows - source.n_rows)
 
 
 def _calibrate(
@@ -161,6 +168,7 @@ def _calibrate(
     target: Side,
     who: str,
     kind: Calibration,
+    dispensable: Sequence[WorkingModel] = (),
 ) -> Rowwise:
     nested = target.rows.start <= source.rows.start and source.rows.stop <= target.rows.stop
     scope = [target.rows] if nested else [source.rows, target.rows]
@@ -169,7 +177,8 @@ def _calibrate(
     total = system.functions.on(target.rows).project(solver.weights_on(target.rows, target.weights))
     totals = _Totals(system.functions, system.memo["sizes"], scope, source.rows, own, total, kind)
     if solver.is_refit and not solver.is_warm:
-        found = totals.each_afresh()
+        spare = [g for g, each in enumerate(constraints, 1) if set(each.models) & set(dispensable)]
+        found = totals.each_afresh(spare)
     else:
         found = totals.solve(system.whitening, system.memo.get("start"), solver.tolerance(own))
     solver.ok &= found.converged
@@ -221,8 +230,14 @@ class _Totals:
         alone = replace(self, functions=chosen, own=self.own[one], total=total)
         return alone.solve(whitening.matrix, None, Tolerance(alone.own.sum(axis=1)))
 
-    def each_afresh(self) -> calibration.Calibration:
-        found = [self.afresh(range(len(self.sizes)), member) for member in range(len(self.own))]
+    def each_afresh(self, spare: list[int]) -> calibration.Calibration:
+        """A member with no weights goes without the `spare` groups, as a full fit would."""
+        groups, found = range(len(self.sizes)), []
+        for member in range(len(self.own)):
+            found.append(first := self.afresh(groups, member))
+            if spare and not first.converged[0]:
+                second = self.afresh([g for g in groups if g not in spare], member)
+                found[-1] = replace(second, multiplier=first.multiplier)  # refits never read it
         parts = zip(*(vars(each).values() for each in found), strict=True)
         return calibration.Calibration(*map(np.concatenate, parts))
 

@@ -53,7 +53,8 @@ class FittedStep(Step):
         """Han's equation 8: U^k = D (a^k - mu) at beta^k, the fit to data completed by a^k."""
         constraints = []
         for model, a in zip(self.outcome, self.a, strict=True):
-            about = Subject(f"the regression on data completed by {model.label}")
+            of = "the regression on data completed by "
+            about = Subject(of + model.label, title=of + model.title)
             fit = solver.glm(main, self.y + self.is_missing * a, self.at_risk, about=about)
             expected = times_multiplier(main.family, fit.eta, a - fit.mean)
             size = 0.0 if solver.is_refit else _size_before_cancelling(fit, a, self.at_risk)

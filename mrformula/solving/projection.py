@@ -10,6 +10,7 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import centre_of, typical_dispersion
 from mrformula.numerics.newton import maximise
+from mrformula.solving.ceilings import Curve
 from mrformula.solving.constraints import Constraint, Side, System
 from mrformula.solving.solver import About, Solver
 
@@ -45,8 +46,9 @@ def regress(
     fitted: Side,
     family: Family,
     about: About,
+    curve: Curve | None = None,
 ) -> Rowwise:
-    """Every row's mean, by the GLM of y on a constant and `regressors` over `fitted`."""
+    """Every row's mean, by the GLM of y on a constant and `regressors`, bounded as a `curve`."""
     rows = fitted.rows
     if family.is_linear:
         return least_squares(solver, regressors, y, fitted, rows)[0]
@@ -78,4 +80,4 @@ def regress(
     eta = system.combination(stage)
     if stage.is_recorded:
         system.record(stage, dual.times(dual.score_at(family, eta, y), fitted.weights), rows)
-    return dual.mean_at(family, eta)
+    return dual.mean_at(family, curve.bounded(solver, eta, fitted.weights) if curve else eta)

@@ -35,6 +35,7 @@ class Subject:
 
     label: str
     role: Role | None = None
+    title: str = ""  # the label without the arm or visit
 
 
 MAIN_MODEL = Subject("the main model")
@@ -84,6 +85,7 @@ class ModelReport:
     converged: bool = True
     separated: bool = False
     stage: Stage | None = None
+    is_harmless: bool = False  # its separation
 
 
 @dataclass(frozen=True)
@@ -103,9 +105,27 @@ class Log:
     calibrations: list[Calibrated] = field(default_factory=list)
     mixing: dict[WorkingModel, float] = field(default_factory=dict)
     set_aside: dict[WorkingModel, str] = field(default_factory=dict)  # with the reason
+    by_chance: set[WorkingModel] = field(default_factory=set)  # of those
+    bounded: set[str] = field(default_factory=set)  # the titles of models that ran away
     notes: list[str] = field(default_factory=list)
     unconverged: list[Subject | WorkingModel] = field(default_factory=list)
     separated: list[Subject | WorkingModel] = field(default_factory=list)
+
+    def set_model_aside(self, model: WorkingModel, reason: str, n_gaps: int) -> None:
+        """With no more gaps than coefficients, that is to be expected and needs no warning."""
+        self.set_aside[model] = reason
+        if model.linear and n_gaps <= model.linear.basis.size:
+            self.by_chance.add(model)
+            self.note(
+                f"Where it has as many coefficients as there are gaps, {model.title} can tell "
+                "them from the other rows by chance. It did, and is set aside there; see "
+                "the table of candidates."
+            )
+
+    def note(self, text: str) -> None:
+        """Add a line to the summary, once however many arms, visits or splits give it."""
+        if text not in self.notes:
+            self.notes.append(text)
 
 
 class Solver:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +11,11 @@ from mrformula.errors import ConvergenceError, DataError
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.families import POISSON
 from mrformula.numerics.glm import fit_multinomial, is_drifting
+from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.problem import Problem, Step, WorkingModel
+from mrformula.solving.ceilings import Curve
 from mrformula.solving.learners import assign_folds, cross_fit
 from mrformula.solving.solver import About, FittedGLM, ModelReport, Solver
 
@@ -27,10 +30,11 @@ class Target:
     fitted: slice
     predicted: slice
     has_few_zeros: bool = False  # a model that separates them is then set aside
+    zeros_are_gaps: bool = False
 
     @classmethod
     def being_observed(cls, step: Step) -> Target:
-        return cls([step.is_observed], step.at_risk, step.at_risk, step.has_few_gaps)
+        return cls([step.is_observed], step.at_risk, step.at_risk, step.has_few_gaps, True)
 
 
 def predict(
@@ -58,6 +62,9 @@ def predict(
     within = np.flatnonzero(value_of(weights)) if is_partial and weights is not None else None
     if not solver.skips("is_aside"):
         fit = solver.glm(model.linear, y, target.fitted, weights, about=about, within=within)
+        if model.role not in PROPENSITIES:
+            eta = _curve(problem, model, target).bounded(solver, fit.eta, weights)
+            return reported(solver, model, target, [dual.mean_at(model.family, eta)], fit)
         if solver.is_refit or not (
             target.has_few_zeros and _separates(solver, fit, target, weights)
         ):
@@ -65,9 +72,16 @@ def predict(
         solver.latest_memo["is_aside"] = True
         reported(solver, model, target, [fit.mean], fit)
         if about:
-            solver.log.set_aside[model] = "it tells the few gaps from the other rows perfectly"
+            n_gaps = int((value_of(y)[..., target.fitted] == 0).sum())
+            reason = "it tells the few gaps from the other rows perfectly"
+            solver.log.set_model_aside(model, reason, n_gaps)
     share = solver.mean([(dual.times(y, weights), target.fitted)], (weights, target.fitted))
     return [solver.scalar(share)]
+
+
+def _curve(problem: Problem, model: WorkingModel, target: Target) -> Curve:
+    rows = target.fitted, target.predicted
+    return Curve(problem, model.title, model.family, model.offset, target.columns[0], *rows)
 
 
 def _separates(solver: Solver, fit: FittedGLM, target: Target, weights: Rowwise | None) -> bool:
@@ -93,11 +107,26 @@ def reported(
         )
     residual = (np.vstack([value_of(each) for each in target.columns]) - fitted)[:, target.fitted]
     error = np.average((residual**2).mean(axis=0), weights=solver.case_weights[0, target.fitted])
-    status = (fit.converged, fit.separated, fit.stage) if fit else (True, False, None)
-    solver.log.reports.append(
-        ModelReport(model, fitted, target.predicted, float(np.sqrt(error)), *status)
-    )
+    report = ModelReport(model, fitted, target.predicted, float(np.sqrt(error)))
+    if fit:
+        report = replace(report, converged=fit.converged, separated=fit.separated, stage=fit.stage)
+    if report.separated and (why := _why_harmless(model, target, residual[0])):
+        report = replace(report, is_harmless=True)
+        if any(each.title == model.title for each in solver.log.separated):
+            solver.log.note(f"There is separation in {model.title}. {why}")
+    solver.log.reports.append(report)
     return list(columns)
+
+
+def _why_harmless(model: WorkingModel, target: Target, residual: Array) -> str:
+    """Of a separation; empty if it is not."""
+    is_exact = np.abs(residual) < CERTAIN
+    if model.role not in PROPENSITIES:
+        return "" if is_exact.all() else "It predicts only some rows perfectly, which is harmless."
+    is_gap = np.ravel(value_of(target.columns[0]))[target.fitted] == 0
+    if target.zeros_are_gaps and not is_exact[is_gap].any():
+        return "The rows that it predicts perfectly were all observed, so that is harmless."
+    return ""
 
 
 def _learn(
@@ -110,6 +139,10 @@ def _learn(
         try:
             y = ys[:, member]
             result[:, member] = cross_fit(model, y, target.fitted, row, folds, problem.spec.seed)
+            if model.family.can_run_away:
+                curve = replace(_curve(problem, model, target), family=POISSON, y=y[0])
+                ceiling = curve.ceiling(solver, POISSON.link(result[0, member]), row)
+                result[0, member] = np.minimum(result[0, member], np.exp(ceiling))
         except DataError:
             if not solver.is_refit:
                 raise

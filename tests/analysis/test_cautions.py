@@ -20,12 +20,14 @@ from mrformula import (
     cel_glm,
     datasets,
     mr_ate,
+    mr_gee,
     mr_glm,
     mr_impute,
     mr_mean,
     mr_quantreg,
+    simulate,
 )
-from replication import han, validation
+from replication import estimates, han, validation
 from tests.support import SINGLE, assert_influence_is_the_derivative, assert_same, make_study
 
 
@@ -251,3 +253,54 @@ def test_a_ratio_of_mean_logarithms_warns(study):
     assert "null ratio" not in repr(fit.marginal_effects("t"))
     with pytest.warns(InferenceWarning, match="geometric means"):
         mr_glm("log(cost) ~ t", study, propensity="~ s").marginal_effects("t", scale="ratio")
+
+
+def quietly(function, *args, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit = function(*args, **options)
+    return fit, " ".join(repr(fit).split())
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_separation_of_observed_rows_is_a_note_and_of_missing_rows_a_warning(study, link):
+    models = {"propensity": ["~ s", Candidate("~ keen", link=link)]}
+    data = study.assign(keen=(study["r"] == 1) & (study["x"] > 1))
+    fit, summary = quietly(mr_glm, "y ~ x", data, **models)
+    assert 'separation in propensity model 2 ("~ keen"). The rows' in summary
+    assert fit.candidates["separated"].tolist() == [False, True]
+    assert fit.n_failed == 0
+
+    data["keen"] = np.maximum(study["x"] - 1, 0) * (1 - study["r"])
+    with pytest.warns(ConvergenceWarning, match="separation in propensity model 1") as caught:
+        mr_glm("y ~ x", data, propensity=models["propensity"][1], method="ipw", cov_type="none")
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("ignore::mrformula.WeightWarning")
+def test_separation_of_an_arm_or_of_every_response_still_warns(study):
+    data = study.assign(keen=study["t"] * (study["x"] > 1), hint=study["event"].fillna(0))
+    with pytest.warns(ConvergenceWarning, match="separation in propensity model 1"):
+        mr_ate("full ~ t", data, propensity="~ keen", method="ipw", cov_type="none")
+    with pytest.warns(ConvergenceWarning, match="separation in outcome model 1"):
+        mr_mean("event", data, outcome="~ hint", family="binomial", method="or", cov_type="none")
+
+
+def test_one_warning_names_every_visit_that_has_its_cause():
+    data = estimates.small_visits(200, np.random.default_rng(0))
+    is_last_seen = data["y"].notna() & data.groupby("id")["y"].shift(-1).isna()
+    data["farewell"] = is_last_seen * (data["id"] % 2) * data["age"].abs()
+    options = estimates.VISITS | {
+        "propensity": "~ lag(farewell)",
+        "method": "ipw",
+        "cov_type": "none",
+    }
+    with pytest.warns(ConvergenceWarning, match="at visit 2, at visit 3") as caught:
+        mr_gee("y ~ arm", data, **options)
+    assert len(caught) == 1
+
+
+def test_valid_small_trials_seldom_warn():
+    for generate, estimators, truth, _ in estimates.small_trials().values():
+        study = simulate(generate, estimators, truth=truth, n_replications=5, rng=1)
+        assert not study.summary_frame()["n_failed"].any()

@@ -58,7 +58,7 @@ def pooled_propensity(
 ) -> list[Rowwise]:
     """Each step's fitted values, by the candidate at `position` among its propensities."""
     models = [step.propensity[position] for step in steps]
-    targets = [Target([step.is_observed], step.at_risk, step.at_risk) for step in steps]
+    targets = list(map(Target.being_observed, steps))
     fits: Sequence[FittedGLM | None] = [None] * len(steps)
     if linear := [model.linear for model in models if model.linear is not None]:
         pairs = zip(linear, steps, strict=True)

@@ -79,7 +79,8 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
             steps = [*(each.staying for each in visits[:number]), visit.seen]
             path = [lost[step] for step in steps if step in lost]
             y = problem.y[visit.cells]
-            if (completed := _complete(method, solver, y, path)) is not None:
+            of_visit = replace(problem, y=y, main=visit.main)
+            if (completed := _complete(method, solver, of_visit, path)) is not None:
                 parts.append(Part(visit.main, completed, ALL))
             else:
                 weights = _product([each.weights for each in path], visit.seen)
@@ -157,22 +158,20 @@ def _propensity(problem: Problem, solver: Solver, step: Step, position: int) -> 
 
 
 def _complete(
-    method: InHalves, solver: Solver, y: Array, path: Sequence[Weighted]
+    method: InHalves, solver: Solver, visit: Problem, path: Sequence[Weighted]
 ) -> Rowwise | None:
-    """A response for every subject, with the mean that y would have; None if nothing predicts."""
-    completed: Rowwise = y
-    imputed = y
+    """A response for every subject, with the mean that the visit's would have, if any predicts."""
+    completed: Rowwise = visit.y
+    imputed = visit.y
     for each in reversed(path):
         step = each.step
         # The completed response leaves the range of a classifier's, which the imputed one keeps.
         targets = [imputed if is_classifier(model.learner) else completed for model in step.outcome]
         a = [
-            predict(
-                step.problem, solver, model, Target([own], step.observed, step.at_risk), step.mask
-            )[0]
+            predict(visit, solver, model, Target([own], step.observed, step.at_risk), step.mask)[0]
             for model, own in zip(step.outcome, targets, strict=True)
         ]
-        prediction = method.prediction(replace(step, y=completed, a=a), solver)
+        prediction = method.prediction(replace(step, problem=visit, y=completed, a=a), solver)
         if prediction is None:
             return None
         completed = Equation(each.weights, prediction).completed(completed)
