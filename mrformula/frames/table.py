@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, FormulaError, listing, suggestion
-from mrformula.frames.columns import plain_level, tidy
+from mrformula.frames.columns import factorise, plain_level, tidy
 from mrformula.numerics.arrays import Array
 
 
@@ -106,6 +107,12 @@ class Table:
     def gaps(self, name: str, user: str = "the formula") -> Array:
         column = self.column(name, user)
         return np.isnan(column.to_numpy()) if column.dtype == float else column.isna().to_numpy()
+
+    def coded(self) -> Iterator[tuple[str, Array, list[Any]]]:
+        """Each column's name, codes and levels. One that no formula could use is passed over."""
+        for name in self.names:
+            with suppress(TypeError, ValueError):
+                yield name, *factorise(self.column(name))
 
     def take(self, keep: Array) -> Table:
         """The rows where `keep` is true."""

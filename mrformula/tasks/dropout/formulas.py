@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from mrformula.errors import DataError, FormulaError
+from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.algebra import distinct
 from mrformula.formula.lags import Dated, Lag, dated
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
-from mrformula.numerics.arrays import Array
 from mrformula.problem.builder import MAIN
 from mrformula.problem.candidates import PROPENSITIES, STAGES
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.specification import Specification
-from mrformula.tasks.dropout.panel import Panel
+from mrformula.tasks.dropout.panel import Panel, PanelVariable
 from mrformula.tasks.dropout.schedule import NONE
 
 
@@ -43,24 +42,21 @@ def refuse_foreign_rows(table: Table) -> None:
             )
 
 
-def planned_variables(main: Formula, panel: Panel) -> list[str]:
-    """The main formula's variables that vary both ways, which must be given in every cell."""
-    planned = [name for name in main.variables if panel.variable(name, MAIN).kind == "both"]
-    for name in planned:
-        check_planned(
-            panel.variable(name).rows, f"{name!r} in {MAIN}", panel.variable(name).how_it_varies()
-        )
-    return planned
+def check_main(main: Formula, panel: Panel) -> None:
+    """A variable that varies both ways, and is not derived, must be given in every cell."""
+    for name in main.variables:
+        check_planned(panel.variable(name, MAIN), f"{name!r} in {MAIN}")
 
 
-def check_planned(rows: Array, about: str, how_it_varies: str) -> None:
-    if lacking := int((rows == NONE).sum()):
+def check_planned(variable: PanelVariable, about: str) -> None:
+    if variable.kind == "both" and (lacking := int((variable.rows == NONE).sum())):
         raise DataError(
-            f"{about} {how_it_varies}, so it cannot be known after dropout: it is missing at "
-            f"{lacking} of the {rows.size} planned visits. The main model may use what is constant "
-            "within a subject, what depends on the visit alone, and their interactions. Move "
-            "anything else to the candidates, inside lag(). If it was planned in advance, give it "
-            "in a row for every visit, missed or not."
+            f"{about} {variable.how_it_varies()}, so it cannot be known after dropout: it is "
+            f"missing at {lacking} of the {variable.rows.size} planned visits. The main model may "
+            "use what is constant within a subject, the visit, and functions of the two, which can "
+            "be written out, as in I(age + week / 52). Move anything else to the candidates, "
+            "inside lag(). If it was planned in advance, give it in a row for every visit, missed "
+            "or not."
         )
 
 
@@ -101,6 +97,10 @@ class Past:
             return self.parsed.variables
         return list(dict.fromkeys(name for each in self.dated for name in each.present))
 
+    def ages(self, panel: Panel) -> list[Lag]:
+        """Its lags of the visit itself, which tell how old a subject's other lags are."""
+        return [lag for lag in self.lags if panel.are_all("visit", [lag.variable])]
+
     def given(self, lags: Collection[Lag], constant: Collection[str]) -> Parsed:
         """The candidate where only `lags` exist yet, and the `constant` variables do not vary."""
         formula = self.parsed.formula
@@ -123,6 +123,36 @@ class Past:
         return replace(self.parsed, formula=formula)
 
 
+def doubts_about_plans(main: Formula, panel: Panel, candidates: Sequence[Past]) -> Iterator[str]:
+    """Of the main formula's variables that vary both ways, and that outcome candidates may miss."""
+    used = [set(each.present) for each in candidates if each.parsed.role == "outcome"]
+    for name in main.variables if used else ():
+        variable = panel.variable(name)
+        if variable.kind == "both":
+            yield (
+                f"{name!r} in {MAIN} varies by both subject and visit, and is taken as planned in "
+                "advance. Outcome candidates cannot use its present value, so unless their terms "
+                "determine it, the estimate needs a right propensity candidate."
+            )
+        elif not any(own >= set(variable.sources) for own in used):
+            yield (
+                f"{name!r} in {MAIN} follows from {listing(variable.sources)} and the visit, and "
+                "is taken as planned in advance. Unless an outcome candidate has "
+                f"{listing(variable.sources)} too, the estimate needs a right propensity candidate."
+            )
+
+
+def doubts_about_baseline(panel: Panel, candidates: Sequence[Past]) -> Iterator[str]:
+    for name in dict.fromkeys(lag.variable for each in candidates for lag in each.lags):
+        variable = panel.recorded(name)
+        lacking = (variable.baseline == NONE).all(axis=0)
+        if variable.kind == "both" and lacking.any() and not lacking.all():
+            yield (
+                f"{lacking.sum()} of {len(lacking)} subjects have no baseline value of {name!r}, "
+                f"so lag({name}) starts from the others' median, or commonest level."
+            )
+
+
 def read_candidates(spec: Specification, main: Formula, panel: Panel) -> list[Past]:
     reader = Reader(panel.table, of_subjects(main, panel), spec.family, ())
     parsed = [each for role in STAGES[0] for each in reader.read_all(spec, role)]
@@ -137,11 +167,11 @@ def read_candidates(spec: Specification, main: Formula, panel: Panel) -> list[Pa
 
 def looking_back(parsed: Parsed, panel: Panel, user: str) -> Past:
     """A formula that may use only what is known before each visit."""
-    n_earlier = len(panel.schedule.visits) - 1
+    n_earlier = len(panel.schedule.baseline) + len(panel.schedule.visits) - 1
     expressions = parsed.formula.expressions if parsed.formula else []
     candidate = Past(parsed, {each: dated(each, n_earlier) for each in expressions})
     for lag in candidate.lags:
-        panel.variable(lag.variable, user)
+        panel.recorded(lag.variable, user)
     for name in candidate.present:
         variable = panel.variable(name, user)
         if variable.kind == "both" and parsed.formula is not None:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Self
 
-from mrformula.errors import listing
 from mrformula.formula.indicators import columns_where_seen
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import tidy
 from mrformula.frames.table import Table
+from mrformula.frames.times import time_kind
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Rotation
 from mrformula.numerics.families import GAUSSIAN, Family
@@ -30,9 +30,16 @@ from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout import formulas
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
-from mrformula.tasks.dropout.schedule import NONE, Schedule, read_schedule, read_subjects
+from mrformula.tasks.dropout.schedule import (
+    NONE,
+    Schedule,
+    ranked_times,
+    read_schedule,
+    read_subjects,
+)
 from mrformula.tasks.dropout.steps import StepBuilder
-from mrformula.tasks.dropout.subjects import check_design, select_subjects
+from mrformula.tasks.dropout.subjects import check_sampling, select_subjects
+from mrformula.tasks.dropout.subset import Subset
 
 MANY_GAPS = 0.05  # of the visits before subjects left
 
@@ -42,6 +49,7 @@ class CompiledVisits(Compiled[DropoutProblem]):
     """Its table is the grid, which has rows that the caller's frame may lack."""
 
     panel: Panel
+    candidates: list[formulas.Past]
     callers_rows: Array  # of the panel's rows, and then NONE
 
     @property
@@ -70,7 +78,7 @@ class CompiledVisits(Compiled[DropoutProblem]):
     def term_for(self, name: str) -> Expression:
         """The column or, if it changes over time, its last value seen."""
         column = Expression.of_column(name)
-        if self.panel.variable(name, "balance()").kind != "both":
+        if self.panel.recorded(name, "balance()").kind != "both":
             return column
         return replace(column, code=f"lag ( {column.code} )", name=f"lag({name})")
 
@@ -92,8 +100,13 @@ class CompiledVisits(Compiled[DropoutProblem]):
 
 def compile_chosen(spec: Specification, inputs: Inputs, chosen: Array) -> CompiledVisits:
     """`chosen` masks the caller's rows that are to be analysed."""
-    check_design(inputs, chosen)
-    return compile_visits(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
+    check_sampling(inputs)
+    compiled = compile_visits(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
+    if not chosen.all():
+        subset = Subset(inputs, chosen, compiled.panel)
+        for doubt in subset.doubts(compiled.candidates):
+            compiled.rows.caution(doubt)
+    return compiled
 
 
 def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
@@ -103,10 +116,12 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     formulas.refuse_foreign_rows(table)
     subjects = read_subjects(inputs)
     responses = _responses(main, table, *subjects)
-    panel = Panel(table, read_schedule(table, inputs, subjects, responses, spec.missing), responses)
+    schedule = read_schedule(table, inputs, subjects, responses, spec.missing)
+    panel = Panel(_with_visits_in_order(table, inputs, schedule), schedule, responses)
     candidates = formulas.read_candidates(spec, main, panel)
     panel, by_subject = select_subjects(panel, inputs, main, candidates, spec.missing)
-    schedule, planned = panel.schedule, formulas.planned_variables(main, panel)
+    formulas.check_main(main, panel)
+    schedule = panel.schedule
 
     grid = VisitGrid(panel, dict.fromkeys([*response_of(main).variables, *main.variables]))
     offset, subjects_offset = _offset(inputs, panel, grid)
@@ -143,8 +158,11 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
         pooled=tuple(each.parsed.number for each in candidates if each.is_pooled),
         attendance=_attendance(schedule),
     )
-    for doubt in steps.doubts:
+    notes = _notes(problem)
+    for doubt in (*steps.doubts, *formulas.doubts_about_baseline(panel, candidates)):
         rows.caution(doubt)
+    for doubt in formulas.doubts_about_plans(main, panel, candidates) if problem.models else ():
+        (notes.append if spec.of("propensity") else rows.caution)(doubt)
     read = [*response_of(main).variables, *main.variables]
     read += [name for each in candidates for name in each.parsed.variables]
     variables = [name for name in dict.fromkeys(read) if name not in responses]
@@ -155,11 +173,24 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
         list(dict.fromkeys([*at_baseline, *responses, *lagged])),
         built.encoding,
         builder.factors | steps.factors,
-        notes=_notes(problem, planned, rows),
-        tables={"patterns": _patterns(schedule)},
+        notes=[*notes, *steps.notes],
+        tables={"patterns": schedule.patterns()},
         panel=panel,
+        candidates=candidates,
         callers_rows=np.append(np.arange(len(table)), NONE),
     )
+
+
+def _with_visits_in_order(table: Table, inputs: Inputs, schedule: Schedule) -> Table:
+    """So that in formulas, too, "Week 2" comes before "Week 12"."""
+    name, times = schedule.time, inputs.per_row["time"]
+    if name not in table.names or not (column := table.column(name)).equals(tidy(times)):
+        return table
+    if column.dtype != object or time_kind(column):
+        return table
+    codes, labels, ranks = ranked_times(times)
+    levels = pd.Categorical.from_codes(codes, labels)
+    return table.assign({name: levels.reorder_categories(levels.categories[np.argsort(ranks)])})
 
 
 def _responses(main: Formula, table: Table, subject_of: Array, subjects: pd.Index) -> list[str]:
@@ -193,9 +224,8 @@ def _offset(inputs: Inputs, panel: Panel, grid: VisitGrid) -> tuple[Array | None
     """The argument's value in each cell and, if candidates can inherit it, for each subject."""
     if "offset" not in inputs.per_row:
         return None, None
-    variable = PanelVariable(tidy(inputs.per_row["offset"]), panel.schedule)
-    if variable.kind == "both":
-        formulas.check_planned(variable.rows, "offset=", variable.how_it_varies())
+    variable = panel.completed(PanelVariable(tidy(inputs.per_row["offset"]), panel.schedule))
+    formulas.check_planned(variable, "offset=")
     values = finite_numbers(variable.at(variable.rows), "offset", grid)
     return values, values[: len(panel.schedule.subjects)] if variable.kind == "subject" else None
 
@@ -225,12 +255,7 @@ def _attendance(schedule: Schedule) -> Attendance:
     return Attendance(schedule.time, schedule.visits, size, seen, in_study, n_with_gaps)
 
 
-def _patterns(schedule: Schedule) -> pd.DataFrame:
-    seen = pd.DataFrame(schedule.seen.T, columns=[str(visit) for visit in schedule.visits])
-    return seen.value_counts().sort_index(ascending=False).reset_index(name="subjects")
-
-
-def _notes(problem: DropoutProblem, planned: list[str], rows: Rows) -> list[str]:
+def _notes(problem: DropoutProblem) -> list[str]:
     notes, attendance = ["The working correlation is independence."], problem.attendance
     if not any(step.has_gaps for step in problem.steps):
         return [*notes, "Nobody missed a visit, so nothing needs adjusting."]
@@ -242,14 +267,7 @@ def _notes(problem: DropoutProblem, planned: list[str], rows: Rows) -> list[str]
         )
         if sum(attendance.seen) < (1 - MANY_GAPS) * sum(attendance.in_study):
             notes[-1] += (
-                " With this many gaps, let a candidate tell an old value from a recent one, by an "
-                f"interaction with C(lag({attendance.time}))."
+                " With this many gaps, let an outcome candidate tell an old value from a recent "
+                f"one, by an interaction with C(lag({attendance.time}))."
             )
-    if planned and problem.spec.of("outcome"):
-        message = (
-            f"{listing(planned)} in {MAIN} varies by both subject and visit, and is taken as "
-            "planned in advance. Outcome candidates cannot use its present value, so unless their "
-            "terms determine it, the estimate needs a right propensity candidate."
-        )
-        (notes.append if problem.spec.of("propensity") else rows.caution)(message)
     return notes

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from copy import copy
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -12,31 +14,41 @@ from mrformula.formula.lags import Lag
 from mrformula.frames.columns import factorise
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
+from mrformula.tasks.dropout.derived import derive
 from mrformula.tasks.dropout.schedule import NONE, Schedule
 
-# What a variable depends on: the subject alone, the visit alone, or both.
-Kind: TypeAlias = Literal["subject", "visit", "both"]
+# What a variable depends on: the subject alone, the visit alone, or both. It is "derived" if it
+# depends on both, but only through subject-level variables, so that it is known after dropout.
+Kind: TypeAlias = Literal["subject", "visit", "derived", "both"]
 
 
 class PanelVariable:
     """One column, with the caller's row that supplies its value in each cell."""
 
     def __init__(self, column: pd.Series, schedule: Schedule, *, is_response: bool = False) -> None:
-        self.column, self.schedule = column, schedule
+        self.column, self.schedule, self.is_response = column, schedule, is_response
         codes = np.append(pd.factorize(column)[0], NONE)
-        self.own = np.where(codes[schedule.row] == NONE, NONE, schedule.row)
+        # SAS writes a gap in text as "", and much is left blank before treatment starts.
+        is_blank = self.at(schedule.baseline).isin([""]).to_numpy()
+        codes[schedule.baseline.ravel()[is_blank]] = NONE
+        self.own, self.baseline = (
+            np.where(codes[rows] == NONE, NONE, rows) for rows in (schedule.row, schedule.baseline)
+        )
         self.by_subject, self.changing = supplier(
             codes[:-1], schedule.subject_of, self.own.shape[1]
         )
         by_visit = self.own.max(axis=1, keepdims=True)
         is_even = (self.own == NONE) | (codes[self.own] == codes[by_visit])
-        # What nobody has at the first visit was measured later, however constant it looks.
+        # What nobody has by the first visit was measured later, however constant it looks.
         is_late = by_visit[0, 0] == NONE and (by_visit != NONE).any()
+        is_late &= (self.baseline == NONE).all()
 
         self.kind: Kind = "both"
         self.rows = self.own
+        self.sources: tuple[str, ...] = ()  # the subject-level variables that it is derived from
         if not (is_response or self.changing.any() or is_late):
             self.kind, self.rows = "subject", np.broadcast_to(self.by_subject, self.own.shape)
+            self.baseline = np.broadcast_to(self.by_subject, self.baseline.shape)
         elif not is_response and is_even.all() and (by_visit != NONE).all():
             self.kind, self.rows = "visit", np.broadcast_to(by_visit, self.own.shape)
 
@@ -49,16 +61,20 @@ class PanelVariable:
         return self.at(self.by_subject)
 
     def last_seen(self, weights: Array) -> Array:
-        """The row of the last value seen by each visit. Values at missed visits do not count.
+        """The row of the last value seen by each baseline time, and then by each visit.
 
-        Someone who has missed every visit so far is given the typical value of the others.
+        Values at missed visits do not count. Someone who has missed every visit so far is given
+        the typical value of the others.
         """
-        rows = np.where(self.schedule.seen, self.rows, NONE)
+        schedule, at_baseline = self.schedule, self.baseline != NONE
+        seen = np.vstack([at_baseline, schedule.seen])
+        in_study = np.vstack([np.ones_like(at_baseline), schedule.in_study])
+        rows = np.where(seen, np.vstack([self.baseline, self.rows]), NONE)
         has_value = rows != NONE
-        could_have = np.logical_or.accumulate(self.schedule.seen & has_value.any(axis=1)[:, None])
+        could_have = np.logical_or.accumulate(seen & has_value.any(axis=1)[:, None])
         for visit in range(1, len(rows)):
             rows[visit] = np.where(has_value[visit], rows[visit], rows[visit - 1])
-        for own, excused in zip(rows, ~could_have & self.schedule.in_study, strict=True):
+        for own, excused in zip(rows, ~could_have & in_study, strict=True):
             if excused.any() and (known := own != NONE).any():
                 own[excused] = self._typical(own[known], weights[known])
         return rows
@@ -100,32 +116,59 @@ class Panel:
     ) -> None:
         self.table, self.schedule, self.responses = table, schedule, list(responses)
         self.weights = np.ones(len(schedule.subjects)) if weights is None else weights
+        self._recorded: dict[str, PanelVariable] = {}
         self._variables: dict[str, PanelVariable] = {}
         self._last_seen: dict[str, Array] = {}
 
-    def variable(self, name: str, user: str = "the formula") -> PanelVariable:
-        if name not in self._variables:
+    def recorded(self, name: str, user: str = "the formula") -> PanelVariable:
+        """A variable as the rows hold it, with no search for what it may be derived from."""
+        if name not in self._recorded:
             column, is_response = self.table.column(name, user), name in self.responses
-            self._variables[name] = PanelVariable(column, self.schedule, is_response=is_response)
+            self._recorded[name] = PanelVariable(column, self.schedule, is_response=is_response)
+        return self._recorded[name]
+
+    def variable(self, name: str, user: str = "the formula") -> PanelVariable:
+        """A variable, with a value in every cell unless its kind is "both"."""
+        if name not in self._variables:
+            self._variables[name] = self.completed(self.recorded(name, user))
         return self._variables[name]
+
+    def completed(self, variable: PanelVariable) -> PanelVariable:
+        if variable.kind != "both" or variable.is_response:
+            return variable
+        if (found := derive(variable.column, variable.rows, self._traits)) is None:
+            return variable
+        variable = copy(variable)
+        variable.kind, (variable.sources, variable.column, variable.rows) = "derived", found
+        return variable
+
+    @cached_property
+    def _traits(self) -> dict[str, pd.Series]:
+        """The columns that every subject has one value of, and that differ between subjects."""
+        names = (name for name, _, _ in self.table.coded() if self.are_all("subject", [name]))
+        traits = {name: self.recorded(name).of_subjects() for name in names}
+        return {name: x for name, x in traits.items() if not x.hasnans and x.nunique() > 1}
 
     def of_subjects(self, chosen: Array, weights: Array) -> Panel:
         return Panel(self.table, self.schedule.of_subjects(chosen), self.responses, weights)
 
-    def are_all(self, kind: Kind, names: Iterable[str]) -> bool:
-        return all(self.variable(name).kind == kind for name in names)
+    def are_all(self, kind: Literal["subject", "visit"], names: Iterable[str]) -> bool:
+        return all(self.recorded(name).kind == kind for name in names)
 
     def last_seen(self, name: str) -> Array:
         if name not in self._last_seen:
-            self._last_seen[name] = self.variable(name).last_seen(self.weights)
+            self._last_seen[name] = self.recorded(name).last_seen(self.weights)
         return self._last_seen[name]
 
     def earlier(self, lag: Lag, visit: int) -> Array:
         """The rows that hold `lag` at a visit, for the subjects then at risk."""
-        at_risk = self.schedule.at_risk[visit]
-        if lag.depth > visit:
+        at_risk, then = (
+            self.schedule.at_risk[visit],
+            len(self.schedule.baseline) + visit - lag.depth,
+        )
+        if then < 0:
             return np.full(at_risk.sum(), NONE)
-        return self.last_seen(lag.variable)[visit - lag.depth, at_risk]
+        return self.last_seen(lag.variable)[then, at_risk]
 
     def before(self, visits: Iterable[int], names: Iterable[str], lags: Iterable[Lag]) -> Table:
         """What was known before each of `visits`: a row for every subject then at risk."""
@@ -135,7 +178,7 @@ class Panel:
             columns[name] = self.variable(name).at(self.variable(name).rows[visits][at_risk])
         for lag in lags:
             rows = np.concatenate([self.earlier(lag, visit) for visit in visits])
-            columns[lag.name] = self.variable(lag.variable).at(rows)
+            columns[lag.name] = self.recorded(lag.variable).at(rows)
         noun = "subjects" if len(visits) == 1 else "subjects' visits"
         return self.table_of(columns, schedule.subjects[np.nonzero(at_risk)[1]], noun)
 

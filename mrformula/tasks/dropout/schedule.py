@@ -5,18 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, DataWarning, listing, warn
-from mrformula.frames.columns import factorise, tidy, unmixed
+from mrformula.frames.columns import factorise, recode, tidy, unmixed
 from mrformula.frames.table import Table
 from mrformula.frames.times import time_kind
+from mrformula.frames.visit_labels import numbers_in
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.specification import Missing
+from mrformula.tasks.dropout import records
 
 NONE = -1  # in place of a code or a position
 
@@ -36,6 +39,7 @@ class Schedule:
     subject_of: Array  # for each of the caller's rows
     row: Array  # the caller's row in each cell
     seen: Array
+    baseline: Array  # the same as `row`, for the times before any response
     notes: list[str]
 
     @cached_property
@@ -48,6 +52,22 @@ class Schedule:
         """Still in the study before this visit."""
         return np.vstack([np.ones_like(self.seen[0]), self.in_study[:-1]])
 
+    def attendance(self) -> pd.DataFrame:
+        """Those at risk at each visit were seen, missed it but were seen later, or dropped out."""
+        counts = {
+            "at_risk": self.at_risk,
+            "seen": self.seen,
+            "missed": self.in_study & ~self.seen,
+            "dropped_out": self.at_risk & ~self.in_study,
+        }
+        visits = pd.Index(self.visits, name=self.time)
+        return pd.DataFrame({name: each.sum(axis=1) for name, each in counts.items()}, visits)
+
+    def patterns(self) -> pd.DataFrame:
+        """The number of subjects who were seen at each set of visits."""
+        seen = pd.DataFrame(self.seen.T, columns=[str(visit) for visit in self.visits])
+        return seen.value_counts().sort_index(ascending=False).reset_index(name="subjects")
+
     def of_subjects(self, chosen: Array) -> Schedule:
         """Some subjects, in the order given."""
         codes = np.full(len(self.subjects) + 1, NONE)
@@ -58,6 +78,7 @@ class Schedule:
             subject_of=codes[self.subject_of],
             row=self.row[:, chosen],
             seen=self.seen[:, chosen],
+            baseline=self.baseline[:, chosen],
         )
 
 
@@ -76,20 +97,26 @@ def read_schedule(
     missing: Missing,
 ) -> Schedule:
     (subject, labels), given = subjects, inputs.per_row["time"]
-    times, name = tidy(given), given.name if isinstance(given.name, str) else "time"
-    is_seen = ~np.any([table.gaps(each, "the response") for each in responses], axis=0)
-    (visit, visits), notes = _in_order(times, name), []
+    name = given.name if isinstance(given.name, str) else "time"
+    response = np.zeros(len(table), dtype=np.intp)  # a code for each value, to see it repeated
+    for each in responses:
+        codes, levels = pd.factorize(table.column(each, "the response"))
+        response = np.where(
+            (codes == NONE) | (response == NONE), NONE, response * len(levels) + codes
+        )
+    (visit, visits), is_seen, doubts = _in_order(given, name), response != NONE, []
 
     # A row with neither a time nor a response still tells of a subject who was never seen.
     for argument, lost in (("groups", subject == NONE), ("time", (visit == NONE) & is_seen)):
         if not lost.any():
             continue
         if missing != "drop":
+            column = str(inputs.per_row[argument].name or argument)
             raise DataError(
-                f'{argument}= is missing in {table.where(lost)}. Fill it, or pass missing="drop".'
+                f"{argument}= is missing in {table.where(lost)}. Fill it, or leave those rows out "
+                f"with {records.subset_without(column, [None])}."
             )
-        notes.append(f"Dropped {lost.sum()} of {len(table)} rows for gaps in {argument}=.")
-        warn(notes[-1], DataWarning)
+        doubts.append(f"Dropped {lost.sum()} of {len(table)} rows for gaps in {argument}=.")
     placed = np.flatnonzero((subject != NONE) & (visit != NONE))
     cell = visit[placed] * len(labels) + subject[placed]
     _refuse_repeats(table, placed, cell, labels, visits, name)
@@ -100,33 +127,56 @@ def read_schedule(
     is_held = seen.any(axis=1)
     if not is_held.any():
         raise DataError(
-            f"{responses[0]!r} is missing in all {len(table)} rows, so nothing can be estimated. "
-            "Check the column, and any filter or merge that made it."
+            f"{' or '.join(map(repr, responses))} is missing in all {len(table)} rows, so nothing "
+            "can be estimated. Check the response, and any filter or merge that made it."
         )
-    if empty := [each for each, held in zip(visits, is_held, strict=True) if not held]:
-        notes.append(f"Nobody has a response at {name} {listing(empty)}, which is left out.")
-        warn(notes[-1], DataWarning)
-    visits = [each for each in visits if each not in empty]
-    schedule = Schedule(name, visits, labels, subject, row[is_held], seen[is_held], notes)
+    is_common = (row != NONE).mean(axis=1) >= LEAST_ATTENDANCE_AT_A_VISIT
+    is_baseline = (is_held.cumsum() == 0) & is_common
+    held, opening = list(compress(visits, is_held)), list(compress(visits, is_baseline))
+    if empty := list(compress(visits, ~is_held & ~is_baseline)):
+        doubts.append(
+            f"Nobody has a response at {name} {listing(empty)}, which is left out, also from "
+            "lag() and history()."
+        )
+    doubts += records.doubts_about_closing(np.where(seen, response[row], NONE)[is_held], name, held)
+    doubts += records.doubts_about_imputed(table, row[seen])
+    baseline = f"The rows at {name} {listing(opening)} have no response, and supply only the past."
+    notes = [baseline, *doubts] if opening else doubts
+    schedule = Schedule(
+        name, held, labels, subject, row[is_held], seen[is_held], row[is_baseline], notes
+    )
     _refuse_differing_schedules(schedule)
+    for doubt in doubts:
+        warn(doubt, DataWarning)
     return schedule
 
 
-def _in_order(times: pd.Series, name: str) -> tuple[Array, list[Any]]:
-    """Each row's visit, and the visits from first to last."""
+def ranked_times(given: pd.Series) -> tuple[Array, list[Any], Array]:
+    """Each row's code, the distinct times, and their ranks: NaN for words of unknown order."""
+    times = tidy(given)
     if isinstance(times.dtype, pd.CategoricalDtype) and not times.dtype.ordered:
         times = tidy(times.astype(object))
-    codes, visits = factorise(times)
-    if times.dtype == object and not time_kind(times) and len(visits) > 1:
+    codes, labels = factorise(times)
+    if times.dtype == object and not time_kind(times) and len(labels) > 1:
+        return codes, labels, numbers_in(list(map(str, labels)))
+    return codes, labels, np.arange(len(labels), dtype=float)
+
+
+def _in_order(given: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    """Each row's visit, and the visits from first to last."""
+    codes, labels, ranks = ranked_times(given)
+    if unclear := list(compress(labels, np.isnan(ranks) | pd.Index(ranks).duplicated(keep=False))):
         raise DataError(
-            f"time= holds text ({listing(visits, 4)}), so the order of the visits would be a "
+            f"time= holds text, and the order of {listing(unclear, 4)} among the visits would be a "
             f"guess. Give numbers, or an ordered categorical: pd.Categorical(data[{name!r}], "
-            "categories=[...], ordered=True)."
+            "categories=[...], ordered=True). Leave out what is not a planned visit, as with "
+            f"{records.subset_without(name, unclear[-1:])}."
         )
+    visits = [labels[place] for place in np.argsort(ranks)]
     # A bound on the grid's size, before it is made. It implies a visit that too few attended.
-    if len(visits) > 1 and len(visits) ** 2 > 25 * len(times):
-        raise _not_a_schedule(name, visits, f"{len(times)} rows are too few for so many visits")
-    return codes, visits
+    if len(visits) > 1 and len(visits) ** 2 > 25 * len(given):
+        raise _not_a_schedule(name, visits, f"{len(given)} rows are too few for so many visits")
+    return recode(codes, labels, visits), visits
 
 
 def _refuse_repeats(
@@ -138,29 +188,35 @@ def _refuse_repeats(
         rows = np.isin(np.arange(len(table)), placed[is_repeated])
         raise DataError(
             f"Subject {subjects.tolist()[subject]!r} has more than one row at {name} "
-            f"{visits[visit]!r}; a subject and visit are repeated in {table.where(rows)}. Keep one "
-            "row for each subject and visit, and check that groups= names the subject."
+            f"{visits[visit]!r}; a subject and visit are repeated in {table.where(rows)}. "
+            + records.remedy_for_repeats(table, rows, cell[is_repeated], subjects.name)
         )
 
 
 def _refuse_differing_schedules(schedule: Schedule) -> None:
     seen, in_study = schedule.seen.sum(axis=1), schedule.in_study.sum(axis=1)
-    worst, most = np.argmin(seen / in_study), schedule.seen.sum(axis=0).max()
-    if most < len(seen) and seen.sum() < LEAST_ATTENDANCE_WHERE_NOBODY_HAS_ALL * in_study.sum():
-        reason = f"no subject has more than {most} of them"
-    elif seen[worst] < LEAST_ATTENDANCE_AT_A_VISIT * in_study[worst]:
+    is_rare, most = seen < LEAST_ATTENDANCE_AT_A_VISIT * in_study, schedule.seen.sum(axis=0).max()
+    worst = np.argmin(seen / in_study)
+    if is_rare.any():
         reason = (
             f"only {seen[worst]} of the {in_study[worst]} subjects then in the study were seen at "
             f"{schedule.visits[worst]!r}"
         )
+    elif most < len(seen) and seen.sum() < LEAST_ATTENDANCE_WHERE_NOBODY_HAS_ALL * in_study.sum():
+        reason = f"no subject has more than {most} of them"
     else:
         return
-    raise _not_a_schedule(schedule.time, schedule.visits, reason)
+    are_few = seen[is_rare].sum() < LEAST_ATTENDANCE_AT_A_VISIT * seen.sum()
+    rare = list(compress(schedule.visits, is_rare)) if are_few else []
+    raise _not_a_schedule(schedule.time, schedule.visits, reason, rare)
 
 
-def _not_a_schedule(name: str, visits: list[Any], reason: str) -> DataError:
+def _not_a_schedule(
+    name: str, visits: list[Any], reason: str, unscheduled: Sequence[Any] = ()
+) -> DataError:
+    how = f", as with {records.subset_without(name, unscheduled)}" if unscheduled else ""
     return DataError(
         f"time= is not a common schedule: {name!r} takes {len(visits)} values "
         f"({listing(visits, 5)}), and {reason}. Give the planned visit, such as its number or "
-        "its nominal week, and leave out unscheduled visits."
+        f"its nominal week, and leave out unscheduled visits{how}."
     )

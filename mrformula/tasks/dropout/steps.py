@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrformula.errors import DataError, MRFormulaError
+from mrformula.formula.algebra import distinct
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.suspect_terms import doubts_about
 from mrformula.formula.syntax import Expression
@@ -27,6 +30,8 @@ from mrformula.tasks.dropout.problem import on_rows
 from mrformula.tasks.dropout.schedule import NONE
 
 POOLING = " Candidate(..., pooled=True) lets the visits share one propensity model."
+NEVER_SEEN = Expression.of_column("(never seen)")
+FEW_SEEN = 10  # subjects, who are too few to have coefficients of their own
 
 
 class _Builder(Builder):
@@ -41,6 +46,7 @@ class StepBuilder:
         self.panel, self.rows, self.candidates, self.engine = panel, rows, candidates, engine
         self.schedule, self.length = panel.schedule, len(panel.schedule.subjects)
         self.factors: set[str] = set()
+        self.notes: list[str] = []
         self._doubts: dict[Expression, list[str]] = {}  # that have held wherever a term was built
 
     @property
@@ -55,7 +61,7 @@ class StepBuilder:
         apart = [each for each in self.candidates if not each.is_pooled]
         for group, candidates in ((with_loss, pooled), *(([v], apart) for v in with_loss)):
             if group and candidates:
-                for visit, model in self._models(candidates, group, observed):
+                for visit, model in self._fullest_models(candidates, group, observed):
                     models[visit].append(model)
         return {visit: self._step(visit, observed[visit], models[visit]) for visit in visits}
 
@@ -77,8 +83,23 @@ class StepBuilder:
         levels = ", ".join(str(self.schedule.visits[visit]) for visit in visits)
         return f"visit{'s' * (len(visits) > 1)} {levels}"
 
-    def _models(
+    def _fullest_models(
         self, candidates: Sequence[Past], visits: list[int], observed: Array
+    ) -> list[tuple[int, WorkingModel]]:
+        """Terms for the age of a lag are merged where too few subjects would bear them."""
+        try:
+            return list(self._models(candidates, visits, observed, is_merged=False))
+        except DataError:
+            if not any(each.ages(self.panel) for each in candidates):
+                raise
+        self.notes.append(
+            f"At {self._place(visits)}, few subjects had missed the visit before, so the "
+            "candidates do not tell all of them from the others."
+        )
+        return list(self._models(candidates, visits, observed, is_merged=True))
+
+    def _models(
+        self, candidates: Sequence[Past], visits: list[int], observed: Array, *, is_merged: bool
     ) -> Iterator[tuple[int, WorkingModel]]:
         """The candidates, built on the subjects at risk at all of `visits` together."""
         panel, at_risk = self.panel, self.schedule.at_risk[visits]
@@ -96,13 +117,20 @@ class StepBuilder:
         constant = [name for name in names if len(visits) == 1 and panel.are_all("visit", [name])]
 
         table, subjects = panel.before(visits, names, lags), np.nonzero(at_risk)[1]
+        is_observed = observed[visits][at_risk]
+        is_new = ~self.schedule.seen[: visits[0], subjects].any(axis=0)
+        ages = [lag.name for each in candidates for lag in each.ages(panel) if lag in lags]
+        if is_merged:
+            table = table.assign({age: _merged(table.column(age), is_observed) for age in ages})
+        elif ages:
+            table = table.assign({NEVER_SEEN.name: 1.0 * is_new})
+        has_newcomers = not is_merged and visits[0] > 0 and (is_new & is_observed).sum() >= FEW_SEEN
         rows = replace(
             self.rows,
             table=table,
             offset=None if self.rows.offset is None else self.rows.offset[subjects],
             indicated=(*self.rows.indicated, *indicated),
         )
-        is_observed = observed[visits][at_risk]
         order = np.argsort(~is_observed, kind="stable")
         # Only who is observed matters here, and a half is in every family's range.
         response = Response("", np.where(is_observed, 0.5, np.nan), None)
@@ -112,6 +140,8 @@ class StepBuilder:
         positions[at_risk] = np.argsort(order)
         for candidate in candidates:
             parsed = candidate.given(lags, constant)
+            if has_newcomers and parsed.role == "outcome" and candidate.ages(panel):
+                parsed = _apart_if_never_seen(parsed, candidate.present)
             with _at(place, is_observed):
                 model = _working_model(builder, parsed, is_observed, can_pool=visits[0] > 0)
                 self._vet(candidate, table)
@@ -126,6 +156,22 @@ class StepBuilder:
                 if each.expression in table.evaluated and self._doubts.get(written, True):
                     found = list(doubts_about(each.expression, table, candidate.parsed.label))
                     self._doubts[written] = found and self._doubts.get(written, found)
+
+
+def _apart_if_never_seen(parsed: Parsed, present: Collection[str]) -> Parsed:
+    """With no response yet to go by, the other variables predict differently."""
+    assert parsed.formula is not None, "it has lags"
+    terms = parsed.formula.terms
+    own = [(*(f for f in term if set(f.variables) <= set(present)), NEVER_SEEN) for term in terms]
+    terms = tuple(distinct([*terms, (NEVER_SEEN,), *own]))
+    return replace(parsed, formula=replace(parsed.formula, terms=terms))
+
+
+def _merged(column: pd.Series, is_observed: Array) -> ArrayLike:
+    """The commonest value, in place of any that few of those observed have."""
+    counts = column[is_observed].value_counts()
+    is_kept = column.isin(counts.index[counts >= FEW_SEEN]) | column.isna()
+    return column.where(is_kept, counts.idxmax()).array
 
 
 @contextmanager

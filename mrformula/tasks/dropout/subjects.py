@@ -18,6 +18,7 @@ from mrformula.problem.rows import Rows, select_rows
 from mrformula.problem.specification import Missing
 from mrformula.tasks.dropout.formulas import Past
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, supplier
+from mrformula.tasks.dropout.records import joined_ids, subset_without
 from mrformula.tasks.dropout.schedule import NONE, read_subjects
 
 MAY_CHANGE = ("groups", "time", "offset", "subset")
@@ -47,7 +48,8 @@ def select_subjects(
     if not (is_held := panel.schedule.seen.any(axis=1)).all():
         raise DataError(
             f"None of the {len(kept)} subjects analysed was seen at {schedule.time} "
-            f"{schedule.visits[is_held.argmin()]!r}. Remove that visit's rows."
+            f"{schedule.visits[is_held.argmin()]!r}. Leave that visit out with "
+            f"{subset_without(schedule.time, [schedule.visits[is_held.argmin()]])}."
         )
     return panel, replace(rows, sampling=sampling, notes=[*schedule.notes, *rows.notes])
 
@@ -80,17 +82,22 @@ def _stand_in(panel: Panel, name: str) -> pd.Series:
     """A subject's value or, for a variable that is lagged, a gap if a lag is ever lacking."""
     if panel.are_all("subject", [name]):
         return panel.variable(name).of_subjects()
-    rows, in_study = panel.last_seen(name)[:-1], panel.schedule.in_study[:-1]
+    rows = panel.last_seen(name)[len(panel.schedule.baseline) : -1]
+    in_study = panel.schedule.in_study[:-1]
     lacking = (rows == NONE) & in_study & (rows != NONE).any(axis=1, keepdims=True)
     return pd.Series(np.where(lacking.any(axis=0), np.nan, 0.0))
 
 
-def check_design(inputs: Inputs, chosen: Array) -> None:
-    """`chosen` masks the rows that are to be analysed."""
-    subject, labels = read_subjects(inputs)
-    visit, per_row = pd.factorize(inputs.per_row["time"])[0], inputs.per_row
-    placed = (subject != NONE) & (visit != NONE)
-    if "strata" in per_row and pd.Index((visit * len(labels) + subject)[placed]).has_duplicates:
+def check_sampling(inputs: Inputs) -> None:
+    """The design must describe whole subjects."""
+    (subject, labels), per_row = read_subjects(inputs), inputs.per_row
+    visit = pd.factorize(per_row["time"])[0]
+    cell = pd.factorize(np.where(subject != NONE, (visit + 1) * len(labels) + subject, np.nan))[0]
+
+    def differs(name: str, owner: Array) -> Array:
+        return supplier(pd.factorize(per_row[name])[0], owner, owner.max() + 1)[1]
+
+    if "strata" in per_row and differs("strata", cell).any():
         # The labels recur at one visit, so they are numbered within strata.
         strata = pd.factorize(per_row["strata"])[0] + 1
         within, subject[subject != NONE] = np.unique(
@@ -98,13 +105,28 @@ def check_design(inputs: Inputs, chosen: Array) -> None:
         )
         labels = labels[within % len(labels)]
 
-    for name in (name for name in per_row if name not in MAY_CHANGE):
-        if (changing := supplier(pd.factorize(per_row[name])[0], subject, len(labels))[1]).any():
-            raise DataError(
-                f"{name} changes over time in {changing.sum()} of {len(labels)} subjects (first: "
-                f"{labels[changing].tolist()[0]!r}), but it describes how subjects were sampled. "
-                "Give each subject one value. The weights for dropout come from propensity=."
-            )
+    names = [name for name in per_row if name not in MAY_CHANGE]
+    for name in sorted(names, key=lambda name: name != "clusters"):
+        if not (changing := differs(name, subject)).any():
+            continue
+        remedy = "The weights for dropout come from propensity=." * ("weight" in name)
+        if differs(name, cell).any():
+            centre = per_row[name].name if name == "clusters" else None
+            ids = joined_ids(centre or "centre", labels.name or "id")
+            remedy = f"If each centre numbers its own subjects, pass {ids}."
+        raise DataError(
+            f"{name} changes over time in {changing.sum()} of {len(labels)} subjects (first: "
+            f"{labels[changing].tolist()[0]!r}), but it describes how subjects were sampled. "
+            f"Give each subject one value. {remedy}".rstrip()
+        )
+
+
+def check_design(inputs: Inputs, chosen: Array) -> None:
+    """`chosen` masks the rows that are to be analysed."""
+    check_sampling(inputs)
+    subject = read_subjects(inputs.of_rows(np.ones_like(chosen)))[0]
+    visit = pd.factorize(inputs.per_row["time"])[0]
+    placed = (subject != NONE) & (visit != NONE)
     is_inside = np.isin(subject, subject[chosen]) & np.isin(visit, visit[chosen]) & placed
     if (cut := is_inside & ~chosen).any():
         raise DataError(

@@ -14,6 +14,7 @@ from tests.tasks.dropout.panels import FORMULA, MODELS, gee, make_panel
 
 QUICK = {**MODELS, "cov_type": "sandwich"}
 FOUR = "y ~ C(visit) * arm + x"
+WORDS = {1: "start", 2: "middle", 3: "end"}
 
 
 @settings(max_examples=6)
@@ -126,8 +127,8 @@ def changed(column, rows, value):
             "no subject has more than 3",
         ),
         (changed("visit", "id == 100 and visit == 1", 1.5), "only 1 of the .* were seen at 1.5"),
-        (lambda data: data.assign(visit=data["visit"].map("week {}".format)), "order .* a guess"),
-        (lambda data: data.assign(visit=pd.Categorical(data["visit"].map(str))), "ordered=True"),
+        (lambda data: data.assign(visit=data["visit"].map(WORDS)), "order .* a guess"),
+        (lambda data: data.assign(visit=pd.Categorical(data["visit"].map(WORDS))), "ordered=True"),
         (changed("visit", "index == 0", np.nan), r"time= is missing in 1 of 720 rows \(first: 0\)"),
         (changed("id", "index == 0", np.nan), "groups= is missing in 1 of 720 rows"),
         (changed("x", "id == 105", np.nan), r"'x' is missing in 1 of 240 subjects \(first: 105\)"),
@@ -161,7 +162,10 @@ def test_a_planned_covariate_may_vary_both_ways(panel):
     expected = gee(FORMULA, panel, **QUICK)
     found = gee("y ~ visit + arm + dose + x", panel, **QUICK)
     np.testing.assert_allclose(found.params, expected.params)
-    assert "planned in advance" in found.summary().as_text()
+    panel["dose"] = np.random.default_rng(0).integers(3, size=len(panel))
+    assert "planned in advance" in str(
+        gee("y ~ visit + dose", panel, **MODELS | {"outcome": "~ x"}).summary()
+    )
     with pytest.warns(DataWarning, match="needs a right propensity candidate"):
         gee("y ~ visit + dose", panel, outcome="~ lag(y)")
 

@@ -1,0 +1,102 @@
+"""Rows of a trial's file that are not a subject's one measurement at a planned visit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mrformula.errors import DataError, listing
+from mrformula.frames.columns import factorise, text_levels
+from mrformula.frames.table import Table
+from mrformula.numerics.arrays import Array
+
+FEW = 5  # subjects or values, below which a pattern may be chance
+
+
+def _condition(name: str, values: Sequence[Any]) -> str:
+    """True where a column has one of `values`, or a gap for None. It is never undefined."""
+    column = name if name.isidentifier() else f"`{name}`"
+    if values[0] is None:
+        return f"is.na({column})"
+    return f"{column} %in% c({listing(values, len(values))})"
+
+
+def subset_without(name: str, values: Sequence[Any]) -> str:
+    return f"subset={f'!({_condition(name, values)})'!r}"
+
+
+def joined_ids(centre: object, subject: object) -> str:
+    return f"groups=data.groupby([{centre!r}, {subject!r}]).ngroup()"
+
+
+def remedy_for_repeats(table: Table, rows: Array, cell: Array, groups: object) -> str:
+    """For `rows` that share their `cell`: what to do with the column that best tells them apart."""
+    most_levels, found = 2 * np.bincount(cell).max(), []
+    for name, codes, levels in table.coded():
+        if len(levels) <= most_levels:
+            n_left = pd.Index(cell * (len(levels) + 1) + codes[rows] + 1).duplicated().sum()
+            found.append((n_left, len(levels), name))
+    if not found or min(found)[0] > pd.Index(cell).duplicated().sum() / 2:
+        return "Keep one row for each subject and visit, and check that groups= names the subject."
+    name = min(found)[-1]
+    codes, levels = factorise(table.column(name))
+    commonest = [None, *levels][np.bincount(codes + 1).argmax()]
+    return (
+        f"They differ in {name!r}. If that is a kind of record, choose one, as with "
+        f"subset={_condition(name, [commonest])!r}. If it is a centre that numbers its own "
+        f"subjects, pass {joined_ids(name, groups or 'id')}."
+    )
+
+
+def doubts_about_closing(codes: Array, time: str, visits: list[Any]) -> Iterator[str]:
+    """A closing record repeats each subject's last response, or brings the dropouts back.
+
+    `codes` stand for the responses (visits, subjects), and are negative where there is none.
+    """
+    seen, last = codes >= 0, pd.DataFrame(codes).where(codes >= 0).ffill().to_numpy()
+    # Row j of each is about the visit j + 1.
+    repeats, could_repeat = codes[1:] == last[:-1], seen[1:] & ~np.isnan(last[:-1])
+    away = ~seen[:-1]
+    returns = away & seen[1:]
+
+    def shares(events: Array, chances: Array, at: int) -> Array:
+        """At one visit, and at all the others."""
+        own, every = np.array([events[at].sum(), chances[at].sum()]), (events.sum(), chances.sum())
+        return np.array([count / max(total, 1) for count, total in (own, every - own)])
+
+    for at, visit in enumerate(visits[1:]):
+        repeating, usually_repeating = shares(repeats, could_repeat, at)
+        returning, usually_returning = shares(returns, away, at)
+        n_long_away = (returns[at] & away[at - 1]).sum() if at else 0
+        is_certain = repeating == 1 and len(np.unique(codes[at + 1, repeats[at]])) >= FEW
+        is_likely = repeating >= 0.9 and repeats[at].sum() >= 2 * FEW and usually_repeating < 0.5
+        if is_certain or is_likely:
+            sign = f"{repeats[at].sum()} of {could_repeat[at].sum()} responses repeat the last one"
+        elif n_long_away >= FEW and returning > max(0.5, 2 * usually_returning):
+            sign = f"{returns[at].sum()} of the {away[at].sum()} subjects who were away return"
+        else:
+            continue
+        message = (
+            f"At {time} {visit!r}, {sign}. That looks like a closing record, such as the end of "
+            "treatment, which hides the dropout and biases the planned visits. Leave it out with "
+            f"{subset_without(time, [visit])}."
+        )
+        if is_certain:
+            raise DataError(message)
+        yield message
+
+
+def doubts_about_imputed(table: Table, seen_rows: Array) -> Iterator[str]:
+    """CDISC's files mark the rows that they filled in, by LOCF or the like, in DTYPE."""
+    if "DTYPE" not in table.names:
+        return
+    kinds = table.column("DTYPE").iloc[seen_rows]
+    if imputed := [each for each in text_levels(kinds) if each.strip().upper().endswith("OCF")]:
+        yield (
+            f"DTYPE is {listing(imputed)} in {kinds.isin(imputed).sum()} rows, whose responses "
+            "were carried forward but count as seen, so their dropout is not adjusted for. Leave "
+            f"them out with {subset_without('DTYPE', imputed)}."
+        )
