@@ -105,13 +105,16 @@ def strength(column: Column, target: Column) -> float:
     return float(np.sqrt(np.clip(adjusted, 0, 1)))
 
 
-def associations(columns: list[Column], response: int | None) -> pd.DataFrame:
-    """A row for each column. Without a response, being missing is a gap in any other column."""
+def associations(
+    columns: list[Column], response: int | None, gaps: Array | None = None
+) -> pd.DataFrame:
+    """A row for each column. Being missing is `gaps`, or a gap in the response or any column."""
     everyone, rows = np.ones(len(columns[0].observed), dtype=bool), []
-    # A column that is always missing would make every row incomplete.
-    n_gaps = sum((~each.observed for each in columns if each.observed.any()), 0 * everyone)
+    if gaps is None:
+        # A column that is always missing would make every row incomplete.
+        judged = columns if response is None else [columns[response]]
+        gaps = ~np.all([everyone, *(x.observed for x in judged if x.observed.any())], axis=0)
     for position, column in enumerate(columns):
-        gaps = n_gaps > 0 if response is None else ~columns[response].observed
         with_gaps = strength(column, Column("binary", everyone, gaps.astype(np.intp)))
         is_other = response is not None and position != response
         with_response = strength(column, columns[response or 0]) if is_other else np.nan

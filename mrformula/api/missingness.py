@@ -6,13 +6,22 @@ import pandas as pd
 
 from mrformula.analysis.missingness import associations, read_column
 from mrformula.analysis.patterns import count_patterns
-from mrformula.errors import DataError
+from mrformula.analysis.who_left import dropout_associations, read_panel
+from mrformula.errors import DataError, FormulaError
 from mrformula.frames.table import Table, as_frame
-from mrformula.problem.inputs import Data
+from mrformula.problem.condition import read_subset
+from mrformula.problem.inputs import Data, Inputs, PerRow
 from mrformula.results.missingness import Missingness
 
 
-def missingness(data: Data, response: str | None = None) -> Missingness:
+def missingness(
+    data: Data,
+    response: str | None = None,
+    *,
+    groups: PerRow = None,
+    time: PerRow = None,
+    subset: PerRow = None,
+) -> Missingness:
     """Find the patterns of gaps, and the variables that belong in candidate models.
 
     A variable that goes both with being missing and with the response biases a complete-case
@@ -26,11 +35,16 @@ def missingness(data: Data, response: str | None = None) -> Missingness:
         pandas or polars, with any kinds of column. Those that cannot be judged get a note.
     response : str, optional
         The column to be analysed. Without it, "missing" means a gap in any column.
+    groups, time : str, Series or array, optional
+        The subject and the planned visit of each row, as in `mr_gee`. An absent visit is then a
+        gap, and variables are judged by how their last value seen goes with dropping out.
+    subset : str or Series, optional
+        The rows to look at.
 
     Returns
     -------
     Missingness
-        With `patterns`, `summary_frame()` and `plot()`.
+        With `patterns`, `summary_frame()` and `plot()`, and for long data `attendance()`.
 
     Examples
     --------
@@ -44,6 +58,21 @@ def missingness(data: Data, response: str | None = None) -> Missingness:
     frame = as_frame(data)
     if frame.columns.empty:
         raise DataError("data has no columns. Pass the table that you will analyse.")
+    if (groups is None) != (time is None):
+        raise FormulaError('Long data need both arguments, as in groups="patient", time="week".')
+    condition, mask = (subset, None) if isinstance(subset, str) else (None, subset)
+    formulas = [condition] if condition else []
+    inputs = Inputs.capture(frame, formulas, groups=groups, time=time, subset=mask)
+    if subset is not None:
+        inputs = inputs.of_rows(read_subset(inputs.table(), condition, inputs.per_row))
+    if time is None:
+        return _of_rows(inputs.frame, response)
+    panel = read_panel(inputs, response)
+    table, schedule = dropout_associations(panel, response), panel.schedule
+    return Missingness(table, schedule.patterns(), response, schedule.attendance())
+
+
+def _of_rows(frame: pd.DataFrame, response: str | None) -> Missingness:
     columns, position = [read_column(column) for _, column in frame.items()], None
     if response is not None:
         Table(frame, {}).raw(response, "response=")

@@ -31,16 +31,46 @@ class Missingness(Storable, kind="missingness"):
     True
     """
 
-    def __init__(self, table: pd.DataFrame, patterns: pd.DataFrame, response: str | None) -> None:
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        patterns: pd.DataFrame,
+        response: str | None,
+        attendance: pd.DataFrame | None = None,
+    ) -> None:
         self._table, self._patterns, self._response = table, patterns, response
+        self._attendance = attendance
 
     def _arguments(self) -> list[Any]:
-        return [self._table, self._patterns, self._response]
+        return [self._table, self._patterns, self._response, self._attendance]
 
     @property
     def patterns(self) -> pd.DataFrame:
-        """Which incomplete variables were observed together (True), and in how many rows."""
+        """Which incomplete variables were observed together (True), and in how many rows.
+
+        For long data, it is which visits were seen together, and in how many subjects.
+        """
         return self._patterns.copy()
+
+    def attendance(self) -> pd.DataFrame:
+        """Who was seen at each visit of long data.
+
+        Returns
+        -------
+        DataFrame
+            The subjects `at_risk` are `seen`, `missed` (but seen later) or `dropped_out`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, missingness
+        >>> trial = datasets.simulate_longitudinal_trial(200, rng=1)
+        >>> look = missingness(trial, "score", groups="patient", time="week")
+        >>> look.attendance()["dropped_out"].to_dict()
+        {2: 0, 4: 44, 6: 17, 8: 10}
+        """
+        if self._attendance is None:
+            raise DataError("There are no visits. Pass groups= and time= to missingness().")
+        return self._attendance.copy()
 
     def summary_frame(self) -> pd.DataFrame:
         """Each variable's gaps, and how strongly it goes with being missing and with the response.
@@ -53,6 +83,7 @@ class Missingness(Storable, kind="missingness"):
         DataFrame
             A row for each column of the data: `kind`, `n_missing`, `share_missing`,
             `with_missingness`, `with_response`, and a `note` where there is something to say.
+            In long data, being missing is dropping out, and a measurement `x` is `lag(x)`.
 
         Examples
         --------
@@ -89,7 +120,8 @@ class Missingness(Storable, kind="missingness"):
 
     def _ranked(self) -> pd.DataFrame:
         """The strengths, by their product, which is how the bias of ignoring a variable grows."""
-        names = {"with_missingness": "With being missing"}
+        event = "being missing" if self._attendance is None else "dropping out"
+        names = {"with_missingness": f"With {event}"}
         if self._response is not None:
             names["with_response"] = f"With {self._response}"
         usable = self._table.loc[~self._table["note"].isin([RESPONSE, INDICATOR]), list(names)]
@@ -97,29 +129,60 @@ class Missingness(Storable, kind="missingness"):
         order = np.argsort(-(usable.fillna(0) + FLOOR).prod(axis=1).to_numpy(), kind="stable")
         return usable.iloc[order].rename(columns=names)
 
+    def _title(self) -> str:
+        observed, counts = self._patterns.iloc[:, :-1], self._patterns.iloc[:, -1]
+        if (visits := self._attendance) is not None:
+            planned = counts.sum() * len(visits)
+            return (
+                f"{visits['dropped_out'].sum()} of {counts.sum()} subjects dropped out, and "
+                f"{planned - visits['seen'].sum()} of {planned} visits were missed"
+            )
+        if self._response is None:
+            return f"{counts[~observed.all(axis=1)].sum()} of {counts.sum()} rows have a gap"
+        n_missing = counts[~observed[self._response]].sum()
+        return f"{self._response} is missing in {n_missing} of {counts.sum()} rows"
+
     def _summary(self) -> MRSummary:
-        ranked, counts = self._ranked(), self._patterns.iloc[:, -1]
+        ranked = self._ranked()
         cells = [["Variable", *ranked.columns]]
         for name, *values in ranked.head(MOST_PRINTED).itertuples():
             cells.append([str(name), *("" if np.isnan(x) else f"{x:.2f}" for x in values)])
-        observed = self._patterns.iloc[:, :-1]
-        if self._response is None:
-            n_incomplete = counts[~observed.all(axis=1)].sum()
-            title, advice = f"{n_incomplete} of {counts.sum()} rows have a gap", ""
-        else:
-            n_missing = counts[~observed[self._response]].sum()
-            title = f"{self._response} is missing in {n_missing} of {counts.sum()} rows"
-            advice = " A variable that is strong in both columns belongs in the candidate models."
-        notes = [f"Strengths of association run from 0 to 1.{advice}"]
+        contents, notes = [cells], ["Strengths of association run from 0 to 1."]
+        if self._response is not None:
+            notes[0] += (
+                " A variable that is strong in both columns belongs in the candidate models."
+            )
+        judged = self._table if self._response is None else self._table.loc[[self._response]]
+        if self._attendance is not None:
+            header = [
+                self._attendance.index.name,
+                "At risk",
+                "Seen",
+                "Returned later",
+                "Dropped out",
+            ]
+            contents.insert(
+                0, [header, *([*map(str, row)] for row in self._attendance.itertuples())]
+            )
+            notes.append("lag(x) is the last value of x that was seen before a visit.")
+        elif not judged["n_missing"].any():
+            notes.append(
+                "If these are repeated measures, a missed visit may have no row. Pass groups= and "
+                "time= to count those."
+            )
         if len(ranked) > MOST_PRINTED:
             notes.append(f"These are the first {MOST_PRINTED}; summary_frame() has every variable.")
         table = self._table[self._table["note"] != RESPONSE]
         if len(gappy := table.index[table["n_missing"] > 0]):
             which = "Other variables" if self._response else "Variables"
-            notes.append(f"{which} with gaps: {listing(gappy)}. See patterns.")
+            where = "patterns" if self._attendance is None else "summary_frame()"
+            notes.append(f"{which} with gaps: {listing(gappy)}. See {where}.")
         noted = table[table["note"] != ""].groupby("note", sort=False).groups
         notes += [f"{listing(names, 5)}: {note}." for note, names in noted.items()]
-        return MRSummary([MRTable(cells, "l", has_header=True, title=title)], notes)
+        titled = zip(contents, (self._title(), None), strict=False)
+        return MRSummary(
+            [MRTable(x, "l", has_header=True, title=title) for x, title in titled], notes
+        )
 
     def __repr__(self) -> str:
         return self._summary().as_text()

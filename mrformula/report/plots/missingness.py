@@ -47,12 +47,16 @@ def _patterns(patterns: pd.DataFrame, ax: Axes) -> None:
     from matplotlib.colors import ListedColormap
 
     gaps, counts = ~patterns.iloc[:, :-1].to_numpy(dtype=bool), patterns.iloc[:, -1].to_numpy()
+    commonest = np.argsort(-counts, kind="stable")[:MOST_PATTERNS]
     order = np.argsort(-(counts @ gaps), kind="stable")[:MOST_VARIABLES]
-    cells = gaps[:MOST_PATTERNS, order].T
+    if has_visits := patterns.columns[-1] == "subjects":
+        order = np.sort(order)
+    cells = gaps[commonest][:, order].T
     ax.pcolormesh(cells, cmap=ListedColormap(["0.9", "0.2"]), vmin=0, vmax=1, edgecolors="white")
-    ax.set_xticks(np.arange(cells.shape[1]) + 0.5, map(str, counts[:MOST_PATTERNS]), fontsize=8)
+    ax.set_xticks(np.arange(cells.shape[1]) + 0.5, map(str, counts[commonest]), fontsize=8)
     ax.set_yticks(np.arange(len(order)) + 0.5, [text(name) for name in patterns.columns[order]])
-    ax.set(xlabel="Rows (dark: missing)", ylim=(len(order), 0), aspect="equal", anchor="N")
+    noun = "Subjects" if has_visits else "Rows"
+    ax.set(xlabel=f"{noun} (dark: missing)", ylim=(len(order), 0), aspect="equal", anchor="N")
     ax.set_title(_counted("Patterns", cells.shape[1], len(patterns), "commonest"))
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
