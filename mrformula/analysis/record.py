@@ -110,6 +110,7 @@ class Record:
         frame = self.inputs.frame
         used = [each for text in self.spec.formulas for each in expressions_in(text, frame.columns)]
         named = [name for each in used for name in each.variables]
+        named += [str(column.name) for key, column in self.inputs.per_row.items() if key == "time"]
         kept = frame.columns.isin([*named, *self.columns, *also])
         return replace(self, inputs=replace(self.inputs, frame=frame.loc[:, kept]))
 

@@ -109,7 +109,8 @@ class Sensitivity(Storable, kind="sensitivity"):
         >>> analysis = fit.sensitivity({1: [-200, 0]}, by="trt")
         >>> latex = analysis.summary("trt").as_latex()
         """
-        deltas = [self._search.columns[p] for p in self._search.varying] or self._search.columns
+        deltas = [self._search.columns[p] for p in self._search.varying]
+        deltas = deltas or [x for x in self._search.columns if self._table[x].any()]
         notes = [
             f"delta is how far the missing values of {self._record.response} are, on average, "
             + (
@@ -120,9 +121,8 @@ class Sensitivity(Storable, kind="sensitivity"):
         ]
         columns = zip(self._search.columns, self._grid.values(), strict=True)
         held = {column: values[0] for column, values in columns if column not in deltas}
-        if len(self._grid) > MOST_COLUMNS:  # as by arm and visit, where most levels have no shift
-            deltas = [x for x in deltas if x in self._table and self._table[x].any()] or deltas[:1]
-            held = {column: value for column, value in held.items() if value}
+        if len(unshifted := [column for column, value in held.items() if not value]) > 2:
+            held = {column: value for column, value in held.items() if column not in unshifted}
             notes.append("It is 0 for the levels that are not named here.")
         notes += [f"{column} is held at {value:g}." for column, value in held.items()]
         if term is None and self._default_term is None:

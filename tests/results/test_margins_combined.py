@@ -102,7 +102,8 @@ def test_setting_the_visit_sets_what_depends_on_it(panel, formula, options):
     fit = gee(formula, panel, propensity="~ lag(s)", cov_type="sandwich", **options)
     by_visit = fit.marginal_effects("arm", by="visit")
     assert "Test that the effect is equal" in by_visit.summary().as_text()
-    assert_same(fit.marginal_effects("arm", at={"visit": [1, 2, 3]}), by_visit)
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert_same(loaded.marginal_effects("arm", at={"visit": [1, 2, 3]}), by_visit)
     treated = fit.marginal_means("arm", by="visit", at={"arm": 1})
     assert_same(fit.marginal_means("visit", at={"arm": 1, "visit": [1, 2, 3]}), treated)
 
