@@ -4,6 +4,7 @@ A task sees only the rows that it is to analyse. The design is read from all of 
 and then takes the place of the task's sampling.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.replicate_checks import doubts_about_scale, refuse_other_than_weights
-from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
+from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import parse
-from mrformula.frames.columns import factorise, tidy, unmixed
+from mrformula.frames.columns import doubts_about_levels, factorise, tidy, unmixed
 from mrformula.frames.table import Table
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
@@ -48,6 +49,7 @@ def compile_in_design(task: Task[P], spec: Specification, inputs: Inputs) -> Com
     design = _strata(columns) if columns.per_row.keys() & {"strata", "fpc"} else None
     compiled = task.compile_rows(spec, inputs, chosen)
     rows, sampling = compiled.sampled_rows, compiled.problem.sampling
+    notes_on_design: list[str] = []
     if design is not None:
         own = replace(design.sampling.take(rows), weights=sampling.weights)
         sampling, notes_on_design = _with_lonely_strata(own, design, spec, compiled)
@@ -55,12 +57,11 @@ def compile_in_design(task: Task[P], spec: Specification, inputs: Inputs) -> Com
         sampling, notes_on_design = _replicated(columns, spec, sampling.weights, rows)
     elif sampling.clusters is not None:
         sampling = _with_all_clusters(sampling, columns, chosen, rows)
-        notes_on_design = _doubts_about_clusters(sampling, columns.unit)
-    else:
-        notes_on_design = []
     sampling = replace(sampling, stated_df=spec.df)
     if design is not None or spec.replicate_scale:
         notes.append(_describe(sampling, spec))
+    for doubt in _doubts(columns, sampling):
+        compiled.rows.caution(doubt)
     problem = replace(compiled.problem, sampling=sampling)
     return replace(compiled, problem=problem, notes=[*notes, *notes_on_design, *compiled.notes])
 
@@ -317,12 +318,12 @@ def _with_all_clusters(
     return replace(sampling, n_clusters=sampling.n_units + n_empty)
 
 
-def _doubts_about_clusters(sampling: Sampling, argument: str) -> list[str]:
-    if sampling.n_units > FEW_CLUSTERS or len(sampling.weights) < MANY_ROWS * sampling.n_units:
-        return []
-    doubt = (
-        f"{argument} makes only {sampling} of {len(sampling.weights)} rows. If this is a survey "
-        "that numbers its clusters within each stratum, as NHANES does, pass strata= too."
-    )
-    warn(doubt, DataWarning)
-    return [doubt]
+def _doubts(columns: DesignColumns, sampling: Sampling) -> Iterator[str]:
+    for name in sorted(columns.per_row.keys() & {"strata", "clusters"}):  # a task checks `groups`
+        yield from doubts_about_levels(tidy(columns.per_row[name]), name)
+    is_few = sampling.n_units <= min(FEW_CLUSTERS, len(sampling.weights) / MANY_ROWS)
+    if is_few and not isinstance(sampling, Stratified):
+        yield (
+            f"{columns.unit} makes only {sampling} of {len(sampling.weights)} rows. If this is a "
+            "survey that numbers its clusters within strata, as NHANES does, pass strata= too."
+        )

@@ -3,11 +3,14 @@
 from mrformula.api.options import Models, Rng, Roles, Settings, formula_of_response, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.methods.registry import MethodName
-from mrformula.problem.candidates import Candidates, FamilyLike
-from mrformula.problem.inputs import Data, PerRow
+from mrformula.problem.candidates import Candidates, FamilyLike, resolve_family
+from mrformula.problem.inputs import Data, Inputs, PerRow
+from mrformula.problem.response import has_many_levels
 from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing, Shares
 from mrformula.results.mr_results import MRResults
+from mrformula.results.share_results import ShareResults
 from mrformula.tasks.regression import Mean, Regression
+from mrformula.tasks.shares import LevelShares
 
 
 def mr_glm(
@@ -163,7 +166,8 @@ def mr_mean(
     Parameters
     ----------
     response : str
-        A column, or an expression such as ``"log(y)"``.
+        A column, or an expression such as ``"log(y)"``. A factor with over two levels gives each
+        level's share, and its outcome candidates are multinomial logits.
     data : pandas or polars DataFrame
         With NaN, None or NA where the response is missing.
     family : str or statsmodels family
@@ -180,7 +184,8 @@ def mr_mean(
     Returns
     -------
     MRResults
-        With the one term "mean". A proportion's interval is formed on the logit scale.
+        With the one term "mean", or a term for each share. A proportion's interval is formed on the
+        logit scale.
 
     Examples
     --------
@@ -198,4 +203,7 @@ def mr_mean(
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     formula = formula_of_response(response, data)
+    table = Inputs.capture(data, [formula]).table()
+    if resolve_family(family).is_linear and has_many_levels(formula, table):
+        return ShareResults(run(LevelShares(), formula, data, models, design, settings))
     return MRResults(run(Mean(), formula, data, models, design, settings))

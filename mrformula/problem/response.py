@@ -1,20 +1,32 @@
 """The response: which rows have it, its values, and whether they suit a family."""
 
 import re
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
+from mrformula.errors import (
+    DataError,
+    FormulaError,
+    InferenceWarning,
+    MRFormulaError,
+    collected_warnings,
+    listing,
+    warn,
+)
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
-from mrformula.formula.parsing import Formula
+from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import gaps_as_text, recode, refuse_numbers_as_text, text_levels
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.families import Family
+from mrformula.numerics.families import BINOMIAL, Family
+
+MULTINOMIAL = Family("multinomial", BINOMIAL.link)  # reads a factor as its levels' positions
+MOST_LEVELS = 100
 
 
 @dataclass(frozen=True)
@@ -22,6 +34,7 @@ class Response:
     name: str
     values: Array  # NaN where missing
     levels: list[Any] | None  # the two levels that 0 and 1 stand for
+    categories: list[Any] = field(default_factory=list)  # or, if multinomial, those of 0, 1, 2...
 
     @property
     def label(self) -> str:
@@ -47,6 +60,19 @@ def response_variables(formula: Formula, table: Table) -> list[str]:
     if not own:
         raise FormulaError(f"{formula.text!r} has its response on both sides. Remove it from one.")
     return [name for name in own if table.gaps(name, "the response").any()] or own[:1]
+
+
+def has_many_levels(formula: str, table: Table) -> bool:
+    """Whether the response is a factor of over two levels. Its faults are for `read_response`."""
+    with suppress(MRFormulaError), collected_warnings():
+        response = response_of(parse(formula, table.names))
+        if response.is_column and table.column(response.variables[0]).dtype == float:
+            return False
+        observed = ~np.any([table.gaps(name) for name in response.variables], axis=0)
+        if response.variables and observed.any():
+            found = Evaluator(table.take(observed), "the response").learn(response)[0]
+            return isinstance(found, Levels) and len(found.levels) > 2
+    return False
 
 
 def is_counts(expression: Expression) -> bool:
@@ -110,8 +136,10 @@ def read_response(
         _refuse_gaps_as_text(table, name)
     used = table.only(expression.variables)
     found = Evaluator(used.take(observed), user).learn(expression)[0]
-    levels = None
-    if isinstance(found, Levels):
+    levels, categories = None, []
+    if isinstance(found, Levels) and family is MULTINOMIAL and len(found.levels) <= MOST_LEVELS:
+        categories, found = found.levels, found.codes
+    elif isinstance(found, Levels):
         levels = _two_levels(expression.name, found.levels, family)
         found = recode(found.codes, found.levels, levels)
     if is_counts(expression):
@@ -133,7 +161,7 @@ def read_response(
         )
     if np.abs(found).max() > 1e100:
         raise DataError(f"{expression.name!r} is too large to compute with. Rescale it.")
-    return Response(expression.name, values, levels)
+    return Response(expression.name, values, levels, categories)
 
 
 def _refuse_gaps_as_text(table: Table, name: str) -> None:
@@ -153,7 +181,8 @@ def _two_levels(name: str, levels: list[Any], family: Family) -> list[Any]:
     if len(levels) > 2:
         raise DataError(
             f"{name!r} has {len(levels)} levels ({listing(levels, 5)}), but must be numeric or "
-            "have two. Convert it to numbers, or model one level with I(y == level)."
+            "have two. Convert it to numbers, or model one level with I(y == level). For the "
+            f"shares of up to {MOST_LEVELS} levels, use mr_mean without family=."
         )
     if not is_boolean and family.name != "binomial":
         raise DataError(
@@ -166,7 +195,7 @@ def _two_levels(name: str, levels: list[Any], family: Family) -> list[Any]:
 def check_range(response: Response, family: Family, table: Table, user: str) -> None:
     """Refuse a response that `family` cannot have produced."""
     y = response.values
-    if family.name == "gaussian":
+    if family.name in ("gaussian", MULTINOMIAL.name):
         return
     if family.name == "binomial":
         outside, rule = (y < 0) | (y > 1), "between 0 and 1"

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from mrformula import DataError, MRResults, mr_glm, mr_mean
+from mrformula import DataError, MRResults, cel_glm, mr_ate, mr_glm, mr_mean, mr_quantreg
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.replicate_checks import refuse_other_than_weights
 from mrformula.frames.table import Table
@@ -234,3 +234,25 @@ def test_deleting_a_cluster_of_subjects_redoes_the_adjustment(practices):
         for label in range(5)
     ]
     np.testing.assert_allclose(fit.bse, np.std(cold, axis=0) * 2, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "options"),
+    [
+        (mr_glm, "event ~ x", {**MODELS, "family": "binomial"}),
+        (mr_mean, "cut(y, c(-Inf, 4, 6, Inf))", {**MODELS, "calibration": "entropy"}),
+        (mr_ate, "y ~ arm", {"propensity": "~ x", "missing_propensity": "~ s"}),
+        (mr_quantreg, "y ~ 1", MODELS),
+        (cel_glm, "y ~ x", {**MODELS, "bandwidth": 0.6}),
+    ],
+)
+def test_every_task_takes_a_few_negative_replicate_weights(function, formula, options):
+    replicates = successive_differences(SURVEY["w"], 8)
+    negative = replicates.mask(np.random.default_rng(0).random(replicates.shape) < 0.01, -0.01)
+    design = {**options, "weights": "w", "replicate_scale": 0.48}
+    fit, expected = (
+        function(formula, SURVEY, **design, replicate_weights=each)
+        for each in (negative, negative.clip(lower=0))
+    )
+    assert fit.n_failed == 0
+    np.testing.assert_allclose(fit.bse, expected.bse, rtol=0.02)
