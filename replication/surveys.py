@@ -5,7 +5,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from mrformula import mr_glm, mr_mean
 from replication.common import quiet
@@ -14,6 +14,8 @@ N_STRATA, CLUSTERS, PEOPLE = 20, 60, 100
 RIGHT, WRONG = "~ x + s + poor", "~ x + u"
 DESIGN = {"weights": "weight", "strata": "stratum", "groups": "cluster"}
 SUBSET = "cluster_effect > -0.2 & u > 0"  # a third of the clusters have none of it
+REGION = "stratum < 3"
+ANSWERS = ["agree", "disagree", "neither", "don't know"]
 
 
 @cache
@@ -26,6 +28,9 @@ def population():
     poor = 1 * (rng.random(len(x)) < expit(-1 - 0.5 * x))
     y = 1 + 0.5 * x + s - poor + effect + noise
     columns = {"x": x, "s": s, "u": u, "poor": poor, "cluster_effect": effect, "y": y}
+    log_odds = [0 * s, 0.8 * s - poor + effect, -0.5 - 0.5 * s + 0.3 * x, -2 + 0.4 * s + poor]
+    codes = (softmax(log_odds, axis=0).cumsum(axis=0) < rng.random(len(x))).sum(axis=0)
+    columns["answer"] = pd.Categorical.from_codes(codes, ANSWERS)
     return pd.DataFrame({"stratum": stratum, "cluster": cluster % CLUSTERS, **columns})
 
 
@@ -36,14 +41,14 @@ def sample(rng):
     chance = np.where(people["poor"], 0.6, 0.2)
     people = people.assign(weight=CLUSTERS / 2 / chance)[rng.random(len(people)) < chance]
     responds = rng.random(len(people)) < expit(1.2 + 0.6 * people["s"] - 0.6 * people["poor"])
-    return people.assign(y=people["y"].where(responds))
+    return people.assign(y=people["y"].where(responds), answer=people["answer"].where(responds))
 
 
-def estimators(function, formula, cov_types, **options):
+def estimators(function, formula, cov_types, right_outcome=RIGHT, **options):
     fit = partial(quiet, function, formula, **DESIGN, **options, n_boot=200)
     models = {
         "propensity right": {"propensity": [RIGHT, WRONG], "outcome": WRONG},
-        "outcome right": {"propensity": WRONG, "outcome": [RIGHT, WRONG]},
+        "outcome right": {"propensity": WRONG, "outcome": [right_outcome, WRONG]},
     }
     return {
         f"{name}, {cov_type}": fit(**own, cov_type=cov_type)
@@ -72,6 +77,18 @@ def studies():
             sample,
             estimators(mr_mean, "y", ("jackknife",), subset=SUBSET),
             everyone.query(SUBSET)["y"].mean(),
+            600,
+        ),
+        "The mean of a region: 3 of 20 strata, 6 clusters, about 200 people": (
+            sample,
+            estimators(mr_mean, "y", ("jackknife",), subset=REGION),
+            everyone.query(REGION)["y"].mean(),
+            1000,
+        ),
+        f"Shares of four answers: {about}": (
+            sample,
+            estimators(mr_mean, "answer", ("jackknife",), f"{RIGHT} + cluster_effect"),
+            everyone["answer"].value_counts(normalize=True).rename("answer[{}]".format),
             600,
         ),
     }
