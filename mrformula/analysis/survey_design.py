@@ -7,13 +7,12 @@ and then takes the place of the task's sampling.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mrformula.analysis.replicate_checks import doubts_about_scale, refuse_other_than_weights
-from mrformula.errors import DataError, FormulaError, listing
+from mrformula.errors import DataError, FormulaError
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import parse
@@ -30,6 +29,7 @@ from mrformula.problem.specification import LonelyPSU, Specification
 from mrformula.tasks.base import Task
 
 FEW_CLUSTERS, MANY_ROWS = 5, 200
+OF_A_DESIGN = {"groups", "strata", "fpc"}
 LONELY: dict[LonelyPSU, str] = {
     "certainty": "adds no variance",
     "adjust": "is compared with the whole sample",
@@ -51,8 +51,8 @@ def compile_in_design(task: Task[P], spec: Specification, inputs: Inputs) -> Com
     rows, sampling = compiled.sampled_rows, compiled.problem.sampling
     notes_on_design: list[str] = []
     if design is not None:
-        own = replace(design.sampling.take(rows), weights=sampling.weights)
-        sampling, notes_on_design = _with_lonely_strata(own, design, spec, compiled)
+        own = replace(design.take(rows), weights=sampling.weights)
+        sampling, notes_on_design = _with_lonely_strata(own, spec, compiled)
     elif spec.replicate_scale:
         sampling, notes_on_design = _replicated(columns, spec, sampling.weights, rows)
     elif sampling.clusters is not None:
@@ -71,13 +71,12 @@ def with_derived_weights(spec: Specification, inputs: Inputs) -> Inputs:
     if not spec.derives_weights:
         return inputs
     design = _strata(DesignColumns(inputs.table(), inputs.per_row))
-    sampling = design.sampling
-    if (unknown := sampling.fractions == 0).any():
+    if (unknown := design.fractions == 0).any():
         raise DataError(
             f"fpc gives no population count for {design.which(unknown)}, so the sampling weights "
             "cannot be derived from it. Pass weights=."
         )
-    weights = pd.Series(1 / sampling.fractions[sampling.strata][sampling.units])
+    weights = pd.Series(1 / design.fractions[design.strata][design.units])
     return replace(inputs, per_row=inputs.per_row | {"weights": weights})
 
 
@@ -130,19 +129,6 @@ class DesignColumns:
         )
 
 
-@dataclass(frozen=True)
-class StratifiedDesign:
-    """The sampling of all the caller's rows, with the names of its strata."""
-
-    sampling: Stratified
-    names: list[Any]
-
-    def which(self, strata: Array) -> str:
-        named = [self.names[code] for code in np.flatnonzero(strata)]
-        noun = "strata" if len(named) > 1 else "stratum"
-        return "the sample" if self.names == [None] else f"the {noun} {listing(named)}"
-
-
 def _rows_to_analyse(columns: DesignColumns, spec: Specification) -> tuple[Array, list[str]]:
     table, per_row = columns.table, columns.per_row
     chosen, notes = np.ones(len(table), dtype=bool), []
@@ -154,17 +140,10 @@ def _rows_to_analyse(columns: DesignColumns, spec: Specification) -> tuple[Array
     if is_zero.any() and (chosen & ~is_zero).any():
         notes.append(f"{is_zero.sum()} rows have a sampling weight of zero and are not counted.")
         chosen = chosen & ~is_zero
-    is_survey = "weights" in per_row and per_row.keys() & {
-        "groups",
-        "strata",
-        "fpc",
-        replicate_name(0),
-    }
+    is_survey = "weights" in per_row and (spec.replicate_scale or per_row.keys() & OF_A_DESIGN)
     if is_survey and spec.missing != "drop" and "time" not in per_row:
-        for name in sorted(
-            per_row.keys() & {"weights", "groups"}
-        ):  # or the task would advise a drop
-            columns.gaps(name, chosen)
+        for name in sorted(per_row.keys() & {"weights", "groups"}):
+            columns.gaps(name, chosen)  # before the task does, which would advise dropping rows
     return chosen, notes
 
 
@@ -188,11 +167,13 @@ def _subset(table: Table, spec: Specification, given: pd.Series | None) -> Array
     return column.to_numpy()
 
 
-def _strata(columns: DesignColumns) -> StratifiedDesign:
+def _strata(columns: DesignColumns) -> Stratified:
+    """The design of all the caller's rows."""
     per_row, length = columns.per_row, len(columns.table)
     given = [name for name in ("strata", columns.unit, "fpc") if name in per_row]
     is_sampled = ~np.any([columns.gaps(name) for name in given], axis=0)
-    codes, names = np.zeros(is_sampled.sum(), dtype=np.intp), [None]
+    codes = np.zeros(is_sampled.sum(), dtype=np.intp)
+    names: list[object] = []
     if "strata" in per_row:
         codes, names = factorise(unmixed(per_row["strata"][is_sampled]))
     own = np.arange(len(codes))
@@ -201,17 +182,16 @@ def _strata(columns: DesignColumns) -> StratifiedDesign:
     units, strata = np.zeros(length, dtype=np.intp), np.zeros(own.max(initial=0) + 1, dtype=np.intp)
     units[is_sampled], strata[own] = own, codes
     about = np.ones(length), units, len(strata), f"{columns.noun}s"
-    sampling = Stratified(*about, strata=strata, fractions=np.zeros(len(names)))
-    design = StratifiedDesign(sampling, names)
+    design = Stratified(*about, strata=strata, fractions=np.zeros(len(names) or 1), names=names)
     if "fpc" not in per_row:
         return design
-    fractions = _fractions(columns.numbers("fpc", finite=False)[is_sampled], codes, design)
-    return replace(design, sampling=replace(sampling, fractions=fractions))
+    fpc = columns.numbers("fpc", finite=False)[is_sampled]
+    return replace(design, fractions=_fractions(fpc, codes, design))
 
 
-def _fractions(fpc: Array, codes: Array, design: StratifiedDesign) -> Array:
+def _fractions(fpc: Array, codes: Array, design: Stratified) -> Array:
     """As in survey, `fpc` holds the fractions themselves if none of its values is above one."""
-    sizes, noun = design.sampling.sizes, design.sampling.noun
+    sizes, noun = design.sizes, design.noun
     given = np.zeros(len(sizes))
     given[codes] = fpc
     if (varies := np.bincount(codes, fpc != given[codes]) > 0).any():
@@ -236,7 +216,7 @@ def _fractions(fpc: Array, codes: Array, design: StratifiedDesign) -> Array:
 
 
 def _with_lonely_strata(
-    sampling: Stratified, design: StratifiedDesign, spec: Specification, compiled: Compiled
+    sampling: Stratified, spec: Specification, compiled: Compiled
 ) -> tuple[Stratified, list[str]]:
     """Apply `lonely_psu` to the strata of one unit that play a part in the estimate."""
     units = sampling.units[compiled.problem.owners]
@@ -247,7 +227,7 @@ def _with_lonely_strata(
     if not lonely.any():
         return sampling, []
     each = "each of " * bool(lonely.sum() > 1)
-    fact = f"There is only one {sampling.noun[:-1]} in {each}{design.which(lonely)}"
+    fact = f"There is only one {sampling.noun[:-1]} in {each}{sampling.which(lonely)}"
     if plays.sum() == 1:
         raise DataError(
             f"{fact}, which is all that is analysed, so there is no standard error. Analyse a "
@@ -301,8 +281,10 @@ def _replicated(
 def _with_all_clusters(
     sampling: Sampling, columns: DesignColumns, chosen: Array, rows: Array
 ) -> Sampling:
-    """With any clusters above the task's subjects, and those that hold no row of the subset."""
-    if columns.unit == "groups" and chosen.all():
+    """With any clusters above the task's subjects, and those that hold no row of the analysis."""
+    # A survey also keeps a cluster whose rows were all dropped for their gaps.
+    kept = rows if columns.per_row.keys() & {"weights", "clusters"} else np.flatnonzero(chosen)
+    if columns.unit == "groups" and len(kept) == len(chosen):
         return sampling
     codes = factorise(unmixed(columns.per_row[columns.unit]))[0]
     if columns.unit == "clusters":
@@ -314,7 +296,7 @@ def _with_all_clusters(
                 "Pass a variable with several clusters, or leave clusters out."
             )
         sampling = Sampling(sampling.weights, clusters)
-    n_empty = len(np.setdiff1d(codes[codes >= 0], codes[chosen]))
+    n_empty = len(np.setdiff1d(codes[codes >= 0], codes[kept]))
     return replace(sampling, n_clusters=sampling.n_units + n_empty)
 
 

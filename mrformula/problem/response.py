@@ -7,15 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.errors import (
-    DataError,
-    FormulaError,
-    InferenceWarning,
-    MRFormulaError,
-    collected_warnings,
-    listing,
-    warn,
-)
+from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula, parse
@@ -64,7 +56,7 @@ def response_variables(formula: Formula, table: Table) -> list[str]:
 
 def has_many_levels(formula: str, table: Table) -> bool:
     """Whether the response is a factor of over two levels. Its faults are for `read_response`."""
-    with suppress(MRFormulaError), collected_warnings():
+    with suppress(DataError, FormulaError):
         response = response_of(parse(formula, table.names))
         if response.is_column and table.column(response.variables[0]).dtype == float:
             return False

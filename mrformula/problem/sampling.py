@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
+from typing_extensions import Self
 
+from mrformula.errors import listing
 from mrformula.numerics.arrays import Array
 
 
@@ -21,7 +25,7 @@ class Sampling:
     stated_df: float | None = None  # which replaces the count
     inflation: float = 1.0  # of the variance, for strata that give none of their own
 
-    def take(self, rows: Array) -> Sampling:
+    def take(self, rows: Array) -> Self:
         clusters = None if self.clusters is None else self.clusters[rows]
         return replace(self, weights=self.weights[rows], clusters=clusters)
 
@@ -116,6 +120,7 @@ class Stratified(Sampling):
 
     strata: Array  # of each unit, numbered from zero
     fractions: Array  # for each stratum, the share of its units that was sampled
+    names: Sequence[object] = ()  # of the strata, if they were given
     adjusts_lonely: bool = False
 
     @cached_property
@@ -139,6 +144,12 @@ class Stratified(Sampling):
     def __str__(self) -> str:
         strata = f" in {len(self.sizes)} strata" if len(self.sizes) > 1 else ""
         return super().__str__() + strata
+
+    def which(self, strata: Array) -> str:
+        """The strata in a mask, for a message."""
+        named = list(compress(self.names, strata))
+        noun = "strata" if len(named) > 1 else "stratum"
+        return f"the {noun} {listing(named)}" if named else "the sample"
 
     @property
     def counted_df(self) -> int:
@@ -184,7 +195,7 @@ class Replicated(Sampling):
     replicates: Array  # (R, n), on the scale of `weights`; some may be negative
     scales: Array  # (R,)
 
-    def take(self, rows: Array) -> Sampling:
+    def take(self, rows: Array) -> Self:
         return replace(
             self, weights=self.weights[rows], replicates=self.replicates.take(rows, axis=1)
         )

@@ -140,8 +140,8 @@ CASES = {
 }
 
 
-def fit(**arguments):
-    return mr_mean("full", **{"data": FILE, **DESIGN, "method": "cc", **arguments})
+def fit(response="full", **arguments):
+    return mr_mean(response, **{"data": FILE, **DESIGN, "method": "cc", **arguments})
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -188,3 +188,14 @@ def test_the_warning_about_a_stratum_spelt_in_two_ways():
     with pytest.warns(DataWarning, match=r"strata has levels that differ only by spaces.*strip"):
         fit(strata=strata, lonely_psu="adjust")
     assert_same(fit(strata=strata.str.strip()), fit())
+
+
+@pytest.mark.parametrize("design", [{}, {"strata": None, "groups": "clinic"}, REPLICATED])
+def test_missing_drop_keeps_the_design_as_a_subset_does(design):
+    has_gap = SURVEY["clinic"] % 15 == 3  # whole clusters
+    data = FILE.assign(x=FILE["x"].mask(has_gap))
+    options = {"data": data, "propensity": "~ x", "method": "mr", **design}
+    with pytest.warns(DataWarning, match="Dropped"):
+        dropped = fit("y", **options, missing="drop")
+    expected = fit("y", **options, subset=~has_gap)
+    np.testing.assert_allclose(dropped.summary_frame(), expected.summary_frame())
