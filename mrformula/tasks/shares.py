@@ -6,11 +6,12 @@ method treats the levels alike and is linear in the response, so the shares sum 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from mrformula.errors import FormulaError, InferenceWarning, listing
-from mrformula.methods.base import Method
+from mrformula.methods.base import Method, Use
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import summed
 from mrformula.numerics.families import BINOMIAL, GAUSSIAN
@@ -25,8 +26,8 @@ from mrformula.solving.fit import Fit
 from mrformula.solving.fitted_step import Expected
 from mrformula.solving.solver import Solver
 from mrformula.solving.working_models import Target
-from mrformula.tasks.base import Caution, Report
-from mrformula.tasks.regression import Mean, compile_regression, report_regression, solve
+from mrformula.tasks.base import Caution, Report, Task
+from mrformula.tasks.regression import compile_regression, report_regression, solve
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,10 +42,14 @@ class SharesProblem(Problem):
 
 
 @dataclass(frozen=True)
-class LevelShares(Mean):
+class LevelShares(Task[SharesProblem, Estimate]):
     name, title = "shares", "Shares with Missing Data"
 
-    def compile(self, spec: Specification, inputs: Inputs) -> Compiled:
+    @property
+    def needs(self) -> tuple[Use, ...]:
+        return ("means",)
+
+    def compile(self, spec: Specification, inputs: Inputs) -> Compiled[SharesProblem]:
         if spec.cov_type in THEOREMS:
             raise FormulaError(
                 f'cov_type={spec.cov_type!r} does not cover shares. Use "jackknife".'
@@ -60,9 +65,10 @@ class LevelShares(Mean):
         if any(model.linear and model.linear.offset is not None for model in step.outcome):
             raise FormulaError("A multinomial outcome candidate takes no offset. Remove it.")
         step = replace(step, outcome=[replace(model, family=BINOMIAL) for model in step.outcome])
-        fields = vars(compiled.problem) | {"spec": spec, "steps": [step]}
+        fields = vars(replace(compiled.problem, spec=spec, steps=[step]))
         names = [f"{response.name}[{level}]" for level in response.categories]
-        return replace(compiled, problem=SharesProblem(**fields, names=names))
+        problem = SharesProblem(**fields, names=names)
+        return cast(Compiled[SharesProblem], replace(compiled, problem=problem))
 
     def estimate(self, problem: SharesProblem, method: Method, solver: Solver) -> Estimate:
         indicators = [
@@ -86,7 +92,7 @@ class LevelShares(Mean):
                 InferenceWarning,
             )
 
-    def for_shifts(self, compiled: Compiled) -> Problem:
+    def for_shifts(self, compiled: Compiled) -> SharesProblem:
         raise FormulaError(
             "sensitivity() shifts a mean, and shares must sum to one. Use it on one level's "
             "share, as from mr_mean(\"I(y == 'yes')\", ...)."
