@@ -12,15 +12,13 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.replicate_checks import doubts_about_scale, refuse_other_than_weights
-from mrformula.errors import DataError, FormulaError
-from mrformula.formula.engines import Levels
-from mrformula.formula.evaluation import Evaluator
-from mrformula.formula.parsing import parse
+from mrformula.errors import DataError
 from mrformula.frames.columns import doubts_about_levels, factorise, tidy, unmixed
 from mrformula.frames.table import Table
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
 from mrformula.problem.compiled import Compiled
+from mrformula.problem.condition import read_subset
 from mrformula.problem.inputs import Inputs, within
 from mrformula.problem.problem import P
 from mrformula.problem.rows import finite_numbers
@@ -133,7 +131,7 @@ def _rows_to_analyse(columns: DesignColumns, spec: Specification) -> tuple[Array
     table, per_row = columns.table, columns.per_row
     chosen, notes = np.ones(len(table), dtype=bool), []
     if spec.subset is not None or "subset" in per_row:
-        chosen = _subset(table, spec, per_row.get("subset"))
+        chosen = read_subset(table, spec.subset, per_row)
         condition = "" if spec.subset is None else f" where {spec.subset}"
         notes.append(f"The subset is the {chosen.sum()} of {len(table)} rows{condition}.")
     is_zero = chosen & columns.is_weightless
@@ -145,26 +143,6 @@ def _rows_to_analyse(columns: DesignColumns, spec: Specification) -> tuple[Array
         for name in sorted(per_row.keys() & {"weights", "groups"}):
             columns.gaps(name, chosen)  # before the task does, which would advise dropping rows
     return chosen, notes
-
-
-def _subset(table: Table, spec: Specification, given: pd.Series | None) -> Array:
-    remedy = 'Give a condition such as subset="age >= 18", or a boolean Series.'
-    if given is None:
-        (condition,) = parse(f"~ I({spec.subset})", table.names).factors
-        values = Evaluator(table, "subset=").learn(condition)[0]
-        given = pd.Series(
-            np.array(values.levels)[values.codes] if isinstance(values, Levels) else values
-        )
-    if given.hasnans:
-        raise DataError(
-            f"subset is missing in {table.where(given.isna().to_numpy())}, so those rows are "
-            "neither in it nor out of it. Decide for them, as with .fillna(False)."
-        )
-    if (column := tidy(given)).dtype != bool:
-        raise FormulaError(f"subset must be true or false in each row. {remedy}")
-    if not column.any():
-        raise DataError(f"subset is true in none of the {len(table)} rows. Check the condition.")
-    return column.to_numpy()
 
 
 def _strata(columns: DesignColumns) -> Stratified:

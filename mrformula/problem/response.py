@@ -11,7 +11,7 @@ from mrformula.errors import DataError, FormulaError, InferenceWarning, listing,
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula, parse
-from mrformula.formula.syntax import Expression
+from mrformula.formula.syntax import Expression, is_condition
 from mrformula.frames.columns import gaps_as_text, recode, refuse_numbers_as_text, text_levels
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
@@ -127,7 +127,11 @@ def read_response(
     for name in expression.variables:
         _refuse_gaps_as_text(table, name)
     used = table.only(expression.variables)
-    found = Evaluator(used.take(observed), user).learn(expression)[0]
+    try:
+        found = Evaluator(used.take(observed), user).learn(expression)[0]
+    except FormulaError:
+        # Again with every column, so that the message can offer the one that was meant.
+        found = Evaluator(table.take(observed), user).learn(expression)[0]
     levels, categories = None, []
     if isinstance(found, Levels) and family is MULTINOMIAL and len(found.levels) <= MOST_LEVELS:
         categories, found = found.levels, found.codes
@@ -204,7 +208,7 @@ def check_range(response: Response, family: Family, table: Table, user: str) -> 
 
 def warn_of_ratio_of_logarithms(name: str) -> list[str]:
     """For a ratio of the means of the response `name`: the caution, if that is a logarithm."""
-    if not re.match(r"(np\.)?log(1p|2|10)?\(", name):
+    if not re.match(r"(np\.)?log(1p|2|10)?\(", name) or is_condition(name):
         return []
     caution = (
         f"This is a ratio of the means of {name}, which changes with the response's units. For a "
