@@ -18,6 +18,7 @@ from mrformula.problem.candidates import PROPENSITIES, STAGES
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout.panel import Panel, PanelVariable
+from mrformula.tasks.dropout.records import in_formula
 from mrformula.tasks.dropout.schedule import NONE
 
 
@@ -178,7 +179,7 @@ def looking_back(parsed: Parsed, panel: Panel, user: str) -> Past:
             what = "is the response" if name in panel.responses else variable.how_it_varies()
             raise FormulaError(
                 f"{user} uses {name!r}, which {what}. It may use only the past, since the present "
-                f"is unknown for those who left. Write lag({name}) for the last value seen, or "
-                f"history({name}) for all earlier values."
+                f"is unknown for those who left. Write lag({in_formula(name)}) for the last value "
+                f"seen, or history({in_formula(name)}) for all earlier values."
             )
     return candidate

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Self
 
+from mrformula.errors import DataError
 from mrformula.formula.indicators import columns_where_seen
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
@@ -30,6 +31,7 @@ from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout import formulas
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
+from mrformula.tasks.dropout.records import in_formula
 from mrformula.tasks.dropout.schedule import (
     NONE,
     Schedule,
@@ -101,7 +103,12 @@ class CompiledVisits(Compiled[DropoutProblem]):
 def compile_chosen(spec: Specification, inputs: Inputs, chosen: Array) -> CompiledVisits:
     """`chosen` masks the caller's rows that are to be analysed."""
     check_sampling(inputs)
-    compiled = compile_visits(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
+    try:
+        compiled = compile_visits(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
+    except DataError as error:
+        if chosen.all() or 'subset="' not in str(error):
+            raise
+        raise DataError(f"{error} Join a new condition to your own with &.") from None
     if not chosen.all():
         subset = Subset(inputs, chosen, compiled.panel)
         for doubt in subset.doubts(compiled.candidates):
@@ -268,6 +275,6 @@ def _notes(problem: DropoutProblem) -> list[str]:
         if sum(attendance.seen) < (1 - MANY_GAPS) * sum(attendance.in_study):
             notes[-1] += (
                 " With this many gaps, let an outcome candidate tell an old value from a recent "
-                f"one, by an interaction with C(lag({attendance.time}))."
+                f"one, by an interaction with C(lag({in_formula(attendance.time)}))."
             )
     return notes

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import accumulate
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -16,16 +20,23 @@ from mrformula.numerics.arrays import Array
 FEW = 5  # subjects or values, below which a pattern may be chance
 
 
-def _condition(name: str, values: Sequence[Any]) -> str:
-    """True where a column has one of `values`, or a gap for None. It is never undefined."""
-    column = name if name.isidentifier() else f"`{name}`"
+def in_formula(name: str) -> str:
+    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
+
+
+def _subset(name: str, values: Sequence[Any], *, are_kept: bool) -> str:
+    """The argument that keeps or leaves out the rows with some values, or with a gap for None."""
+    column, negation = in_formula(name), "" if are_kept else "!"
     if values[0] is None:
-        return f"is.na({column})"
-    return f"{column} %in% c({listing(values, len(values))})"
+        condition = f"{negation}is.na({column})"
+    elif len(values) == 1:
+        condition = f"{column} {negation or '='}= {values[0]!r}"
+    else:
+        condition = f"{negation}({column} %in% c({listing(values, len(values))}))"
+    return f"subset={json.dumps(condition, ensure_ascii=False)}"
 
 
-def subset_without(name: str, values: Sequence[Any]) -> str:
-    return f"subset={f'!({_condition(name, values)})'!r}"
+subset_without = partial(_subset, are_kept=False)
 
 
 def joined_ids(centre: object, subject: object) -> str:
@@ -46,7 +57,7 @@ def remedy_for_repeats(table: Table, rows: Array, cell: Array, groups: object) -
     commonest = [None, *levels][np.bincount(codes + 1).argmax()]
     return (
         f"They differ in {name!r}. If that is a kind of record, choose one, as with "
-        f"subset={_condition(name, [commonest])!r}. If it is a centre that numbers its own "
+        f"{_subset(name, [commonest], are_kept=True)}. If it is a centre that numbers its own "
         f"subjects, pass {joined_ids(name, groups or 'id')}."
     )
 
@@ -56,11 +67,10 @@ def doubts_about_closing(codes: Array, time: str, visits: list[Any]) -> Iterator
 
     `codes` stand for the responses (visits, subjects), and are negative where there is none.
     """
-    seen, last = codes >= 0, pd.DataFrame(codes).where(codes >= 0).ffill().to_numpy()
+    seen, last = codes >= 0, np.array([*accumulate(codes, lambda a, b: np.where(b < 0, a, b))])
     # Row j of each is about the visit j + 1.
-    repeats, could_repeat = codes[1:] == last[:-1], seen[1:] & ~np.isnan(last[:-1])
-    away = ~seen[:-1]
-    returns = away & seen[1:]
+    away, could_repeat = ~seen[:-1], seen[1:] & (last[:-1] >= 0)
+    returns, repeats = away & seen[1:], could_repeat & (codes[1:] == last[:-1])
 
     def shares(events: Array, chances: Array, at: int) -> Array:
         """At one visit, and at all the others."""
@@ -68,21 +78,24 @@ def doubts_about_closing(codes: Array, time: str, visits: list[Any]) -> Iterator
         return np.array([count / max(total, 1) for count, total in (own, every - own)])
 
     for at, visit in enumerate(visits[1:]):
+        if visit != visits[-1] and not returns[at].any():
+            continue  # as when a baseline is copied from screening
         repeating, usually_repeating = shares(repeats, could_repeat, at)
         returning, usually_returning = shares(returns, away, at)
         n_long_away = (returns[at] & away[at - 1]).sum() if at else 0
         is_certain = repeating == 1 and len(np.unique(codes[at + 1, repeats[at]])) >= FEW
         is_likely = repeating >= 0.9 and repeats[at].sum() >= 2 * FEW and usually_repeating < 0.5
+        is_stray = seen[at + 1].sum() < min(seen[at].sum() / FEW, FEW * (returns[at].sum() - 1))
         if is_certain or is_likely:
             sign = f"{repeats[at].sum()} of {could_repeat[at].sum()} responses repeat the last one"
-        elif n_long_away >= FEW and returning > max(0.5, 2 * usually_returning):
+        elif is_stray or (n_long_away >= FEW and returning > max(0.5, 2 * usually_returning)):
             sign = f"{returns[at].sum()} of the {away[at].sum()} subjects who were away return"
         else:
             continue
         message = (
-            f"At {time} {visit!r}, {sign}. That looks like a closing record, such as the end of "
-            "treatment, which hides the dropout and biases the planned visits. Leave it out with "
-            f"{subset_without(time, [visit])}."
+            f"At {time} {visit!r}, {sign}. That looks like a closing record (the end of "
+            "treatment) or an unscheduled one, which hides the dropout and biases the planned "
+            f"visits. Leave it out with {subset_without(time, [visit])}."
         )
         if is_certain:
             raise DataError(message)

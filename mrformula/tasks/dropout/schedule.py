@@ -206,6 +206,7 @@ def _refuse_differing_schedules(schedule: Schedule) -> None:
         reason = f"no subject has more than {most} of them"
     else:
         return
+    is_rare |= seen < LEAST_ATTENDANCE_AT_A_VISIT**2 * seen.max()  # also after the last planned one
     are_few = seen[is_rare].sum() < LEAST_ATTENDANCE_AT_A_VISIT * seen.sum()
     rare = list(compress(schedule.visits, is_rare)) if are_few else []
     raise _not_a_schedule(schedule.time, schedule.visits, reason, rare)

@@ -39,9 +39,11 @@ class Subset:
         if not self.is_hidden.any():
             return
         is_alike = ~self.is_early & ~self._unlike(self.chosen, but_for=YES)
-        yield from self._lost_baseline(candidates)
+        has_baseline = np.isin(self.subject, self.subject[self.chosen & self.is_early])
+        baseline = self.is_hidden & self.is_early & ~has_baseline
+        yield from self._lost_baseline(baseline, candidates)
         yield from self._lost_visits(self.is_hidden & is_alike & self.has_response, candidates)
-        if (self.is_hidden & (self.is_early | is_alike & ~self.has_response)).any():
+        if (baseline | self.is_hidden & is_alike & ~self.has_response).any():
             yield from self._lost_subjects(is_alike & self.has_response)
 
     def _unlike(self, rows: Array, but_for: Sequence[object] = ()) -> Array:
@@ -53,9 +55,7 @@ class Subset:
                 unlike |= codes != shared
         return unlike
 
-    def _lost_baseline(self, candidates: Sequence[Past]) -> Iterator[str]:
-        has_baseline = np.isin(self.subject, self.subject[self.chosen & self.is_early])
-        hidden = self.is_hidden & self.is_early & ~has_baseline
+    def _lost_baseline(self, hidden: Array, candidates: Sequence[Past]) -> Iterator[str]:
         lost = {
             lag.variable: None
             for each in candidates
@@ -68,7 +68,7 @@ class Subset:
             yield (
                 f"subset leaves out {self._named(hidden)}, so lag() and history() cannot see "
                 f"{listing(lost)} there, which may be why subjects dropped out. Keep those rows, "
-                "or give each candidate a column that holds the baseline value."
+                "or give each candidate a column that holds those values, such as the baseline."
             )
 
     def _holds(self, name: str, variable: str, rows: Array) -> bool:
