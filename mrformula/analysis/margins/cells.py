@@ -140,7 +140,7 @@ def _aliases(population: Population, name: str) -> list[str]:
         return []
     codes, levels = factorise(population.table.column(name))
     found = population.timing.going_with(name) if population.timing else []
-    for other in variables_of(population.predictor):
+    for other in variables_of(population.predictor, population.table):
         theirs, values = factorise(population.table.column(other))
         pairs = np.unique(codes * (len(values) + 1) + theirs)
         if other == name or len(values) == len(levels) == len(pairs) <= len(codes) / 2:

@@ -65,7 +65,11 @@ class Population:
 
         `by` are the columns that will make subgroups. With None, each row is one of the data's.
         """
-        problem, rows, variables = compiled.problem, compiled.rows, variables_of(predictor)
+        problem, rows, variables = (
+            compiled.problem,
+            compiled.rows,
+            variables_of(predictor, compiled.rows.table),
+        )
         unknown = set(compiled.modelled) & set(variables)
         if isinstance(problem, CovariateProblem) and unknown - (
             set() if predictor.unportable else set(fixed)
@@ -119,10 +123,11 @@ class Population:
         return Design(matrix.columns, sum(offsets, np.zeros(len(table))))
 
 
-def variables_of(predictor: Predictor) -> list[str]:
-    """The columns that predictions read."""
+def variables_of(predictor: Predictor, table: Table | None = None) -> list[str]:
+    """The columns that predictions read. A saved `table` may lack that of the offset argument."""
     names = [name for each in predictor.encoding.memories for name in each.variables]
-    return list(dict.fromkeys([*names, *filter(None, [predictor.offset_column])]))
+    names += filter(None, [predictor.offset_column])
+    return [name for name in dict.fromkeys(names) if table is None or name in table.names]
 
 
 def predictor_for(record: Record) -> Predictor:
@@ -168,7 +173,7 @@ def _completed(
         name: found.columns[name].array
         if name in found.columns and name not in fixed
         else table.column(name, "by=").array.take(rows)
-        for name in [*variables_of(predictor), *(by or ())]
+        for name in [*variables_of(predictor, table), *(by or ())]
     }
     completed = Table(pd.DataFrame(columns, table.frame.index[rows]), table.namespace, table.bases)
     offset = None if compiled.rows.offset is None else compiled.rows.offset[rows]
