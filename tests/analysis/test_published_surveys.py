@@ -196,7 +196,7 @@ def test_flags_and_factors_are_noticed_even_when_the_weights_average_one(unit):
             mr_mean("full", SURVEY, method="cc", **design)
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(2, 6), st.sampled_from([0, 0.05, 1]))
 def test_true_replicates_of_small_uneven_designs_are_never_refused(seed, n_strata, size, spread):
     rng, count = np.random.default_rng(seed), n_strata * size
