@@ -268,12 +268,13 @@ def _about_few_clusters(compiled: Compiled, lone: Array) -> Iterator[Caution]:
             shares = np.bincount(clusters, (pull / np.abs(pull).max()) ** 2)
             counts[name] = shares.sum() ** 2 / (shares @ shares)
     # Where the design itself has few clusters, the t distribution already allows for that.
-    least = min(FEWEST_CLUSTERS, problem.sampling.n_units / (5 if has_arms else 3))
+    n_held = len(problem.sampling.held)
+    least = min(FEWEST_CLUSTERS, n_held / (5 if has_arms else 3))
     few = {name: count for name, count in counts.items() if count < least}
     if few and not lone.size and problem.spec.cov_type != "none":
         yield (
             f"The estimate of {', '.join(list(few)[:5])} rests on very few {problem.sampling.noun} "
-            f"(in effect {min(few.values()):.1f} of {problem.sampling.n_units}), so its standard "
+            f"(in effect {min(few.values()):.1f} of {n_held}), so its standard "
             "error is itself uncertain and its interval may cover too little. Read its test with "
             "caution, or merge sparse levels.",
             InferenceWarning,

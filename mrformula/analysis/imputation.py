@@ -78,7 +78,7 @@ def impute(
         proportions=problem.is_proportion,
         spec=spec,
         converged=not log.unconverged,
-        notes=[*compiled.rows.notes, matching, *(message for message, _ in found)],
+        notes=[*compiled.rows.notes, matching, *log.notes, *(message for message, _ in found)],
         tables={"candidates": candidates_table(problem, log)},
         findings=Donors(sizes[best]),
     )

@@ -12,14 +12,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, FormulaError, MRFormulaError, listing, suggestion
+from mrformula.errors import DataError, FormulaError, MRFormulaError, listing
 from mrformula.formula import engines
 from mrformula.formula.bytecode import compiled, uncalled_names
 from mrformula.formula.engines import Levels
 from mrformula.formula.functions.factors import GAP_LEVEL, Factor, with_first
 from mrformula.formula.operators import Unmet, operations
 from mrformula.formula.syntax import Expression, Filled, Undefined
-from mrformula.formula.transforms import BUILT_IN, REMEMBERING, STATEFUL, STATELESS
+from mrformula.formula.transforms import (
+    BUILT_IN,
+    REMEMBERING,
+    STATEFUL,
+    STATELESS,
+    as_in_r,
+    nearest_function,
+)
 from mrformula.frames.columns import as_numbers, recode, refuse_numbers_as_text, spelt_as, tidy
 from mrformula.frames.reading import Reading, read_as, reading_of
 from mrformula.frames.table import Table, unknown_column
@@ -102,7 +109,8 @@ class Run:
             if rows.any():
                 raise DataError(
                     f"{name!r} is {fault} in {self.table.where(rows)} and is used by "
-                    f"{self.user}. Correct those values or remove those rows."
+                    f"{self.user}. Correct those values, or analyse the other rows (in a survey, "
+                    "with subset=)."
                 )
 
     def _values(self) -> Values:
@@ -132,8 +140,7 @@ class Run:
         name = dotted[0] if dotted else head
         if f"{name} (" not in self.expression.code:
             return unknown_column(name, self.user, self.table.names)
-        as_in_r = partial(re.sub, "^(as|is)_", r"\1.")
-        nearest = _INSTEAD.get(name) or suggestion(as_in_r(name), map(as_in_r, BUILT_IN))
+        nearest = _INSTEAD.get(name) or nearest_function(as_in_r(name))
         return FormulaError(
             f"{as_in_r(name)}(), used by {self.user}, is not a function that formulas know."
             f"{nearest} Define or import it where you call the fit, or compute the term as a "

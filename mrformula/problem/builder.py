@@ -158,7 +158,8 @@ class Builder:
                 raise DataError(
                     f"{factor.name!r}, used by {user}, takes the level {listing(levels)} only "
                     f"where the response is missing: {self.table.where(empty[values.codes])}. No "
-                    "respondent can stand for them. Merge the level with another, or remove them."
+                    "respondent can stand for them. Merge the level with another, or analyse the "
+                    "other rows (in a survey, with subset=)."
                 )
 
     def _offset(self, built: Built, with_argument: bool) -> Array | None:

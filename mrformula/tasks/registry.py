@@ -6,6 +6,7 @@ from mrformula.tasks.dropout.task import Dropout
 from mrformula.tasks.imputation import Imputation
 from mrformula.tasks.quantiles import QuantileRegression
 from mrformula.tasks.regression import Mean, Regression
+from mrformula.tasks.shares import LevelShares
 from mrformula.tasks.survival.task import Survival
 from mrformula.tasks.treatment.task import Treatment
 
@@ -14,6 +15,7 @@ TASKS: dict[str, type[Task]] = {
     for task in (
         Regression,
         Mean,
+        LevelShares,
         QuantileRegression,
         Treatment,
         LocalRegression,

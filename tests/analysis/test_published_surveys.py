@@ -97,7 +97,6 @@ def test_the_average_is_over_the_strata_of_the_subpopulation():
     assert_same(mr_mean("y", LONELY, **options, subset="stratum < 4"), expected)
 
 
-@pytest.mark.filterwarnings("ignore:The estimate of .* rests on very few")
 @settings(max_examples=6)
 @given(st.sets(st.integers(0, 6), min_size=2))
 def test_whole_strata_have_the_degrees_of_freedom_of_their_own_design(strata):

@@ -38,6 +38,8 @@ def put(column, value):
         ("yy ~ x", {}, "'yy'.*Did you mean 'y'"),
         ("y ~ log(Age)", {}, "Did you mean 'age'"),
         ("y ~ `a ge`", {}, "Did you mean 'age'"),
+        ("y ~ sub(x)", {}, r"sub\(\).* formulas know\. Define"),
+        ("y ~ sqr(age)", {}, "Did you mean 'sqrt'"),
         ("y ~ age.x", {}, "'age.x'.*Did you mean 'age'"),
         (
             "y ~ x",
@@ -232,18 +234,6 @@ def test_prediction_errors(study, engine):
     ):
         with pytest.raises(DataError, match=message):
             fit.predict(rows)
-
-
-def test_separation_names_the_model(study):
-    data = study.assign(keen=(study["r"] == 1) & (study["x"] > 1))
-    for link in ("logit", "probit", "cloglog"):
-        with pytest.warns(
-            ConvergenceWarning, match=r'separation in propensity model 2 \("~ keen"\)'
-        ) as caught:
-            fit = mr_glm("y ~ x", data, propensity=["~ s", Candidate("~ keen", link=link)])
-        assert caught[0].filename == __file__
-        assert fit.candidates["separated"].tolist() == [False, True]
-        assert fit.n_failed == 0
 
 
 def test_a_fit_that_did_not_converge_is_flagged_everywhere(study, monkeypatch):

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
+import pandas as pd
+
 import mrformula as mr
 from mrformula.methods.registry import METHODS, methods_for
 from tests.support import make_study
@@ -16,7 +18,8 @@ BASELINE = {"propensity": "~ x + z", "outcome": "~ x + age"}
 
 def study():
     data = make_study(500, seed=2)
-    return data.assign(partial=data["x"].where(data.index % 5 > 0))
+    answer = pd.cut(data["y"], [-99, 4.5, 6, 99], labels=["low", "middle", "high"])
+    return data.assign(answer=answer, partial=data["x"].where(data.index % 5 > 0))
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Example:
     make: object = study  # a frame with the response y, a covariate s and whole weights w
     unit: str | None = None  # the column of sampling units, where they are not rows
     only: str | None = None  # the method, where the entry point offers no choice
+    has_units: bool = True  # whether its estimates are in those of y
 
     @property
     def methods(self):
@@ -47,6 +51,7 @@ MODELLED = {"missing": "model", "propensity": "~ s", "outcome": {"partial": "~ s
 EXAMPLES = {
     "regression": Example("glm", glm("y ~ x + site", **BOTH), ("regressions",)),
     "mean": Example("mean", glm("y", mr.mr_mean, **BOTH), ("means",)),
+    "shares": Example("shares", glm("answer", mr.mr_mean, **BOTH), ("means",), has_units=False),
     "covariates": Example("glm", glm("y ~ partial", **MODELLED), ("missing covariates",)),
     "quantiles": Example("quantreg", glm("y ~ x", mr.mr_quantreg, **BOTH, q=0.31), ("quantiles",)),
     "arms": Example("ate", glm("y ~ arm", mr.mr_ate, **BASELINE, **GAPS), ("arms",)),

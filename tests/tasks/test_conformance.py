@@ -54,8 +54,9 @@ def test_the_order_of_rows_does_not_matter(name, method):
 def test_units_do_not_matter(name, method):
     data, expected = baseline(name, method)
     found = fit(name, method, data.assign(y=1e4 * data["y"], s=data["s"] / 1e3 + 7))
-    assert_agrees(found.params / 1e4, expected, method, is_exact=True)
-    np.testing.assert_allclose(found.bse / 1e4, expected.bse, rtol=5e-3)
+    unit = 1e4 if EXAMPLES[name].has_units else 1
+    assert_agrees(found.params / unit, expected, method, is_exact=True)
+    np.testing.assert_allclose(found.bse / unit, expected.bse, rtol=5e-3)
 
 
 @every_pairing
@@ -91,9 +92,9 @@ def test_a_saved_copy_is_whole(name, method):
     assert loaded.summary().as_text() == result.summary().as_text()
     assert loaded._record.task == result._record.task
     pd.testing.assert_series_equal(loaded.weights, result.weights)
-    pd.testing.assert_series_equal(loaded.fittedvalues, result.fittedvalues)
+    assert loaded.fittedvalues.equals(result.fittedvalues)
     if result._record.predictor:
-        pd.testing.assert_series_equal(loaded.predict(data.dropna()), result.predict(data.dropna()))
+        assert loaded.predict(data.dropna()).equals(result.predict(data.dropna()))
     np.testing.assert_allclose(Analysis.of(loaded._record).full.params, result._record.params)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mrformula.report.plots.style import COLOURS, MARKERS, axes, figure, stripe, text
+from mrformula.report.plots.style import COLOURS, MARKERS, axes, figure, fit_text, stripe, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,10 @@ def overview(strengths: pd.DataFrame, patterns: pd.DataFrame, ax: Axes | None) -
     height = 2.0 + 0.25 * max(len(shown), min(patterns.shape[1], MOST_VARIABLES), 4)
     if ax is None and patterns.shape[1] > 1:
         width = 1.6 + 0.4 * min(len(patterns), MOST_PATTERNS)
-        beside, ax = figure(6 + width, height).subplots(1, 2, width_ratios=[width - 1, 5])
+        # Each panel has room for names of 12 letters, and gets more for longer ones.
+        longest = [max(len(str(name)) for name in ["", *x]) for x in (shown.index, patterns)]
+        room = 0.09 * sum(max(length - 12, 0) for length in longest)
+        beside, ax = figure(6 + width + room, height).subplots(1, 2, width_ratios=[width - 1, 5])
         _patterns(patterns, beside)
     ax, rows = axes(ax, height), -np.arange(len(shown))
     for (label, values), shift, colour, marker in zip(
@@ -40,7 +43,7 @@ def overview(strengths: pd.DataFrame, patterns: pd.DataFrame, ax: Axes | None) -
     ax.set(xlabel="Strength of association, from 0 to 1", xlim=(0, max(ax.get_xlim()[1], 0.4)))
     ax.set_title(_counted("Variables", len(shown), len(strengths), "strongest"))
     ax.legend(frameon=False, loc="lower right")
-    return ax
+    return ax if len(ax.figure.axes) > 1 else fit_text(ax)
 
 
 def _patterns(patterns: pd.DataFrame, ax: Axes) -> None:

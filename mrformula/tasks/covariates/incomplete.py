@@ -79,7 +79,8 @@ def _refuse_levels_without_complete_rows(
             raise DataError(
                 f"{factor.name!r}, used by {MAIN}, takes the level {listing(levels)} only in rows "
                 f"that lack another variable: {rows.where(empty[values.codes])}. No complete row "
-                "can stand for them. Merge the level with another, or remove them."
+                "can stand for them. Merge the level with another, or analyse the other rows with "
+                "subset=."
             )
 
 

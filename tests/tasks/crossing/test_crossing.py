@@ -25,11 +25,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
 NAMES = [name for name, each in EXAMPLES.items() if "missing" not in each.call.keywords]
 MARGINS = "marginal_means", "marginal_effects", "margin_sensitivity"
 SHIFTS = "sensitivity", "margin_sensitivity"
-# By what an example needs of its method: the uses that it refuses, and its words.
+# By an example's task, or what it needs of its method: the uses that it refuses, and its words.
 REFUSALS = {
     "means": {MARGINS: "It has none; use mr_glm", ("column_effects",): "no covariates"},
+    "shares": {(*MARGINS, "prediction"): "no covariates", ("sensitivity",): "one level's share"},
     "arms": {("column_effects",): "are marginal effects already"},
     "quantiles": {SHIFTS: "does not cover quantiles", ("influence",): "not smooth"},
+    "censoring": {
+        (*MARGINS, "column_effects", "prediction"): "needs a regression on covariates",
+        ("sensitivity",): "a censored time is partly known",
+        ("survey_weights",): "cannot reproduce a survival curve",
+    },
     "kernels": {
         (*SHIFTS, "reference_based"): "does not cover quantiles or cel_glm",
         ("drop_one",): "cannot do without a candidate",
@@ -99,7 +105,7 @@ def refusal(name, missing, use):
         found["reference_based"] = "mr_gee or mr_glm"
     if missing == "model":
         found["reference_based"] = "have gaps|mr_gee or mr_glm"
-    for need in example.needs:
+    for need in (*example.needs, example.task):
         found |= {each: words for uses, words in REFUSALS.get(need, {}).items() for each in uses}
     return found.get(use)
 
