@@ -21,6 +21,7 @@ CONTENTS = {
         "docs/guide",
         "docs/results",
         "docs/dropout",
+        "docs/survival",
         "docs/covariates",
         "docs/surveys",
         "docs/formulas",

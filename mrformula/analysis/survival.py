@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -25,18 +25,19 @@ FEWEST_TIMES, MOST_TIMES, MOST_ENTRIES = 20, 150, 10**7  # in a plot
 
 
 def of_chosen_measure(record: Record, task: Survival) -> Record:
-    """From the record of all three measures to that of `task`, which keeps them in a table."""
-    table = pd.DataFrame(record.cov).assign(estimate=record.params)
-    size, replicates = len(record.params) // len(MEASURES), record.replicates
-    kept = replace(record, task=task, names=record.names[:size], predictor=None)
-    kept = of_measure(replace(kept, tables=record.tables | {"measures": table}), task.measure)
-    own = None if replicates is None else replicates[:, _positions(kept, task.measure)]
-    return replace(kept, replicates=own)
+    """From the record of all three measures to that of `task`, which keeps them in tables."""
+    tables = record.tables | {"measures": pd.DataFrame(record.cov).assign(estimate=record.params)}
+    if record.replicates is not None:
+        tables["replicates"] = pd.DataFrame(record.replicates)
+    names = record.names[: len(tables["arms"])]
+    kept = replace(record, task=task, names=names, tables=tables, predictor=None)
+    return of_measure(kept, task.measure)
 
 
 def of_measure(record: Record, measure: Measure) -> Record:
     """The record with the arms' values of `measure` as its parameters."""
     arms, own = arms_of(record), _positions(record, measure)
+    replicates = record.tables.get("replicates")
     return replace(
         record,
         names=record.names if arms else [measure],
@@ -44,7 +45,7 @@ def of_measure(record: Record, measure: Measure) -> Record:
         cov=covariance_of(record, measure),
         findings=replace(arms, scale="hazard-ratio") if arms and measure == "hazard" else arms,
         proportions=measure == "risk",
-        replicates=None,
+        replicates=None if replicates is None else replicates.to_numpy()[:, own],
     )
 
 
@@ -70,7 +71,7 @@ def hazard_ratios(record: Record) -> tuple[Array, Array]:
 
 def survival_table(record: Record, times: Any, alpha: float) -> pd.DataFrame:
     analysis = Analysis.of(record)
-    problem: SurvivalProblem = analysis.compiled.problem  # type: ignore[assignment]
+    problem = cast(SurvivalProblem, analysis.problem)
     times = read_times(times, "times", is_duration=problem.is_duration)
     if times.max() > (horizon := problem.follow_up.horizon):
         raise FormulaError(
@@ -108,7 +109,7 @@ class ArmCurves:
 
 def curves_of(record: Record, alpha: float) -> dict[str, ArmCurves]:
     analysis = Analysis.of(record)
-    problem: SurvivalProblem = analysis.compiled.problem  # type: ignore[assignment]
+    problem = cast(SurvivalProblem, analysis.problem)
     follow_up, n_arms = problem.follow_up, len(problem.steps)
     times = np.union1d(follow_up.times[follow_up.has_event], [0, follow_up.horizon])
     count = np.clip(MOST_ENTRIES // (n_arms * problem.length), FEWEST_TIMES, MOST_TIMES)

@@ -39,7 +39,8 @@ def simulate_trial(n: int = N_ROWS, *, rng: Seed = None) -> pd.DataFrame:
 
     Against arm 0, arms 1, 2 and 3 raise `cd496` by 70, 40 and 40, so the effect of `trt` is 50.
     The mean of `cd496` is linear in ``C(arms) + cd40 + cd420 + offtrt + str2``, and the log odds
-    of observing it are linear in ``cd420 + offtrt + symptom``.
+    of observing it are linear in ``cd420 + offtrt + symptom``. Against arm 0,
+    the marginal hazard ratios of ``Surv(days, cens)`` up to day 900 are 0.80, 0.89 and 0.86.
 
     Parameters
     ----------

@@ -22,6 +22,7 @@ from mrformula.tasks.survival.follow_up import RiskSets
 from mrformula.tasks.survival.hazards import Hazard
 
 LARGEST_HAZARD = 200  # cumulative; beyond it survival is nil, and yet has a finite inverse
+MANY_ROWS = 20_000  # with more, no row has any leverage on the curve
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,8 @@ def _record(
             columns = np.zeros(survival.shape)
             columns[:, on] = _drops(slopes)
             stage.solves(Basis(columns), values - values.value, on)
+            if len(case_weights) > MANY_ROWS:
+                stage.equations.pop()  # its terms are zero, and only their leverage would be read
 
     moves_with(weights, -survival[:, rows] * terms.sums, rows)
     # A row's term k moves by S_k times the sum over j <= k of slopes_j * d(hazard_j), where that

@@ -12,6 +12,7 @@ from mrformula.numerics.basis import Basis
 from mrformula.numerics.hazards import Spells
 
 N_INTERVALS = 30
+STILL_AT_RISK = 0.9 ** np.arange(1, 60)  # shares of an arm; few of them may fall in one interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +85,7 @@ class FollowUp:
         is_censored = ~has_event & (times < horizon)
         cuts = np.unique(times[has_event])
         if len(cuts) > N_INTERVALS:
-            early, shares = times < horizon, np.arange(1, N_INTERVALS) / N_INTERVALS
-            cuts = _quantiles(times[early], weights[early], shares)
+            cuts = _cuts(times, weights, horizon, arms)
         cuts = np.union1d(cuts, [horizon])
         interval, medians = np.searchsorted(cuts, times), cuts.copy()
         for number in np.unique(interval[has_event]):
@@ -101,6 +101,21 @@ class FollowUp:
     @property
     def horizon(self) -> float:
         return float(self.cuts[-1])
+
+
+def _cuts(times: Array, weights: Array, horizon: float, arms: list[slice]) -> Array:
+    """Quantiles of the times, with more cuts where an interval would empty an arm's risk set.
+
+    Grouping is biased if many of those at risk leave within one interval, as they do in a long
+    tail, or in a small arm whose times are short.
+    """
+    early = times < horizon
+    cuts = _quantiles(times[early], weights[early], np.arange(1, N_INTERVALS) / N_INTERVALS)
+    for rows in arms:
+        marks = _quantiles(times[rows], weights[rows], 1 - STILL_AT_RISK)
+        is_crowded = np.diff(np.searchsorted(cuts, marks), prepend=0) == 0
+        cuts = np.union1d(cuts, marks[is_crowded & (marks < horizon)])
+    return cuts
 
 
 def _quantiles(values: Array, weights: Array, shares: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import Array, dot_each
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.hazards import Spells, fit_rates, quotient
 from mrformula.numerics.newton import Tolerance
@@ -28,10 +28,8 @@ class Curves:
     def measures(self, solver: Solver, wanted: Sequence[Measure]) -> list[Output]:
         """For each measure, the arms' values. They are found with the horizon as unit of time."""
         spells, horizon = self.follow_up.event.spells, self.follow_up.horizon
-        events, survivors = (
-            self._totals(solver, spells.ended),
-            self._totals(solver, spells.survived),
-        )
+        events = self._totals(solver, spells.ended)
+        survivors = self._totals(solver, spells.survived)
         spent = self._totals(solver, spells.ended, self.follow_up.times / horizon)
 
         def values(drops: Array, events: Array, survivors: Array, spent: Array) -> Array:
@@ -40,12 +38,12 @@ class Curves:
             found["rmst"] = 1 - (drops * (1 - quotient(spent, events))).sum(axis=2)
             if "hazard" in wanted:
                 # The ratios are scaled to give, over the time at risk, the events of all arms.
-                ratios, sizes = (
-                    _hazard_ratios(drops, events, survivors),
-                    (events + survivors)[..., 0],
+                ratios = _hazard_ratios(drops, events, survivors)
+                sizes = events[..., 0] + survivors[..., 0]
+                rate = quotient(
+                    dot_each(sizes, found["risk"]), dot_each(sizes, ratios * found["rmst"])
                 )
-                events, time = (sizes * x for x in (found["risk"], ratios * found["rmst"]))
-                found["hazard"] = ratios * quotient(events.sum(axis=1), time.sum(axis=1))[:, None]
+                found["hazard"] = ratios * rate[:, None]
             return np.hstack([found[each] for each in wanted])
 
         stage = function_of(solver, [self.drops, events, survivors, spent], values)

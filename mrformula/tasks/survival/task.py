@@ -45,7 +45,7 @@ ONE_SAMPLE = "all"  # what tables call its arm
 _IN_WORDS = {
     "rmst": "Restricted mean survival time up to",
     "risk": "Risk of the event by",
-    "hazard": "Marginal hazard up to",
+    "hazard": "Hazard, averaged over the covariates and over time, up to",
 }
 
 
@@ -106,9 +106,14 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
             notes.append(f"Taken as measured at baseline: {', '.join(compiled.to_balance)}.")
         if not problem.models and not problem.balance:
             notes.append("No candidate is fitted, so the curves are Kaplan and Meier's.")
-        for step, count in zip(problem.steps, counts["censored"], strict=True):
-            if problem.spec.of("censoring") and not count and not step.propensity:
-                notes.append(f"Nobody in {step.description} is censored, so it needs no model.")
+        for step, (_, own) in zip(problem.steps, counts.iterrows(), strict=True):
+            if problem.spec.of("censoring") and not own["censored"]:
+                notes.append(f"Nobody in {step.description} is censored before the horizon.")
+            if not own["events"]:
+                notes.append(
+                    f"There is no event in {step.description}, so its estimates have no standard "
+                    "error. Their real uncertainty is in no interval here."
+                )
         notes += notes_on_known(problem)
         if arms and (self.scale != "difference" or self.measure == "hazard"):
             notes.append(ON_LOG_SCALE)
