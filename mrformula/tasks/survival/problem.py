@@ -31,7 +31,7 @@ from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import Specification
 from mrformula.tasks.survival.follow_up import FollowUp
-from mrformula.tasks.survival.surv import FORM, Surv, read_times
+from mrformula.tasks.survival.surv import FORM, Surv, exactly, read_times
 from mrformula.tasks.treatment.arms import Arms, ArmsProblem, Scale
 from mrformula.tasks.treatment.assignment import (
     Assignment,
@@ -192,10 +192,10 @@ def _arms(options: SurvivalOptions, assignment: Assignment, steps: list[Step]) -
 
 def _check_horizon(horizon: float, times: Array, steps: list[Step]) -> None:
     shortest = min(steps, key=lambda step: times[step.at_risk].max())
-    if horizon > (last := float(times[shortest.at_risk].max())):
+    if horizon > (last := times[shortest.at_risk].max()):
         raise DataError(
             f"horizon={horizon:g} is past the follow-up of {shortest.description}, so nothing is "
-            f"known of it there. The largest that works is {str(last).removesuffix('.0')}; choose "
+            f"known of it there. The largest that works is {exactly(last)}; choose "
             "one at which enough subjects are still at risk."
         )
 

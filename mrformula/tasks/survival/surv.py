@@ -133,3 +133,8 @@ def read_times(given: Any, argument: str, *, is_duration: bool) -> Array:
             f"{argument} takes numbers or durations since baseline, of zero or more; not {given!r}."
         )
     return times
+
+
+def exactly(time: float) -> str:
+    """A time for a message, which works as a horizon when it is typed back."""
+    return np.format_float_positional(time, trim="-")

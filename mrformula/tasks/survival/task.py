@@ -32,6 +32,7 @@ from mrformula.tasks.survival.problem import (
     SurvivalProblem,
     compile_survival,
 )
+from mrformula.tasks.survival.surv import exactly
 from mrformula.tasks.treatment.task import (
     ON_LOG_SCALE,
     about_overlap,
@@ -138,7 +139,7 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
                 f"Few remain at risk at the horizon: {at_risk.min()} in "
                 f"{problem.steps[at_risk.argmin()].description}. The end of the curve rests on "
                 "them, so intervals may cover too little."
-                + f" At least {FEW_AT_RISK} remain up to {safe:g}."
+                + f" At least {FEW_AT_RISK} remain up to {exactly(safe)}."
                 * int(is_large),
                 InferenceWarning,
             )

@@ -3,9 +3,30 @@
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from statsmodels.duration.survfunc import SurvfuncRight
+
+from mrformula import mr_survival
 
 FORMULA = "Surv(y, event) ~ t"
 RIGHT, WRONG = "~ x + z", "~ age"
+MODELS = {"outcome": [RIGHT, "~ s"], "censoring": RIGHT, "propensity": RIGHT}
+
+
+def survival(data, formula=FORMULA, horizon=1.5, **options):
+    return mr_survival(formula, data, horizon=horizon, **options)
+
+
+def estimates(data, *arguments, **options):
+    return survival(data, *arguments, **options, cov_type="none")
+
+
+def kaplan_meier(data, times, weights=None):
+    """By statsmodels: survival at `times`, and the area under the curve up to the last of them."""
+    with np.errstate(all="ignore"):
+        fit = SurvfuncRight(data["y"], data["event"], freq_weights=weights)
+    steps, values = np.append(0, fit.surv_times), np.append(1, fit.surv_prob)
+    area = np.diff(np.minimum(np.append(steps, np.inf), times[-1])) @ values
+    return values[np.searchsorted(steps, times, "right") - 1], area
 
 
 def event_rate(x, z, t):

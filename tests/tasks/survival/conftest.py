@@ -1,0 +1,13 @@
+import pytest
+
+from tests.tasks.survival.cohorts import MODELS, make_cohort, survival
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    return make_cohort()
+
+
+@pytest.fixture(scope="session")
+def adjusted(cohort):
+    return survival(cohort, **MODELS, measure="hazard")
