@@ -21,7 +21,7 @@ from mrformula.tasks.survival.problem import Measure, SurvivalProblem
 from mrformula.tasks.survival.surv import read_times
 from mrformula.tasks.survival.task import MEASURES, Survival
 
-FEWEST_TIMES, MOST_TIMES, MOST_ENTRIES = 20, 150, 10**7  # in a plot
+FEWEST_TIMES, MOST_TIMES, MOST_ENTRIES = 20, 100, 10**7  # in a plot
 
 
 def of_chosen_measure(record: Record, task: Survival) -> Record:
@@ -84,18 +84,24 @@ def survival_table(record: Record, times: Any, alpha: float) -> pd.DataFrame:
 def _table(analysis: Analysis, times: Array, alpha: float) -> pd.DataFrame:
     check_alpha(alpha)
     record, arms = analysis.record, analysis.record.tables["arms"].index
-    fit = analysis.fit(lambda estimate, _, solver: estimate.curves.survival(solver, times))
+    follow_up = cast(SurvivalProblem, analysis.problem).follow_up
+    # The curves move only at events, so many times may share one estimate.
+    moves = np.union1d(follow_up.times[follow_up.has_event], 0)
+    latest, places = np.unique(
+        moves[np.searchsorted(moves, times, "right") - 1], return_inverse=True
+    )
+    fit = analysis.fit(lambda estimate, _, solver: estimate.curves.survival(solver, latest))
     # Nobody tests one time against the next, so the jackknife may judge each on its own.
-    fit = replace(fit, estimate=replace(fit.estimate, n_copies=len(times)))
+    fit = replace(fit, estimate=replace(fit.estimate, n_copies=len(latest)))
     found = covariance(fit, Runner(progress=record.progress))
     for message in found.cautions if found.n_failed else ():
         warn(message, InferenceWarning)
     model = MRModel(record.response, list(map(str, range(len(fit.params)))), None)
-    values = np.clip(fit.params, 0, 1).round(14)  # or rounding could make a flat curve rise
+    values = fit.params.round(14) + 0.0  # or rounding error could make a flat curve rise
     estimates = Estimates(model, values, found.matrix, record.nobs, record.df, proportions=True)
-    index = pd.MultiIndex.from_product([times, arms], names=["time", "arm"]).swaplevel()
-    by_arm = np.arange(len(index)).reshape(len(times), -1).T.ravel()
-    return tidy_frame(estimates, alpha).set_axis(index).iloc[by_arm].reset_index()
+    by_arm = np.add.outer(np.arange(len(arms)), len(arms) * places).ravel()
+    index = pd.MultiIndex.from_product([arms, times], names=["arm", "time"])
+    return tidy_frame(estimates, alpha).iloc[by_arm].set_axis(index).reset_index()
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class RiskSets:
     @cached_property
     def is_free(self) -> Array:
         """Whether an interval's rate is estimated. If not, it is zero or infinite."""
-        return self.spells.survived.any(axis=1) & self.spells.ended.any(axis=1)
+        return self.spells.survived.sum(axis=1) * self.spells.ended.sum(axis=1) > 0
 
     @cached_property
     def bases(self) -> tuple[Basis, Basis]:

@@ -199,7 +199,7 @@ def _record(
     (survived, ended), rows = risk.bases, risk.rows
     of_rates = slice(stage.size - ended.size, stage.size)
     rate = stage.predictor(ended, of_rates)
-    last, ends = rate * relative, 1.0 * ended.columns.any(axis=0)
+    last, ends = rate * relative, ended.columns.sum(axis=0, dtype=float)
     value = event_score(value_of(last))
     slope = quotient(value * (1 - value_of(last) - value), value_of(last))
     gain = dual.chain(last, value, lambda: slope) * ends

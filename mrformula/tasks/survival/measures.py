@@ -10,7 +10,7 @@ import numpy as np
 from mrformula.numerics.arrays import Array, dot_each
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.hazards import Spells, fit_rates, quotient
-from mrformula.numerics.newton import Tolerance
+from mrformula.numerics.newton import ROUNDING, Tolerance
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Output, Solver
 from mrformula.solving.totals import function_of, totals
@@ -33,17 +33,15 @@ class Curves:
         spent = self._totals(solver, spells.ended, self.follow_up.times / horizon)
 
         def values(drops: Array, events: Array, survivors: Array, spent: Array) -> Array:
-            drops = _proper(drops)
-            found = {"risk": drops.sum(axis=2)}
+            risk = _risk(drops)
+            drops, found = np.diff(risk), {"risk": risk[..., -1]}
             found["rmst"] = 1 - (drops * (1 - quotient(spent, events))).sum(axis=2)
             if "hazard" in wanted:
                 # The ratios are scaled to give, over the time at risk, the events of all arms.
                 ratios = _hazard_ratios(drops, events, survivors)
                 sizes = events[..., 0] + survivors[..., 0]
-                rate = quotient(
-                    dot_each(sizes, found["risk"]), dot_each(sizes, ratios * found["rmst"])
-                )
-                found["hazard"] = ratios * rate[:, None]
+                had, time = dot_each(sizes, found["risk"]), dot_each(sizes, ratios * found["rmst"])
+                found["hazard"] = ratios * quotient(had, time)[:, None]
             return np.hstack([found[each] for each in wanted])
 
         stage = function_of(solver, [self.drops, events, survivors, spent], values)
@@ -56,16 +54,14 @@ class Curves:
     def survival(self, solver: Solver, times: Array) -> list[Output]:
         """At each time, the arms' chances of having had no event."""
         follow_up, interval = self.follow_up, np.searchsorted(self.follow_up.cuts, times)
-        ended = follow_up.event.spells.ended
-        to_come = ended[interval] * (follow_up.times > times[:, None])
+        ended, is_past = follow_up.event.spells.ended[interval], follow_up.times <= times[:, None]
 
-        def values(drops: Array, events: Array, to_come: Array) -> Array:
-            drops = _proper(drops)
-            ahead = drops[..., interval] * quotient(to_come, events[..., interval])
-            curves = np.clip(1 - drops.cumsum(axis=2)[..., interval] + ahead, 0, None)
+        def values(drops: Array, past: Array, to_come: Array) -> Array:
+            risk, share = _risk(drops), quotient(past, past + to_come)
+            curves = 1 - risk[..., interval] - share * np.diff(risk)[..., interval]
             return curves.swapaxes(1, 2).reshape(len(drops), -1)
 
-        groups = self.drops, self._totals(solver, ended), self._totals(solver, to_come)
+        groups = [self.drops, *(self._totals(solver, ended * x) for x in (is_past, ~is_past))]
         stage = function_of(solver, groups, values)
         return [Output(stage, np.eye(stage.size))]
 
@@ -74,10 +70,10 @@ class Curves:
         return [totals(solver, basis, rows, values) for rows in arms]
 
 
-def _proper(drops: Array) -> Array:
-    """Those of a curve that never rises, and stays between 0 and 1."""
-    risk = np.maximum.accumulate(np.clip(drops.cumsum(axis=2), 0, 1), axis=2)
-    return np.diff(risk, axis=2, prepend=0)
+def _risk(drops: Array) -> Array:
+    """By time zero and by each cut. It never falls, and it stays between 0 and 1."""
+    risk = np.maximum.accumulate(np.pad(drops, [(0, 0), (0, 0), (1, 0)]).cumsum(axis=2), axis=2)
+    return np.where(risk > 1 - ROUNDING, 1, risk)
 
 
 def _hazard_ratios(drops: Array, events: Array, survivors: Array) -> Array:
@@ -87,7 +83,7 @@ def _hazard_ratios(drops: Array, events: Array, survivors: Array) -> Array:
     event has a ratio of zero.
     """
     size, n_arms, n_intervals = drops.shape
-    at_risk, has_events = events + survivors, drops.any(axis=2)
+    at_risk, has_events = events + survivors, drops.sum(axis=2) > 0
     kaplan_meier = np.ones_like(drops)  # at the start of each interval
     kaplan_meier[..., 1:] = quotient(survivors, at_risk).cumprod(axis=2)[..., :-1]
     uncensored = quotient(at_risk, kaplan_meier) * has_events[..., None]

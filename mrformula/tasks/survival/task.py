@@ -9,7 +9,7 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, FormulaError, InferenceWarning
+from mrformula.errors import DataError, FormulaError, InferenceWarning, WeightWarning
 from mrformula.methods.base import Method, Use
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
@@ -35,6 +35,8 @@ from mrformula.tasks.survival.problem import (
 from mrformula.tasks.survival.surv import exactly
 from mrformula.tasks.treatment.task import (
     ON_LOG_SCALE,
+    POOR_PROBABILITY,
+    POOR_SHARE,
     about_overlap,
     chances_by_arm,
     notes_on_known,
@@ -131,6 +133,7 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
                 'the horizon, so a hazard ratio is zero or infinite. Use measure="risk" or "rmst".'
             )
         yield from about_overlap(fit)
+        yield from _about_censoring(fit)
         if (at_risk := counts["at horizon"]).min() < FEW_AT_RISK:
             times = [np.sort(problem.follow_up.times[step.at_risk]) for step in problem.steps]
             safe = min(each[-FEW_AT_RISK:][0] for each in times)
@@ -149,6 +152,22 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
             "sensitivity() shifts the mean of a missing response, and a censored time is partly "
             "known. To see what the estimates rest on, use drop_one()."
         )
+
+
+def _about_censoring(fit: Fit[SurvivalProblem]) -> Iterator[Caution]:
+    """As when the study's end censors everyone who entered late."""
+    for step in fit.problem.steps:
+        for model in step.propensity:
+            chance = fit.probabilities(model)[-1, step.at_risk]
+            floor = POOR_PROBABILITY * min(1, 5 * chance.mean())
+            if (poor := chance < floor).mean() > 2 * POOR_SHARE:
+                yield (
+                    f"{model.label} gives {poor.sum()} of {len(poor)} rows a chance below "
+                    f"{floor:.2g} of staying uncensored to the horizon, so no weights can stand "
+                    "for them, and only an outcome candidate can. Choose an earlier horizon.",
+                    WeightWarning,
+                )
+                return
 
 
 def _arm_weights(

@@ -122,6 +122,17 @@ def test_too_few_censorings_set_their_model_aside(cohort):
     pd.testing.assert_series_equal(fit.params, estimates(data).params)
 
 
+def test_censoring_that_a_covariate_makes_certain(cohort):
+    end = np.where(cohort["age"] > 55, 1, 2) + cohort["s"] / 100
+    data = cohort.assign(
+        y=np.minimum(cohort["y"], end), event=cohort["event"] * (cohort["y"] < end)
+    )
+    data = data[(data["event"] == 1) | (data["y"] > 0.9)]
+    with pytest.warns(mr.WeightWarning, match="of staying uncensored.*earlier horizon"):
+        estimates(data, censoring="~ I(age > 55)")
+    estimates(data, censoring="~ I(age > 55)", horizon=0.9)
+
+
 def test_without_censoring_the_restricted_mean_is_a_mean(cohort):
     fit = survival(cohort, "Surv(y) ~ t", censoring=RIGHT, cov_type="sandwich")
     groups = np.minimum(cohort["y"], 1.5).groupby(cohort["t"])

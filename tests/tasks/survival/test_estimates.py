@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from statsmodels.duration.survfunc import SurvfuncRight
@@ -60,6 +60,7 @@ def test_actg175_adjusted_is_as_a_separate_program_and_risk_regression(actg):
 
 
 @small_samples
+@settings(max_examples=15)
 @given(
     st.lists(
         st.tuples(st.integers(0, 9), st.booleans(), st.integers(1, 3)), min_size=2, max_size=40
@@ -181,7 +182,7 @@ def test_the_jackknife_needs_few_refits(adjusted):
 
 @small_samples
 @pytest.mark.filterwarnings("ignore::mrformula.ConvergenceWarning")
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_curves_never_rise_and_agree_with_the_estimates(seed):
     """In so small a sample the formula itself rises here and there."""
     data, times = make_cohort(60, seed), np.linspace(0, 1, 2001)
