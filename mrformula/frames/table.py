@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, FormulaError, listing, suggestion
-from mrformula.frames.columns import factorise, plain_level, tidy
+from mrformula.frames.columns import plain_level, tidy
 from mrformula.numerics.arrays import Array
 
 
@@ -108,11 +108,12 @@ class Table:
         column = self.column(name, user)
         return np.isnan(column.to_numpy()) if column.dtype == float else column.isna().to_numpy()
 
-    def coded(self) -> Iterator[tuple[str, Array, list[Any]]]:
+    def coded(self) -> Iterator[tuple[str, Array, pd.Index]]:
         """Each column's name, codes and levels. One that no formula could use is passed over."""
         for name in self.names:
             with suppress(TypeError, ValueError):
-                yield name, *factorise(self.column(name))
+                codes, levels = pd.factorize(self.column(name))
+                yield name, codes, levels
 
     def take(self, keep: Array) -> Table:
         """The rows where `keep` is true."""

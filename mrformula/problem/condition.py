@@ -11,7 +11,7 @@ from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import parse
 from mrformula.formula.syntax import Expression
-from mrformula.frames.columns import tidy
+from mrformula.frames.columns import refuse_numbers_as_text, tidy
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 
@@ -46,7 +46,9 @@ def _with_blanks(
 
     A gap in a measurement, or in a variable such as sex, is a value that is not known.
     """
-    column = table.column(name, "subset=")
+    column, own = table.column(name, "subset="), re.escape(Expression.of_column(name).code)
+    if re.search(rf"{own} [=!<>]=? -?[\d.]", condition.code):
+        refuse_numbers_as_text(column, name)  # or the evaluator would blame the gaps
     if not column.hasnans:
         return condition, table
     is_number, is_flag = column.dtype == float, column.nunique() < 2
@@ -57,7 +59,7 @@ def _with_blanks(
     else:
         return condition, table
     # Only comparisons read the blanks, so is.na() still finds the gaps.
-    own, stand_in = re.escape(Expression.of_column(name).code), f"{name} or a blank"
+    stand_in = f"{name} or a blank"
     compared = rf"{own}(?= [=!<>]=? )|(?<=[=<>] ){own}"
     code = re.sub(compared, lambda _: Expression.of_column(stand_in).code, condition.code)
     condition = replace(condition, code=code, variables=(*condition.variables, stand_in))

@@ -7,6 +7,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 from mrformula import DataError, FormulaError, missingness
+from tests.tasks.dropout.adam import ANALYSED, as_adam, tidy_trial
+from tests.tasks.dropout.panels import make_panel
 
 
 def test_strengths_are_adjusted_multiple_correlations(study):
@@ -73,3 +75,39 @@ def test_nothing_missing_and_mistakes(study):
         missingness(study, "events")
     with pytest.raises(DataError, match="always missing"):
         missingness(study.assign(y=np.nan), "y")
+
+
+def test_long_data_count_absent_visits_and_show_what_predicts_dropout():
+    full = make_panel(600, gaps=0.05).drop(columns=["event", "count", "cost", "full"])
+    data, long = full.dropna(), {"groups": "id", "time": "visit"}
+    assert "Pass groups=" in repr(missingness(data, "y"))
+    assert "Pass groups=" not in repr(missingness(full, "y"))
+
+    look = missingness(data, "y", **long)
+    last, table = data.groupby("id")["visit"].max(), look.summary_frame()
+    assert look.attendance()["dropped_out"].tolist() == [0, (last == 1).sum(), (last == 2).sum()]
+    assert f"{(last < 3).sum()} of {len(last)} subjects dropped out" in repr(look)
+    assert table.loc["y", "n_missing"] == 3 * len(last) - len(data)
+    assert set(table["with_missingness"].nlargest(2).index) == {"lag(y)", "lag(s)"}
+
+    at_risk = full[full["visit"].between(2, full["id"].map(last) + 1)]
+    at_risk = at_risk.assign(left=1 * (at_risk["visit"] > at_risk["id"].map(last)))
+    expected = smf.ols("left ~ C(visit)", at_risk).fit().rsquared_adj
+    assert table.loc["visit", "with_missingness"] ** 2 == pytest.approx(max(expected, 0))
+
+    blank = missingness(full, "y", **long, subset=full["id"].isin(last.index))
+    assert repr(blank) == repr(pickle.loads(pickle.dumps(look))) == repr(look)
+    assert missingness(data, **long).attendance().equals(look.attendance())
+    assert look.plot().figure.axes[0].get_xlabel() == "Subjects (dark: missing)"
+    with pytest.raises(FormulaError, match="need both"):
+        missingness(data, "y", groups="id")
+    with pytest.raises(DataError, match="no visits"):
+        missingness(data, "y").attendance()
+
+
+def test_the_first_look_at_an_adam_file_sees_the_baseline():
+    tidy, long = tidy_trial(), {"groups": "USUBJID", "time": "AVISITN"}
+    found = missingness(as_adam(tidy), "CHG", **long, subset=ANALYSED).summary_frame()
+    expected = missingness(tidy, "CHG", **long).summary_frame()
+    pd.testing.assert_frame_equal(found.loc[expected.index], expected)
+    assert expected["with_missingness"].idxmax() == "lag(AVAL)"

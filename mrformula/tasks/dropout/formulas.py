@@ -174,8 +174,8 @@ def looking_back(parsed: Parsed, panel: Panel, user: str) -> Past:
     for lag in candidate.lags:
         panel.recorded(lag.variable, user)
     for name in candidate.present:
-        variable = panel.variable(name, user)
-        if variable.kind == "both" and parsed.formula is not None:
+        variable = panel.recorded(name, user)
+        if parsed.formula is not None and panel.variable(name).kind == "both":
             what = "is the response" if name in panel.responses else variable.how_it_varies()
             raise FormulaError(
                 f"{user} uses {name!r}, which {what}. It may use only the past, since the present "

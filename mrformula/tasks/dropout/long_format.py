@@ -130,7 +130,10 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     formulas.check_main(main, panel)
     schedule = panel.schedule
 
-    grid = VisitGrid(panel, dict.fromkeys([*response_of(main).variables, *main.variables]))
+    in_main = [*response_of(main).variables, *main.variables]
+    read = [name for each in candidates for name in each.parsed.variables]
+    present = [name for each in candidates if each.parsed.formula for name in each.present]
+    grid = VisitGrid(panel, dict.fromkeys(in_main), set(read) - {*in_main, *present})
     offset, subjects_offset = _offset(inputs, panel, grid)
     by_subject = replace(by_subject, offset=subjects_offset)
     owners = np.tile(np.arange(len(schedule.subjects)), len(schedule.visits))
@@ -170,9 +173,7 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
         rows.caution(doubt)
     for doubt in formulas.doubts_about_plans(main, panel, candidates) if problem.models else ():
         (notes.append if spec.of("propensity") else rows.caution)(doubt)
-    read = [*response_of(main).variables, *main.variables]
-    read += [name for each in candidates for name in each.parsed.variables]
-    variables = [name for name in dict.fromkeys(read) if name not in responses]
+    variables = [name for name in dict.fromkeys(in_main + read) if name not in responses]
     at_baseline = [name for name in variables if panel.are_all("subject", [name])]
     lagged = [lag.variable for each in candidates for lag in each.lags]
     return CompiledVisits(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from copy import copy
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -175,7 +175,10 @@ class Panel:
         visits, schedule = list(visits), self.schedule
         at_risk, columns = schedule.at_risk[visits], {}
         for name in names:
-            columns[name] = self.variable(name).at(self.variable(name).rows[visits][at_risk])
+            variable = self.recorded(name)
+            if (variable.rows[visits][at_risk] == NONE).any():
+                variable = self.variable(name)
+            columns[name] = variable.at(variable.rows[visits][at_risk])
         for lag in lags:
             rows = np.concatenate([self.earlier(lag, visit) for visit in visits])
             columns[lag.name] = self.recorded(lag.variable).at(rows)
@@ -188,10 +191,13 @@ class Panel:
 
 
 class VisitGrid(Table):
-    """A row for every visit and subject. Columns that no formula names are carried on demand."""
+    """A row for every visit and subject. Columns that no formula names are carried on demand.
 
-    def __init__(self, panel: Panel, names: Iterable[str]) -> None:
-        self.panel, rows = panel, panel.schedule.row.ravel()
+    The `measured` ones stay as they were recorded, which saves a search in every fit.
+    """
+
+    def __init__(self, panel: Panel, names: Iterable[str], measured: Collection[str]) -> None:
+        self.panel, self.measured, rows = panel, measured, panel.schedule.row.ravel()
         labels = np.append(panel.table.frame.index.to_numpy(dtype=object), ["absent"])
         columns = {name: self._carried(name, "the formula") for name in names}
         frame = pd.DataFrame(columns).set_axis(pd.Index(labels[rows], tupleize_cols=False))
@@ -199,7 +205,8 @@ class VisitGrid(Table):
         self.names = panel.table.names
 
     def _carried(self, name: str, user: str) -> pd.Series:
-        variable = self.panel.variable(name, user)
+        read = self.panel.recorded if name in self.measured else self.panel.variable
+        variable = read(name, user)
         return variable.at(variable.rows)
 
     def raw(self, name: str, user: str) -> pd.Series:

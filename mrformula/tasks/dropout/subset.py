@@ -51,7 +51,7 @@ class Subset:
         unlike = np.zeros_like(rows)
         for _, codes, levels in self.table.coded():
             shared = codes[rows.argmax()]
-            if (codes[rows] == shared).all() and [*levels, None][shared] not in but_for:
+            if (codes[rows] == shared).all() and (shared == NONE or levels[shared] not in but_for):
                 unlike |= codes != shared
         return unlike
 
