@@ -1,4 +1,7 @@
-"""Repeated measures where no candidate is right at every visit, but some candidate is at each."""
+"""Repeated measures where no candidate is right at every visit, but some candidate is at each.
+
+Then two trials as they come: one that randomises clusters, and one in a CDISC ADaM file.
+"""
 
 from functools import partial
 
@@ -63,6 +66,61 @@ def estimators(binary, **options):
     }
 
 
+def cluster_trial(rng, n_practices=30, size=12):
+    """Practices are randomised, and the patients of each share a random effect."""
+    practice = np.repeat(np.arange(n_practices), size)
+    shared = rng.normal(0, 0.4, n_practices)[practice]
+    arm, own = practice % 2, rng.normal(size=len(practice))
+    stays, visits = np.ones(len(practice), dtype=bool), []
+    for visit, effect in enumerate(EFFECTS, start=1):
+        y = effect * arm + shared + own
+        patients = {"id": np.arange(len(y)), "practice": practice, "arm": arm}
+        visits.append(pd.DataFrame({**patients, "visit": visit, "y": y})[stays])
+        stays &= rng.random(len(y)) < expit(2.2 - 0.6 * y)
+        own = 0.7 * own + 0.7 * rng.normal(size=len(y))
+    return pd.concat(visits, ignore_index=True)
+
+
+def adam_trial(rng, n=300):
+    """Dropout follows the last score, which before the first visit is in the baseline row.
+
+    The file also has a second parameter, rows carried forward, and a closing record.
+    """
+    arm, base = np.arange(n) % 2, rng.normal(0, 1, n)
+    subjects = {"USUBJID": np.arange(n), "arm": arm, "PARAMCD": "TOTAL"}
+    rows = [pd.DataFrame({**subjects, "visit": 0, "AVAL": base, "DTYPE": ""})]
+    own, last, stays = base, base, np.ones(n, dtype=bool)
+    for visit, effect in enumerate(EFFECTS, start=1):
+        stays &= rng.random(n) < expit(2.2 - 0.8 * last)
+        own = 0.8 * own + 0.6 * rng.normal(size=n)
+        last = np.where(stays, own + effect * arm, last)
+        measured = {"AVAL": last, "y": last - base, "DTYPE": np.where(stays, "", "LOCF")}
+        rows.append(pd.DataFrame({**subjects, "visit": visit, **measured}))
+    total = pd.concat([*rows, rows[-1].assign(visit=99, DTYPE="")])
+    other = total.assign(PARAMCD="SLEEP", AVAL=rng.normal(size=len(total)))
+    return pd.concat([total, other], ignore_index=True)
+
+
+def trial_studies():
+    """As `studies`. Both trials have the first studies' truth."""
+    fit = partial(quiet, mr_gee, FORMULA, time="visit")
+    models = {"groups": "id", "propensity": "~ lag(y)", "outcome": "~ arm + history(y)"}
+    clustered = {
+        "ensemble": fit(**models, clusters="practice"),
+        "control: subjects as units": fit(**models, cov_type="sandwich"),
+    }
+    records = "PARAMCD == 'TOTAL' & DTYPE == '' & visit != 99"
+    adam = partial(fit, groups="USUBJID", subset=records)
+    unedited = {
+        "ensemble": adam(propensity="~ lag(AVAL)", outcome="~ arm + history(AVAL)"),
+        "control: plain GEE": adam(method="cc", cov_type="sandwich"),
+    }
+    return {
+        "Dropout, 30 randomised clusters of 12": (cluster_trial, clustered, truth(False), 400),
+        "Dropout, an unedited ADaM file, 300 subjects": (adam_trial, unedited, truth(False), 250),
+    }
+
+
 def studies():
     """By title: the generator, the estimators, the truth and the number of replications."""
     found = {}
@@ -81,4 +139,4 @@ def studies():
             truth(binary),
             count,
         )
-    return found
+    return found | trial_studies()

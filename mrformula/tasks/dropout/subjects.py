@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, listing
+from mrformula.errors import DataError
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
-from mrformula.frames.columns import factorise, tidy
+from mrformula.frames.columns import tidy
 from mrformula.numerics.arrays import Array
 from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
@@ -118,35 +118,4 @@ def check_sampling(inputs: Inputs) -> None:
             f"{name} changes over time in {changing.sum()} of {len(labels)} subjects (first: "
             f"{labels[changing].tolist()[0]!r}), but it describes how subjects were sampled. "
             f"Give each subject one value. {remedy}".rstrip()
-        )
-
-
-def check_design(inputs: Inputs, chosen: Array) -> None:
-    """`chosen` masks the rows that are to be analysed."""
-    check_sampling(inputs)
-    subject = read_subjects(inputs.of_rows(np.ones_like(chosen)))[0]
-    visit = pd.factorize(inputs.per_row["time"])[0]
-    placed = (subject != NONE) & (visit != NONE)
-    is_inside = np.isin(subject, subject[chosen]) & np.isin(visit, visit[chosen]) & placed
-    if (cut := is_inside & ~chosen).any():
-        raise DataError(
-            f"subset leaves out {inputs.table().where(cut)} whose subjects and visits are in it, "
-            "and they would be taken for missed visits. Choose whole subjects or the first visits; "
-            "to treat a response as missing, set it to NaN."
-        )
-    _refuse_skipped_visits(inputs, chosen)
-
-
-def _refuse_skipped_visits(inputs: Inputs, chosen: Array) -> None:
-    """Dropout before a visit is explained by the visits before it, so none of those may go."""
-    visit, labels = factorise(tidy(inputs.per_row["time"]))
-    kept = visit[chosen & (visit != NONE)]
-    if (
-        kept.size
-        and (skipped := np.setdiff1d(visit[(visit != NONE) & (visit < kept.max())], kept)).size
-    ):
-        raise DataError(
-            f"subset leaves out the visit {listing(labels[code] for code in skipped)} but keeps a "
-            "later one, so lag() and history() could not see why subjects dropped out. Keep every "
-            "visit, give each its own terms with C(time), and read off those that you want."
         )

@@ -29,10 +29,9 @@ from mrformula.solving.solver import MAIN_MODEL, FittedGLM, Output, Solver
 from mrformula.solving.working_models import Target, predict
 from mrformula.tasks.base import Report, Selection, Task
 from mrformula.tasks.dropout.across_visits import Part, glm_across, pooled_propensity
-from mrformula.tasks.dropout.long_format import CompiledVisits, compile_visits
+from mrformula.tasks.dropout.long_format import CompiledVisits, compile_chosen, compile_visits
 from mrformula.tasks.dropout.problem import DropoutProblem, Visit
 from mrformula.tasks.dropout.steps import POOLING, is_classifier
-from mrformula.tasks.dropout.subjects import check_design
 from mrformula.tasks.regression import report_regression
 
 
@@ -62,8 +61,7 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
         return compile_visits(spec, inputs)
 
     def compile_rows(self, spec: Specification, inputs: Inputs, chosen: Array) -> CompiledVisits:
-        check_design(inputs, chosen)
-        return self.compile(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
+        return compile_chosen(spec, inputs, chosen)
 
     def estimate(self, problem: DropoutProblem, method: Method, solver: Solver) -> VisitsEstimate:
         assert isinstance(method, InHalves), "only such a method declares that it covers visits"

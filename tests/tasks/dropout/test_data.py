@@ -249,8 +249,6 @@ def test_replicate_weights_are_refits(panel):
     [
         ({"weights": "visit"}, "weights changes over time in 240 of 240 subjects"),
         ({"strata": "visit"}, "strata changes over time"),
-        ({"subset": "full > 4"}, "would be taken for missed visits"),
-        ({"subset": "visit != 2"}, "leaves out the visit 2 but keeps a later one"),
     ],
 )
 def test_a_design_may_not_cut_through_subjects(panel, design, message):
