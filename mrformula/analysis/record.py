@@ -46,10 +46,8 @@ class RowValues:
 
 
 @dataclass(frozen=True)
-class ReferenceBased(Findings):
+class ReferenceBased:
     """Those who left kept this share of their effect over the reference level of a variable."""
-
-    tag = "reference based"
 
     variable: str
     reference: Any

@@ -37,17 +37,9 @@ def attendance_table(record: Record, by: str | None) -> pd.DataFrame:
     schedule = compiled.panel.schedule
     weights = np.array([each.weights for each in analysis.selections])
     members, index = _groups(compiled, by)
-    seen, in_study, at_risk = (
-        members @ each.T for each in (schedule.seen, schedule.in_study, schedule.at_risk)
-    )
-    columns = {
-        "at_risk": at_risk,
-        "seen": seen,
-        "missed": in_study - seen,
-        "dropped_out": at_risk - in_study,
-        "share_seen": seen / members.sum(axis=1, keepdims=True),
-        "ess": (members @ weights.T) ** 2 / np.maximum(members @ weights.T**2, 1e-300),
-    }
+    columns = {name: members @ each.T for name, each in schedule.states.items()}
+    columns["share_seen"] = columns["seen"] / members.sum(axis=1, keepdims=True)
+    columns["ess"] = (members @ weights.T) ** 2 / np.maximum(members @ weights.T**2, 1e-300)
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 

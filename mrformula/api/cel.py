@@ -86,8 +86,11 @@ def cel_glm(
     >>> study = datasets.simulate_han_wang_song(200, rng=1)
     >>> fit = cel_glm("y ~ x1 + x2", study, propensity="~ . + s", outcome="~ . + s",
     ...               cov_type="sandwich")
-    >>> bool(fit.bandwidth == fit.bandwidth_curve.idxmin())
-    True
+    >>> fit.params.round(1)
+    Intercept    2.0
+    x1           1.5
+    x2           3.3
+    dtype: float64
     """
     is_number = isinstance(bandwidth, Real) and 0 < float(bandwidth) < float("inf")
     if not is_number and not (isinstance(bandwidth, str) and bandwidth == "cv"):

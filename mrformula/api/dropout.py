@@ -55,18 +55,21 @@ def mr_gee(
     ----------
     formula : str
         The model of interest, such as ``"y ~ C(week) * arm"``. Its covariates must be known after
-        dropout: constant within a subject, or functions of the visit.
+        dropout: constant within a subject, or functions of the visit and of such variables.
     data : pandas or polars DataFrame
         In long format, in any order. A missed visit is an absent row or a missing response.
+        Baseline rows with no response still supply `lag` and `history`.
     groups : str, Series or array
         The subject of each row.
     time : str, Series or array
-        The planned visit of each row: numbers, or an ordered categorical.
+        The planned visit of each row: numbers, dates, an ordered categorical, or text such as
+        "Week 2".
     propensity, outcome : str, Candidate, or a list of them
         Models for staying in the study, and for later responses, fitted visit by visit. They may
         use ``lag(x)``, the last value seen of any column, and ``history(x)``, all its earlier
-        values. Both drop out at the first visit. A ``.`` stands for the main formula's
-        subject-level terms. ``Candidate(..., pooled=True)`` is one propensity model for all visits.
+        values. Both drop out at the first visit, unless there are baseline rows. A ``.`` stands
+        for the main formula's subject-level terms. ``Candidate(..., pooled=True)`` is one
+        propensity model for all visits.
     method : str
         "ensemble"; "ipw" for the weighted GEE; "or" for sequential regression; or "cc" for the
         plain GEE on the visits that were seen.
@@ -76,7 +79,8 @@ def mr_gee(
     weights, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df : optional
         The design by which subjects were sampled, as in `mr_glm`. All of a subject's rows agree.
     subset : str or Series, optional
-        A condition that picks whole subjects, the visits up to some time, or both.
+        The rows to read, such as one parameter's flagged records. It acts before the schedule is
+        read, and warns if it hides a subject's past.
     cov_type : str, optional
         "jackknife" (the default), "sandwich", "bootstrap" or "none", all over subjects or clusters.
     family, offset, calibration, missing, n_boot, n_folds, rng, n_jobs, progress, engine
@@ -95,9 +99,8 @@ def mr_gee(
     ...              groups="patient", time="week",
     ...              propensity="~ lag(score) + lag(side_effects)",
     ...              outcome="~ . + history(score) + lag(side_effects)")
-    >>> low, high = fit.conf_int().loc["C(week)[8]:arm[T.drug]"]
-    >>> bool(low < -3 < high)
-    True
+    >>> fit.conf_int().loc["C(week)[8]:arm[T.drug]"].round(1).tolist()  # the truth is -3
+    [-4.2, -1.9]
     """
     if groups is None or time is None:
         raise FormulaError(

@@ -192,9 +192,9 @@ def mr_mean(
     >>> from mrformula import datasets
     >>> survey = datasets.simulate_kang_schafer(1000, rng=1)
     >>> fit = mr_mean("y", survey, outcome=["~ x1 + x2 + x3 + x4", "~ v1 + v2"])
-    >>> low, high = fit.conf_int().loc["mean"]
-    >>> low < 210 < high
-    True
+    >>> fit.conf_int().round(1)  # the truth is 210
+              0      1
+    mean  206.4  210.9
     """
     candidates: Roles = {"propensity": propensity, "outcome": outcome}
     models = Models(method, candidates, missing, family, calibration, balance, shares, n_splits)

@@ -27,8 +27,10 @@ class Missingness(Storable, kind="missingness"):
     --------
     >>> from mrformula import datasets, missingness
     >>> look = missingness(datasets.load_simulated_trial(), "cd496")
-    >>> "cd496 is missing in 747 of 2139 rows" in repr(look)
-    True
+    >>> look.patterns
+       cd496  rows
+    0   True  1392
+    1  False   747
     """
 
     def __init__(
@@ -110,8 +112,7 @@ class Missingness(Storable, kind="missingness"):
         Examples
         --------
         >>> from mrformula import datasets, missingness
-        >>> missingness(datasets.load_simulated_trial(), "cd496").plot().get_xlabel()
-        'Strength of association, from 0 to 1'
+        >>> ax = missingness(datasets.load_simulated_trial(), "cd496").plot()
         """
         ranked = self._ranked()
         if ranked.empty and self._patterns.shape[1] == 1:

@@ -542,7 +542,9 @@ class Results(Storable, ResultsWrapper, kind="results"):
         >>> from mrformula import datasets, mr_glm
         >>> trial = datasets.load_simulated_trial()
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420")
-        >>> fit.save("fit.pickle")  # doctest: +SKIP
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/fit.pickle")
         """
         stored = type(self)(self._record)
         ResultsWrapper.save(stored, fname, remove_data)

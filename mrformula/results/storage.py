@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import links
 
-from mrformula.analysis.record import Predictor, Record, RowValues
+from mrformula.analysis.record import Predictor, Record, ReferenceBased, RowValues
 from mrformula.errors import MRFormulaError
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.evaluation import Memory
@@ -35,6 +35,7 @@ _DATACLASSES: dict[str, type] = {
     "pooled": Pooled, "candidate": Candidate, "encoding": Encoding, "expression": Expression,
     "family": Family, "inputs": Inputs, "known": Known, "memory": Memory, "predictor": Predictor,
     "record": Record, "rows": RowValues, "specification": Specification,
+    "reference based": ReferenceBased,
 }  # fmt: skip
 _LINK_NAMES = {kind: name for name, kind in LINKS.items()}
 _FAMILY_NAMES = {kind: name for name, kind in FAMILIES.items()}

@@ -128,8 +128,8 @@ class Task(ABC, Generic[P, E]):
     def for_shifts(self, compiled: Compiled[P]) -> P:
         """The problem with all that a departure from missing at random needs, or a refusal."""
         raise FormulaError(
-            "sensitivity() shifts the mean of a missing response, so it does not cover quantiles "
-            "or cel_glm. Use it on a fit from mr_glm, mr_mean, mr_ate or mr_gee."
+            "A sensitivity analysis shifts the mean of a missing response, so it does not cover "
+            "quantiles or cel_glm. Use it on a fit from mr_glm, mr_mean, mr_ate or mr_gee."
         )
 
     def fit(self, problem: P, *, linearise: bool = False) -> Fit[P, E]:

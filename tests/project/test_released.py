@@ -17,6 +17,7 @@ TOLERANCE = {"std_error": 1e-3}
 CORRECTED = {
     "mean mr-reg": 0.02,  # it extrapolated along the inverse propensity
     "clusters sandwich": 0.02,  # it lacked the factor G / (G - 1)
+    "clusters bootstrap": 0.04,  # it was not rescaled
     # The share of missing outcomes was not adjusted by the outcome model's variables.
     "sensitivity ate mr": 0.05,
     "sensitivity ate aipw": 0.05,

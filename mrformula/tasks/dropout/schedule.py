@@ -52,16 +52,19 @@ class Schedule:
         """Still in the study before this visit."""
         return np.vstack([np.ones_like(self.seen[0]), self.in_study[:-1]])
 
-    def attendance(self) -> pd.DataFrame:
+    @property
+    def states(self) -> dict[str, Array]:
         """Those at risk at each visit were seen, missed it but were seen later, or dropped out."""
-        counts = {
+        return {
             "at_risk": self.at_risk,
             "seen": self.seen,
             "missed": self.in_study & ~self.seen,
             "dropped_out": self.at_risk & ~self.in_study,
         }
+
+    def attendance(self) -> pd.DataFrame:
         visits = pd.Index(self.visits, name=self.time)
-        return pd.DataFrame({name: each.sum(axis=1) for name, each in counts.items()}, visits)
+        return pd.DataFrame({name: each.sum(axis=1) for name, each in self.states.items()}, visits)
 
     def patterns(self) -> pd.DataFrame:
         """The number of subjects who were seen at each set of visits."""
