@@ -114,12 +114,12 @@ def studies():
             partial(SMALL_TRIAL.sample, 100),
             adjusted,
             SMALL_TRIAL.truth(),
-            400,
+            300,
         ),
         "Survival with hazards that cross: n = 400": (
             partial(CROSSING.sample, 400),
             adjusted,
             CROSSING.truth(),
-            250,
+            200,
         ),
     }
