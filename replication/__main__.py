@@ -12,7 +12,16 @@ from replication.common import Options
 
 ROOT = Path(__file__).parents[1]
 PAPERS = ("han", "wang", "chen_haziza", "han_wang_song", "li_gu_liu")
-DESIGNS = ("validation", "robustness", "covariates", "indicators", "dropout", "surveys", "margins")
+DESIGNS = (
+    "validation",
+    "robustness",
+    "covariates",
+    "indicators",
+    "dropout",
+    "surveys",
+    "margins",
+    "survival",
+)
 STUDIES = (*PAPERS, *DESIGNS, "joint_tests")
 
 

@@ -39,6 +39,8 @@ def units_of(record: Record) -> str:
         return scale_of(record).replace("-", " ")
     if isinstance(found, Borrowed):
         return found.units or UNKNOWN
+    if record.task and record.task.quantity:
+        return record.task.quantity + (" difference" if found else "")
     if record.spec is None and not isinstance(found, Averages):
         return UNKNOWN
     link = record.predictor.family.link_name if record.predictor else "identity"

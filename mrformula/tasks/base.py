@@ -85,6 +85,11 @@ class Task(ABC, Generic[P, E]):
         return ()
 
     @property
+    def quantity(self) -> str | None:
+        """What it estimates of each arm or of the sample, if not the response's own mean."""
+        return None
+
+    @property
     def cov_types(self) -> tuple[tuple[CovType, ...], str] | None:
         """Where only some are valid whatever the method: those, the default first, and why."""
         if not self.quantiles:

@@ -20,7 +20,13 @@ from mrformula import (
 )
 from mrformula.results import restore, storage
 from mrformula.results.results import Results
-from tests.fixtures import make_format_1, make_format_1_more, make_format_2, make_format_2_more
+from tests.fixtures import (
+    make_format_1,
+    make_format_1_more,
+    make_format_2,
+    make_format_2_more,
+    make_format_3,
+)
 from tests.fixtures.make_format_1 import build, readings
 from tests.support import SINGLE
 
@@ -29,6 +35,7 @@ FIXTURES = {
     "format_1_more": make_format_1_more,
     "format_2": make_format_2,
     "format_2_more": make_format_2_more,
+    "format_3": make_format_3,
 }
 
 

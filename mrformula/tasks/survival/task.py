@@ -69,6 +69,10 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
         return ("arms", "visits")  # censoring is dropout in discrete time
 
     @property
+    def quantity(self) -> str:
+        return "restricted mean" if self.measure == "rmst" else self.measure
+
+    @property
     def measures(self) -> tuple[Measure, ...]:
         return MEASURES if self.with_all_measures else (self.measure,)
 

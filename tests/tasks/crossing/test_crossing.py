@@ -143,7 +143,9 @@ def test_a_cell(name, design, missing):
         if use.__name__ == "joint_test" and by_hand:  # whose twin has no errors to test with
             continue
         expected, expected_errors = use(twin, other, variable)
-        assert_close(values, expected, errors, 0.01, (use.__name__, "twin"))
+        # mr_ate adjusts a shift with knots at the rows' quartiles, whatever their weights.
+        has_knots = EXAMPLES[name].task == "ate" and design == "weights" and use.__name__ in SHIFTS
+        assert_close(values, expected, errors, 0.05 if has_knots else 0.01, (use.__name__, "twin"))
         if errors is None or is_random:
             continue
         if refits:
