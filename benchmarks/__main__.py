@@ -1,18 +1,20 @@
 """Print each ratio beside its target. Name sections to run only those."""
 
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
 import statsmodels.formula.api as smf
 
 import mrformula
-from benchmarks import covariates, dropout, rivals
+from benchmarks import covariates, dropout, rivals, sweep
 from benchmarks.memory import HAN, HAN_FORMULA, SITES, many_sites
 from benchmarks.timing import against, plain, python, seconds
 from mrformula import (
     Candidate,
     DataError,
+    InferenceWarning,
     cel_glm,
     datasets,
     mr_ate,
@@ -21,6 +23,9 @@ from mrformula import (
     mr_mean,
     mr_quantreg,
 )
+from mrformula.analysis.estimator import Analysis
+from mrformula.inference.jackknife import jackknife
+from mrformula.inference.parallel import Runner
 
 MAIN = "trt + cd40 + age + wtkg + race + gender + str2 + offtrt"
 CANDIDATE = f"{MAIN} + cd420 + cd80 + cd820"
@@ -83,6 +88,21 @@ def sites():
         data = many_sites(count)
         job = partial(mr_glm, "y ~ x + site", data, **SITES)
         against(f"{count} sites, 20,000 rows", job, target, "F", "r ~ x + site + s", data, rounds=3)
+
+
+def duplicates():
+    """With no site effects, the two outcome candidates nearly coincide."""
+    data, models = many_sites(50, effect=0), {"propensity": ["~ . + s", "~ s"], "progress": False}
+    job = partial(mr_glm, "y ~ x + site", data, **models, outcome=["~ . + s", "~ x + s"])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", InferenceWarning)
+        against("50 sites, near-duplicate candidates", job, 20, "F", "r ~ x + site + s", data, 3)
+        fit = job()
+    full = Analysis.of(fit._record).fit()
+    exact = np.sqrt(np.diag(jackknife(full, Runner(-1, False), exhaustive=True).matrix))
+    gaps = 100 * np.abs(fit.bse / exact - 1)
+    plain("  its errors against the exhaustive jackknife's: mean", gaps.mean(), "%")
+    plain("  largest", gaps.max(), "%", 2)
 
 
 def with_indicator(data):
@@ -155,9 +175,10 @@ def processes():
 
 
 SECTIONS = {
-    each.__name__: each for each in (trial, table6, sites, large, other_tasks, survey, processes)
+    each.__name__: each
+    for each in (trial, table6, sites, duplicates, large, other_tasks, survey, processes)
 }
-SECTIONS |= {"covariates": covariates.main, "dropout": dropout.main}
+SECTIONS |= {"covariates": covariates.main, "dropout": dropout.main, "sweep": sweep.main}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:

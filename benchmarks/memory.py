@@ -18,10 +18,10 @@ SITES = {"propensity": ["~ . + s", "~ s + z"], "outcome": ["~ . + s", "~ s + z"]
 HAN_FORMULA = "y ~ x1 + x2 + x3 + x4"
 
 
-def many_sites(count, n=20_000):
+def many_sites(count, n=20_000, effect=1):
     rng = np.random.default_rng(1)
     (x, s, z, noise), site = rng.normal(size=(4, n)), rng.integers(count, size=n)
-    effect, s = rng.normal(size=count)[site], s + 0.5 * x
+    effect, s = effect * rng.normal(size=count)[site], s + 0.5 * x
     observed = rng.random(n) < expit(0.8 + 0.7 * s + 0.2 * effect)
     y = np.where(observed, 1 + x + s + 0.5 * effect + noise, np.nan)
     return pd.DataFrame(

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import expit
 
 from benchmarks.timing import plain
-from mrformula import MRFormulaError, mr_ate, mr_gee, mr_glm, mr_mean
+from mrformula import MRFormulaError, mr_ate, mr_gee, mr_glm, mr_mean, mr_survival
 
 N_CALLS, TARGET = 100, 10
 CANDIDATES = {
@@ -80,7 +80,7 @@ def covariate(rng, data, models):
 def visits(rng, data, models, family):
     """About two in five leave, whatever the number of visits."""
     count = pick(rng, 4, 4, 8, 12, 24, 60)
-    subjects = data[: 500 if count > 12 else 1500]
+    subjects = data[: 420 if count > 12 else 1500]
     level, stays, rows = subjects["x"].to_numpy(), np.ones(len(subjects), dtype=bool), []
     for visit in range(count):
         level = 0.7 * level + 0.2 * subjects["arm"].to_numpy() + 0.5 * rng.normal(size=len(level))
@@ -90,10 +90,19 @@ def visits(rng, data, models, family):
     models = [each.replace("site", "arm") + " + lag(y)" for each in models]
     formula = pick(rng, "y ~ visit * arm", "y ~ C(visit) + arm")
     options = {"groups": "id", "time": "visit", "propensity": models, "outcome": models}
-    return partial(mr_gee, formula, pd.concat(rows), **options), f"mr_gee({formula}), {count} visits"
+    return partial(
+        mr_gee, formula, pd.concat(rows), **options
+    ), f"mr_gee({formula}), {count} visits"
 
 
-TASKS = [regression, regression, regression, mean, treatment, treatment, survey, covariate, visits]
+def survival(rng, data, models):
+    event, censoring = rng.exponential(np.exp([-0.5 * data["s"], 1 - 0.4 * data["x"]]))
+    data = data.assign(time=np.minimum(event, censoring), event=event < censoring)
+    options = {"propensity": models, "outcome": models, "censoring": "~ x + s", "horizon": 1}
+    return partial(mr_survival, "Surv(time, event) ~ arm", data, **options), "mr_survival"
+
+
+TASKS = [*[regression] * 3, mean, treatment, treatment, survey, covariate, visits, survival]
 
 
 def call(number):
@@ -101,10 +110,12 @@ def call(number):
     rng = np.random.default_rng([26, number])
     task, n = TASKS[number % len(TASKS)], pick(rng, 600, 1500, 4000)
     family, kind = pick(rng, "gaussian", "gaussian", "binomial", "poisson"), pick(rng, *CANDIDATES)
+    family = "gaussian" if task is survival else family
     data, sites = people(rng, n, family)
     job, about = task(rng, data, CANDIDATES[kind], *[family] * (task is visits))
     about = f"{number}: {about}, {family}, {kind}, n = {n}, {sites}"
-    return partial(job, family=family, progress=False), about
+    options = {} if task is survival else {"family": family}
+    return partial(job, **options, progress=False), about
 
 
 def timed(job):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial, reduce
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 
 from mrformula.inference import linearity
@@ -18,8 +19,11 @@ FEW_CLUSTERS, FEW_ROWS = 50, 400  # so few are all refitted
 LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
 UNITS_PER_PARAMETER = 1000  # with more, only a unit with a large share could matter
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
+MANY_REFITS = 200  # after which twice that is allowed
 HIGH_LEVERAGE = 0.9
 WILD = 3  # times any change that a refit has shown
+UNSURE = 0.2  # of an influence value, as the departure of a step from it
+MOST_SHARING = 12  # rows in one refit; with more, each blurs the others' changes
 MOST_COMBINED = 20  # parameters whose combinations are watched, besides they themselves
 
 
@@ -45,8 +49,8 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     if exhaustive or is_rough or is_few:
         start = _Approximation(linear, shares, shares, sampling.n_units)
     else:
-        start = _by_one_step(fit) or _by_influence(fit, linear, shares)
-    n_refits, failed = _refit_in_order(fit, runner, start)
+        start = _by_one_step(fit, linear) or _by_influence(fit, linear, shares)
+    n_refits, failed = _refit_in_order(fit, runner, start, linear)
     if failed:
         _replace_wild(fit, runner, start.changes, np.array(failed))
     matrix = sampling.jackknife_variance(start.changes)
@@ -72,18 +76,22 @@ def _is_vast(fit: Fit) -> bool:
     return fit.problem.sampling.n_units > UNITS_PER_PARAMETER * fit.stack.size
 
 
-def _by_one_step(fit: Fit) -> _Approximation | None:
+def _by_one_step(fit: Fit, linear: Array) -> _Approximation | None:
     sampling = fit.problem.sampling
     found = None if sampling.is_clustered or _is_vast(fit) else fit.one_step()
     if found is None or not np.isfinite(found[0]).all():
         return None
     changes, leverage = sampling.changes(-found[0]), sampling.totals(found[1][None])[0]
-    squares = (_coordinates(fit, changes) @ changes) ** 2
-    shares = (squares / (squares.sum(axis=1, keepdims=True) + 1e-300)).max(axis=0)
-    priority = shares * leverage + _reach(fit) ** 2 / 20
+    coordinates = _coordinates(fit, changes)
+    squares = (coordinates @ changes) ** 2
+    # Beside a nearly redundant constraint, the step errs where it departs from the derivative.
+    stakes = np.maximum(squares * leverage, np.abs(squares - (coordinates @ linear) ** 2))
+    total = squares.sum(axis=1, keepdims=True) + 1e-300
+    doubt = (stakes / total).sum(axis=0) / ((squares / total).sum(axis=0) + 1e-300)
+    priority = (stakes / total).max(axis=0) + _reach(fit) ** 2 / 20
     priority += leverage > HIGH_LEVERAGE  # its residual, and so its share, may be next to nothing
-    first_round = max(int((priority > 2 * LARGE_SHARE).sum()), 2**14 // len(shares), 8)
-    return _Approximation(changes, leverage, priority, first_round)
+    first_round = max(int((priority > 2 * LARGE_SHARE).sum()), 2**14 // len(leverage), 8)
+    return _Approximation(changes, doubt, priority, first_round)
 
 
 def _by_influence(fit: Fit, linear: Array, shares: Array) -> _Approximation:
@@ -99,35 +107,74 @@ def _reach(fit: Fit) -> Array | float:
     sampling = fit.problem.sampling
     parts = list(blocks(len(sampling.weights), ROWS_PER_BLOCK))
     for scores in fit.stack.multiplier_scores():
-        if sampling.clusters is None and len(parts) > 1:  # made twice, so as never to be held whole
-            whitening = _whitening(
-                np.sum([each @ each.T for each in map(scores, parts)], axis=0), 1e-15
-            )
-            found = np.concatenate([_squared_lengths(whitening @ scores(part)) for part in parts])
+        if sampling.clusters is None and len(parts) > 1:  # in single precision, to spare memory
+            held = [scores(part).astype(np.float32) for part in parts]
+            gram = np.sum([each @ each.T for each in held], axis=0, dtype=float)
+            whitening = _whitening(gram, 1e-6).astype(np.float32)
+            found = np.concatenate([_squared_lengths(whitening @ each) for each in held])
         else:
             found = mahalanobis(sampling.totals(np.hstack(list(map(scores, parts)))))
         reach = np.maximum(reach, found)
     return reach
 
 
-def _refit_in_order(fit: Fit, runner: Runner, start: _Approximation) -> tuple[int, list[int]]:
+def _refit_in_order(
+    fit: Fit, runner: Runner, start: _Approximation, linear: Array
+) -> tuple[int, list[int]]:
     """Correct the changes in rounds until the rest cannot matter. Gives the count and failures."""
     if not start.first_round:
         return 0, []
-    changes, order, size = start.changes, np.argsort(-start.priority), start.first_round
-    done, failed = 0, []
+    changes, order = start.changes, np.argsort(-start.priority)
+    scale = np.sqrt(_squared_lengths(linear.T))[:, None] + 1e-300
+    refits, n_refits, failed = np.arange(min(start.first_round, len(order))), 0, []
     while True:
-        units = order[done : done + size]
-        before = changes[:, units]
-        params, ok = _delete_each(fit, units, runner)
-        changes[:, units[ok]] = (params[ok] - fit.params).T
-        failed += list(units[~ok])
-        done += len(units)
-        if done == len(order) or _is_vast(fit):
-            return done, failed
-        if _remaining_error(fit, start, before, units, order[done:]) < NEGLIGIBLE:
-            return done, failed
-        size = max(done // 2, 1)
+        units, order = order[: len(refits)], order[len(refits) :]
+        before, sharing = changes[:, units], units[np.bincount(refits)[refits] > 1]
+        step, slope = changes[:, sharing] / scale, linear[:, sharing] / scale
+        unsure = sharing[_squared_lengths(step - slope) > UNSURE**2 * _squared_lengths(slope)]
+        changes[:, unsure] = linear[:, unsure]  # a wild step would spoil the others' shares
+        failed += list(units[_correct(fit, runner, changes, units, refits)])
+        n_refits += int(refits.max()) + 1
+        if not len(order) or _is_vast(fit):
+            return n_refits, failed
+        allowed = NEGLIGIBLE * (1 if n_refits < MANY_REFITS else 2)
+        if _remaining_error(fit, start, before, units, order) < allowed:
+            return n_refits, failed
+        refits = _assign(fit, linear, scale, order, max(n_refits // 2, 1))
+
+
+def _assign(fit: Fit, linear: Array, scale: Array, order: Array, n_refits: int) -> Array:
+    """The refit of each of the first units in `order`, for as many as `n_refits` can hold.
+
+    A row that moves mostly one parameter, as a row of one site does, shares its refit with rows
+    that move others.
+    """
+    order = order[: n_refits * MOST_SHARING]
+    shares = (linear[:, order] / scale) ** 2
+    is_alone = 2 * shares.max(axis=0) <= shares.sum(axis=0)
+    is_alone |= fit.problem.sampling.clusters is not None
+    moved = np.where(is_alone, -1, shares.argmax(axis=0))
+    alike = np.where(is_alone, 0, pd.Series(moved).groupby(moved).cumcount() + 1)
+    least = np.ceil(np.cumsum(~is_alone) / MOST_SHARING).astype(int)
+    n_shared, n_alone = np.maximum(np.maximum.accumulate(alike), least), np.cumsum(is_alone)
+    count = int((n_shared + n_alone <= n_refits).sum())
+    # Dealt out in order of the parameter moved, two rows that move the same one never meet.
+    turns = np.argsort(np.argsort(moved[:count], kind="stable")) - n_alone[count - 1]
+    return n_alone[count - 1] + np.where(turns < 0, turns, turns % max(n_shared[count - 1], 1))
+
+
+def _correct(fit: Fit, runner: Runner, changes: Array, units: Array, refits: Array) -> Array:
+    """Make the changes of each refit's units add up to its own. Gives which of them failed."""
+    params, ok = _delete_each(fit, [units[refits == r] for r in range(refits.max() + 1)], runner)
+    own, is_failed = changes[:, units].T, ~ok[refits]
+    squares, gaps, totals = own**2 + 1e-300, params - fit.params, np.zeros_like(params)
+    np.subtract.at(gaps, refits, own)
+    np.add.at(totals, refits, squares)
+    corrections = squares / totals[refits] * gaps[refits]
+    changes[:, units[~is_failed]] += corrections[~is_failed].T
+    if (again := is_failed & (np.bincount(refits)[refits] > 1)).any():
+        is_failed[again] = _correct(fit, runner, changes, units[again], np.arange(again.sum()))
+    return is_failed
 
 
 def _remaining_error(
@@ -185,7 +232,7 @@ def mahalanobis(changes: Array) -> Array:
 
 def _replace_wild(fit: Fit, runner: Runner, changes: Array, failed: Array) -> None:
     """Check the approximations of failed refits against deleting half of each unit."""
-    params, ok = _delete_each(fit, failed, runner, share=0.5)
+    params, ok = _delete_each(fit, list(failed[:, None]), runner, share=0.5)
     by_halves, approximate = 2 * (params - fit.params).T, changes[:, failed]
     largest = np.abs(np.delete(changes, failed, axis=1)).max(axis=1, keepdims=True, initial=0)
     limit = WILD * np.maximum(largest, np.abs(np.where(ok, by_halves, 0)))
@@ -194,11 +241,15 @@ def _replace_wild(fit: Fit, runner: Runner, changes: Array, failed: Array) -> No
     changes[:, failed[is_wild]] = tamed[:, is_wild]
 
 
-def _delete_each(fit: Fit, units: Array, runner: Runner, share: float = 1) -> tuple[Array, Array]:
-    deletions = partial(_deletions, fit.problem.sampling, units, share)
-    return refit(fit.estimator, deletions, len(units), runner, "jackknife")
+def _delete_each(
+    fit: Fit, groups: list[Array], runner: Runner, share: float = 1
+) -> tuple[Array, Array]:
+    deletions = partial(_deletions, fit.problem.sampling, groups, share)
+    return refit(fit.estimator, deletions, len(groups), runner, "jackknife")
 
 
-def _deletions(sampling: Sampling, units: Array, share: float, batch: slice) -> Array:
-    whole = sampling.deletions(units[batch])
-    return whole if share == 1 else share * whole + (1 - share) * sampling.weights
+def _deletions(sampling: Sampling, groups: list[Array], share: float, batch: slice) -> Array:
+    weights = sampling.deletions(np.array([group[0] for group in groups[batch]]))
+    for own, group in zip(weights, groups[batch], strict=True):
+        own[group[1:]] = 0  # only rows share a refit
+    return weights if share == 1 else share * weights + (1 - share) * sampling.weights

@@ -138,6 +138,7 @@ class SparseBasis(Basis):
         super().__init__(columns)
         self._mixing, self._places, self._values = mixing, places, values
         self._raw = _sparse_rows(places, values, mixing.shape[1])
+        self._transposed = self._raw.T.tocsr()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SparseBasis, (self.columns, self._mixing, self._places, self._values)
@@ -148,10 +149,10 @@ class SparseBasis(Basis):
         )
 
     def combine(self, coef: Array) -> Array:
-        return _each_times(coef @ self._mixing, self._raw.T)
+        return _times_each(self._raw, coef @ self._mixing)
 
     def project(self, values: Array) -> Array:
-        return _each_times(values, self._raw) @ self._mixing.T
+        return _times_each(self._transposed, values) @ self._mixing.T
 
     def gram(self, weights: Array, other: Basis | None = None) -> Array:
         other = other or self
@@ -163,8 +164,8 @@ class SparseBasis(Basis):
         if other not in self._products:
             places = self._places[:, :, None] * shape[1] + other._places[:, None]
             values = self._values[:, :, None] * other._values[:, None]
-            self._products[other] = _sparse_rows(places, values, shape[0] * shape[1])
-        raw = _each_times(weights, self._products[other]).reshape(-1, *shape)
+            self._products[other] = _sparse_rows(places, values, shape[0] * shape[1]).T
+        raw = _times_each(self._products[other], weights).reshape(-1, *shape)
         return self._mixing @ raw @ other._mixing.T
 
 
@@ -175,9 +176,8 @@ def _sparse_rows(places: Array, values: Array, width: int) -> sparse.csr_array:
     return matrix
 
 
-def _each_times(rows: Array, matrix: sparse.csr_array) -> Array:
-    transposed = matrix.T
-    return np.array([transposed @ row for row in rows]).reshape(len(rows), matrix.shape[1])
+def _times_each(matrix: sparse.sparray, rows: Array) -> Array:
+    return np.array([matrix @ row for row in rows]).reshape(len(rows), matrix.shape[0])
 
 
 def triangular_factor(pieces: Iterable[Array]) -> Array:

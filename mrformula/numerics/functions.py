@@ -67,7 +67,9 @@ class Functions:
         return result
 
     def matrix(self, rows: slice) -> Array:
-        """The (q, rows) values, for a batch of one."""
+        """The (q, rows) values, for a batch of one. They may be a view of a basis."""
+        if len(self.bases) == 1 and self.factors[0] is None:
+            return self.bases[0].columns[:, rows]
         result = np.empty((self.size, len(range(self.length)[rows])))
         for basis, factor, span in zip(self.bases, self.factors, self.spans, strict=True):
             np.multiply(

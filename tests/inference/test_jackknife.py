@@ -129,3 +129,13 @@ def test_refits_take_negative_case_weights(study, calibration):
     assert params.item() == pytest.approx(
         weights @ fit.problem.balance["copy"] / weights.sum(), 1e-3
     )
+
+
+@pytest.mark.filterwarnings("ignore::mrformula.InferenceWarning")
+def test_rows_of_different_sites_share_refits_beside_a_nearly_redundant_candidate():
+    models = {"propensity": "~ s", "outcome": ["~ . + s", "~ x + s"], "cov_type": "none"}
+    fit = linearised(mr_glm("y ~ x + C(site)", many_sites(8, 900), **models))
+    default, full = (jackknife(fit, Runner(), exhaustive=every) for every in (False, True))
+    np.testing.assert_allclose(np.diag(default.matrix) ** 0.5, np.diag(full.matrix) ** 0.5, 0.02)
+    n_corrected = (default.deviations.changes != fit.one_step()[0]).any(axis=0).sum()
+    assert default.n_refits < min(n_corrected, 300)
