@@ -8,7 +8,7 @@ import numpy as np
 import statsmodels.formula.api as smf
 
 import mrformula
-from benchmarks import covariates, dropout, rivals, sweep
+from benchmarks import covariates, dropout, rivals, survival, sweep
 from benchmarks.memory import HAN, HAN_FORMULA, SITES, many_sites
 from benchmarks.timing import against, plain, python, seconds
 from mrformula import (
@@ -174,11 +174,11 @@ def processes():
         plain(work, float(python("-m", "benchmarks.memory", *arguments)), "GB", target)
 
 
-SECTIONS = {
-    each.__name__: each
-    for each in (trial, table6, sites, duplicates, large, other_tasks, survey, processes)
+OWN = trial, table6, sites, duplicates, large, other_tasks, survey, processes
+SECTIONS = {each.__name__: each for each in OWN}
+SECTIONS |= {
+    each.__name__.rpartition(".")[2]: each.main for each in (covariates, dropout, survival, sweep)
 }
-SECTIONS |= {"covariates": covariates.main, "dropout": dropout.main, "sweep": sweep.main}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:

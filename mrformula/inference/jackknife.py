@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial, reduce
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
 from mrformula.inference import linearity
@@ -154,13 +153,17 @@ def _assign(fit: Fit, linear: Array, scale: Array, order: Array, n_refits: int) 
     is_alone = 2 * shares.max(axis=0) <= shares.sum(axis=0)
     is_alone |= fit.problem.sampling.clusters is not None
     moved = np.where(is_alone, -1, shares.argmax(axis=0))
-    alike = np.where(is_alone, 0, pd.Series(moved).groupby(moved).cumcount() + 1)
+    alike = np.where(is_alone, 0, _ranks(moved) - np.searchsorted(np.sort(moved), moved) + 1)
     least = np.ceil(np.cumsum(~is_alone) / MOST_SHARING).astype(int)
     n_shared, n_alone = np.maximum(np.maximum.accumulate(alike), least), np.cumsum(is_alone)
     count = int((n_shared + n_alone <= n_refits).sum())
     # Dealt out in order of the parameter moved, two rows that move the same one never meet.
-    turns = np.argsort(np.argsort(moved[:count], kind="stable")) - n_alone[count - 1]
+    turns = _ranks(moved[:count]) - n_alone[count - 1]
     return n_alone[count - 1] + np.where(turns < 0, turns, turns % max(n_shared[count - 1], 1))
+
+
+def _ranks(values: Array) -> Array:
+    return np.argsort(np.argsort(values, kind="stable"))
 
 
 def _correct(fit: Fit, runner: Runner, changes: Array, units: Array, refits: Array) -> Array:
