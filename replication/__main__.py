@@ -21,6 +21,7 @@ DESIGNS = (
     "surveys",
     "margins",
     "survival",
+    "estimates",
 )
 STUDIES = (*PAPERS, *DESIGNS, "joint_tests")
 
