@@ -14,11 +14,12 @@ from mrformula.results.cel_results import CELResults
 from mrformula.results.dropout_results import DropoutResults
 from mrformula.results.imputations import Imputations
 from mrformula.results.pooled_results import PooledResults
-from mrformula.results.treatment_results import TreatmentResults
+from mrformula.results.survival_results import SurvivalResults
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
     ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
     ROOT / "data" / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
 ]
@@ -59,7 +60,7 @@ def test_every_public_name_and_argument_is_in_the_reference():
                 name,
                 *(inspect.signature(member).parameters if inspect.isfunction(member) else ()),
             }
-    for kind in (TreatmentResults, DropoutResults, CELResults, PooledResults, Imputations):
+    for kind in (SurvivalResults, DropoutResults, CELResults, PooledResults, Imputations):
         names |= {name for name in dir(kind) if not name.startswith("_")}
     assert {name for name in names if not re.search(rf"\b{name}\b", text)} == set()
 
