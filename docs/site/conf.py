@@ -4,6 +4,7 @@ The source folder is the repository, so the pages' relative links work there and
 """
 
 import shutil
+import sys
 from pathlib import Path
 
 from docutils import nodes
@@ -11,10 +12,12 @@ from latex2mathml.converter import convert
 
 from mrformula import __version__
 
+sys.path.append(str(Path(__file__).parent))
+
 project, release = "mrformula", __version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "plots", "tables"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "vignettes/*.ipynb", "data/README.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/**", "vignettes/*.ipynb", "data/README.md"]
 
 CONTENTS = {
     "Using it": [
@@ -37,6 +40,7 @@ CONTENTS = {
         "docs/methods",
         "docs/limits",
         "data/README",
+        "CHANGELOG",
     ],
     "Evidence": ["docs/replication", "docs/validation", "docs/performance"],
     "Developing": ["docs/architecture"],
