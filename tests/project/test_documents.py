@@ -69,9 +69,9 @@ NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
 def shown(cell):
-    """The text of a cell's outputs, but for progress bars."""
+    """The text of a cell's outputs, but for progress bars, and figures' sizes, which fonts move."""
     return [
-        each.get("text") or each.data["text/plain"]
+        re.sub(r"<Figure size \S+", "<Figure", each.get("text") or each.data["text/plain"])
         for each in cell.get("outputs", [])
         if each.get("name") != "stderr" or "Warning" in each.text
     ]
