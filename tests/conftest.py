@@ -20,15 +20,17 @@ def pytest_configure(config):
     config.addinivalue_line("filterwarnings", "ignore:.* is missing in no row, so the candidates")
 
 
-@pytest.fixture(autouse=True)
-def _loopback_only(monkeypatch):
+@pytest.fixture(scope="session", autouse=True)
+def _loopback_only():
     look_up = socket.getaddrinfo
 
     def guarded(host, *args, **kwargs):
         assert host in (None, "", "localhost", "127.0.0.1", "::1"), f"a test looked up {host}"
         return look_up(host, *args, **kwargs)
 
-    monkeypatch.setattr(socket, "getaddrinfo", guarded)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(socket, "getaddrinfo", guarded)
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -46,9 +48,14 @@ def trial():
     return datasets.load_simulated_trial()
 
 
-@pytest.fixture
-def study():
+@pytest.fixture(scope="session")
+def _study():
     return make_study()
+
+
+@pytest.fixture
+def study(_study):
+    return _study.copy()
 
 
 @pytest.fixture(params=["patsy", "formulaic"])

@@ -25,6 +25,11 @@ def amenorrhea():
     return published("amenorrhea.csv").assign(t=lambda data: data["time"] - 1)
 
 
-@pytest.fixture
-def panel():
+@pytest.fixture(scope="session")
+def _panel():
     return make_panel()
+
+
+@pytest.fixture
+def panel(_panel):
+    return _panel.copy()
