@@ -1,6 +1,7 @@
 """Data on which an estimate or its interval would mislead without a word."""
 
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,11 @@ def few_gaps(seed, count=3):
     return data.assign(y=data["full"].mask(data.index < count))
 
 
+@cache
+def without_gaps(function, formula, seed):
+    return function(formula.format("full"), few_gaps(seed), method="cc", cov_type="sandwich")
+
+
 @pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
 @pytest.mark.parametrize(
     "options",
@@ -67,7 +73,7 @@ def test_nearly_complete_data_always_fit(options):
     for seed in range(12):
         data = few_gaps(seed, 1 + seed % 4)
         for function, formula, given in ((mr_glm, "{} ~ x", models), (mr_ate, "{} ~ t", gaps)):
-            whole = function(formula.format("full"), data, method="cc", cov_type="sandwich")
+            whole = without_gaps(function, formula, seed)
             first = {"propensity": "~ 1", "outcome": "~ 1"} if function is mr_ate else {}
             fit = function(formula.format("y"), data, **first, **given, **options, cov_type="none")
             assert (abs(fit.params - whole.params) < 1.2 * whole.bse).all()

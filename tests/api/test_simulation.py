@@ -3,7 +3,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
+import statsmodels.api as sm
 
 from mrformula import (
     DataError,
@@ -21,7 +21,8 @@ def normal_sample(rng):
 
 
 def test_performance_of_a_sample_mean_has_its_closed_form():
-    estimators = {"ols": lambda data: smf.ols("y ~ 1", data).fit()}
+    intercept = pd.DataFrame({"Intercept": np.ones(25)})
+    estimators = {"ols": lambda data: sm.OLS(data["y"], intercept).fit()}
     row = (
         simulate(normal_sample, estimators, truth=3, n_replications=300, rng=1)
         .summary_frame()

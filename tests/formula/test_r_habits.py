@@ -3,6 +3,7 @@
 import logging
 import math
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,20 @@ import statsmodels.formula.api as smf
 from mrformula import DataWarning, FormulaError, mr_ate, mr_glm, mr_impute, mr_mean
 from mrformula.formula.parsing import parse
 from mrformula.formula.transforms import nearest_function
-from tests.support import SINGLE, assert_same
+from tests.support import SINGLE, assert_same, make_study
 
 
 def fit(formula, data, engine="patsy", **options):
     return mr_glm(formula, data, **{**SINGLE, "cov_type": "sandwich", **options}, engine=engine)
+
+
+STUDY = make_study()
+
+
+@cache
+def fit_by_hand(formula, u=None):
+    """What both engines must give. `u` computes the column of that name."""
+    return fit(formula, STUDY.assign(u=u(STUDY)) if u else STUDY)
 
 
 @pytest.mark.parametrize(
@@ -92,7 +102,7 @@ def fit(formula, data, engine="patsy", **options):
     ],
 )
 def test_terms(study, engine, term, by_hand):
-    assert_same(fit(f"y ~ {term}", study, engine), fit("y ~ u", study.assign(u=by_hand(study))))
+    assert_same(fit(f"y ~ {term}", study, engine), fit_by_hand("y ~ u", by_hand))
 
 
 @pytest.mark.parametrize(
@@ -147,7 +157,7 @@ def test_poly_and_ns_span_what_they_do_in_r(study, engine):
 def test_column_names(study, engine, name, written):
     data = study.rename(columns={"age": name, "y": "the.y"})
     result = fit(f"the.y ~ {written} + log({written}) + C(z)", data, engine)
-    assert_same(result, fit("y ~ age + log(age) + C(z)", study))
+    assert_same(result, fit_by_hand("y ~ age + log(age) + C(z)"))
     np.testing.assert_allclose(result.predict(data), result.fittedvalues)
 
 
@@ -198,10 +208,11 @@ def test_candidate_spellings(study, engine):
         ("scale(y)", lambda d: (d.y - d.y.mean()) / d.y.std()),
     ],
 )
-def test_a_transformed_response_is_missing_where_its_variable_is(study, engine, response, by_hand):
+def test_a_transformed_response_is_missing_where_its_variable_is(study, response, by_hand):
     options = {"propensity": "~ s + age"}
     expected = mr_mean("u", study.assign(u=by_hand(study)), **options)
-    assert_same(mr_mean(response, study, **options, engine=engine), expected)
+    for engine in ("patsy", "formulaic"):
+        assert_same(mr_mean(response, study, **options, engine=engine), expected)
 
 
 @pytest.mark.parametrize("left", ["y - age", "y > 5"])

@@ -1,6 +1,7 @@
 """Untidy frames give the result of the clean one."""
 
 from decimal import Decimal
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,18 @@ import polars as pl
 import pytest
 
 from mrformula import DataWarning, mr_glm
-from tests.support import MODELS, assert_same
+from tests.support import MODELS, assert_same, make_study
 
 FORMULA = "y ~ x + I(age^2) + site + C(arm) + old"
 
 
+CLEAN = make_study().assign(old=lambda data: data["age"] > 45)
+GAPS = np.arange(300) % 25 == 0
+
+
 @pytest.fixture
-def clean(study):
-    return study.assign(old=study["age"] > 45)
+def clean():
+    return CLEAN.copy()
 
 
 def fit(data, engine="patsy", formula=FORMULA, **options):
@@ -25,6 +30,11 @@ def fit(data, engine="patsy", formula=FORMULA, **options):
         **{**MODELS, "outcome": "~ x + s", "cov_type": "sandwich", **options},
         engine=engine,
     )
+
+
+@cache
+def clean_fit(*, without_gaps=False, **options):
+    return fit(CLEAN[~GAPS] if without_gaps else CLEAN, **options)
 
 
 def as_objects(data):
@@ -57,7 +67,7 @@ RECASTS = {
 
 @pytest.mark.parametrize("recast", RECASTS)
 def test_column_types(clean, engine, recast):
-    result, expected = fit(RECASTS[recast](clean), engine), fit(clean)
+    result, expected = fit(RECASTS[recast](clean), engine), clean_fit()
     assert_same(result, expected, rtol=1e-5)
     assert list(result.params.index) == list(expected.params.index)
 
@@ -78,7 +88,7 @@ def test_column_types(clean, engine, recast):
 def test_a_two_level_response_says_which_level_it_models(study, engine, recode, says):
     options = {"formula": "event ~ x", "family": "binomial"}
     result = fit(study.assign(event=recode(study["event"])), engine, **options)
-    assert_same(result, fit(study, **options))
+    assert_same(result, clean_fit(**options))
     assert says in result.summary().as_text()
 
 
@@ -93,8 +103,7 @@ INDEXES = {
 @pytest.mark.parametrize("index", INDEXES)
 @pytest.mark.parametrize("form", ["name", "series", "array"])
 def test_weights_and_groups_stay_aligned_when_rows_are_dropped(clean, engine, index, form):
-    gaps = np.arange(300) % 25 == 0
-    data = clean.assign(s=clean["s"].mask(gaps)).set_axis(INDEXES[index])
+    data = clean.assign(s=clean["s"].mask(GAPS)).set_axis(INDEXES[index])
     backwards = data.iloc[::-1] if data.index.is_unique else data
     pick = {
         "name": lambda c: c,
@@ -103,12 +112,12 @@ def test_weights_and_groups_stay_aligned_when_rows_are_dropped(clean, engine, in
     }[form]
     with pytest.warns(DataWarning, match=r"Dropped 12 of 300 rows for gaps \('s' in 12\)"):
         result = fit(data, engine, weights=pick("w"), groups=pick("clinic"), missing="drop")
-    expected = fit(clean[~gaps], weights="w", groups="clinic")
+    expected = clean_fit(without_gaps=True, weights="w", groups="clinic")
     assert_same(result, expected)
     assert result.nobs == 288
     assert result.weights.index.equals(data.index)
-    np.testing.assert_allclose(result.weights[~gaps], expected.weights)
-    assert not result.weights[gaps].any()
+    np.testing.assert_allclose(result.weights[~GAPS], expected.weights)
+    assert not result.weights[GAPS].any()
 
 
 def test_a_weight_of_zero_is_an_absent_row(clean):
@@ -126,11 +135,11 @@ def test_a_covariates_units_change_only_its_coefficient(
     options = {
         "formula": f"{response} ~ z + x + age",
         "family": family,
-        "outcome": ["~ .", "~ . + s"],
+        "outcome": ("~ .", "~ . + s"),
     }
     options |= {"balance": "~ x", "cov_type": "jackknife"}
     result = fit(study.assign(x=factor * study["x"] + shift), engine, **options)
-    expected = fit(study, **options)
+    expected = clean_fit(**options)
     np.testing.assert_allclose(result.params[1:] * [1, factor, 1], expected.params[1:], rtol=1e-6)
     np.testing.assert_allclose(result.tvalues[1:], expected.tvalues[1:], rtol=1e-3)
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-6)
@@ -140,21 +149,16 @@ def test_a_covariates_units_change_only_its_coefficient(
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e6)])
 def test_the_responses_units_do_not_change_the_weights(study, factor, shift):
-    options = {"formula": "y ~ x + z", "outcome": ["~ .", "~ . + s"], "cov_type": "jackknife"}
-    result, expected = (
-        fit(study.assign(y=factor * study["y"] + shift), **options),
-        fit(study, **options),
-    )
+    options = {"formula": "y ~ x + z", "outcome": ("~ .", "~ . + s"), "cov_type": "jackknife"}
+    result = fit(study.assign(y=factor * study["y"] + shift), **options)
+    expected = clean_fit(**options)
     np.testing.assert_allclose(result.weights, expected.weights, rtol=1e-6)
     np.testing.assert_allclose(result.bse / factor, expected.bse, rtol=1e-3)
 
 
 def test_shuffled_rows(clean, engine):
-    options = {"cov_type": "jackknife"}
-    result, expected = (
-        fit(clean.sample(frac=1, random_state=0), engine, **options),
-        fit(clean, **options),
-    )
+    result = fit(clean.sample(frac=1, random_state=0), engine, cov_type="jackknife")
+    expected = clean_fit(cov_type="jackknife")
     assert_same(result, expected)
     pd.testing.assert_series_equal(result.weights.sort_index(), expected.weights)
 

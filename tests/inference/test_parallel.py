@@ -4,7 +4,7 @@ import subprocess
 import sys
 import threading
 import time
-from functools import partial
+from functools import cache, partial
 
 import joblib
 import numpy as np
@@ -17,6 +17,13 @@ import tqdm
 from mrformula import datasets, mr_glm, mr_impute, mr_mean, simulate
 from mrformula.inference.parallel import Runner
 from tests.support import MODELS, make_study
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _threaded_blas():
+    """As on a user's machine. Elsewhere the tests have one thread."""
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        yield
 
 
 def bootstrap(**options):
@@ -32,24 +39,29 @@ def study(**options):
     ).replications
 
 
+@cache
+def on_one_worker():
+    return bootstrap(), study(), bootstrap(cov_type="jackknife", groups="clinic")
+
+
 def test_one_seed_gives_one_result_on_any_workers():
-    expected = bootstrap()
+    expected, replications, _ = on_one_worker()
     assert bootstrap(n_jobs=2).equals(expected)
     assert bootstrap(rng=np.random.default_rng(7)).equals(expected)
     with joblib.parallel_config(backend="loky"):
         assert bootstrap(n_jobs=2).equals(expected)
     assert not bootstrap(rng=8).equals(expected)
-    pd.testing.assert_frame_equal(study(n_jobs=2), study(), check_exact=True)
+    pd.testing.assert_frame_equal(study(n_jobs=2), replications, check_exact=True)
 
 
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading", "sequential"])
 def test_every_backend_gives_the_same_result(backend):
-    expected = bootstrap(), bootstrap(cov_type="jackknife", groups="clinic"), study()
+    expected = on_one_worker()
     with joblib.parallel_config(backend=backend):
         found = (
             bootstrap(n_jobs=2),
-            bootstrap(cov_type="jackknife", groups="clinic"),
             study(n_jobs=2),
+            bootstrap(cov_type="jackknife", groups="clinic"),
         )
     for ours, theirs in zip(found, expected, strict=True):
         pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
@@ -58,7 +70,7 @@ def test_every_backend_gives_the_same_result(backend):
 def test_dask_gives_identical_results():
     from dask.distributed import Client, LocalCluster, get_task_stream
 
-    expected = bootstrap(), study()
+    expected = on_one_worker()[:2]
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
         LocalCluster(n_workers=2, **options) as cluster,

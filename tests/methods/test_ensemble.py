@@ -35,7 +35,8 @@ def test_it_follows_its_three_steps_in_every_family(study, response, family):
     weights = mr_glm("y ~ x", study, propensity=MODELS["propensity"], cov_type="none").weights
     completed = m + len(study) * weights * (study[response].fillna(0) - m)
 
-    fit = mr_glm(f"{response} ~ x", study, **MODELS, family=family, method="ensemble")
+    options = {"family": family, "method": "ensemble", "cov_type": "none"}
+    fit = mr_glm(f"{response} ~ x", study, **MODELS, **options)
     mean = fit.fittedvalues
     score = (completed - mean) / family.link.deriv(mean) / family.variance(mean)
     np.testing.assert_allclose([score.mean(), score @ study["x"] / len(study)], 0, atol=1e-6)

@@ -15,17 +15,12 @@ def python(*arguments, **options):
     return done.stdout
 
 
-def test_extras_are_imported_only_on_use():
-    loaded = set(python("-c", "import sys, mrformula; print(*sys.modules)", cwd=ROOT).split())
-    assert not loaded & {"matplotlib", "sklearn", "joblib", "pooch", "tqdm", "dask"}
-
-
 def files_in(folder, pattern):
     return {path.relative_to(folder) for path in folder.rglob(pattern)}
 
 
 @pytest.mark.parametrize("source", ["wheel from sdist", "git"])
-def test_installed_elsewhere_it_runs_the_readmes_example(source, tmp_path):
+def test_installed_elsewhere_it_imports_no_extra_and_runs_the_readmes_example(source, tmp_path):
     offline = ["--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check"]
     if source != "git":
         copy = shutil.copytree(
@@ -39,14 +34,19 @@ def test_installed_elsewhere_it_runs_the_readmes_example(source, tmp_path):
         requirement = f"git+{ROOT.as_uri()}"
     else:
         pytest.skip("not a git checkout")
-    python("-m", "pip", "install", *offline, "--target", tmp_path / "site", requirement)
+    python(
+        "-m", "pip", "install", *offline, "--no-compile", "--target", tmp_path / "site", requirement
+    )
 
-    code = fenced(ROOT / "README.md", "python")[0] + "print(datasets.__file__)"
+    code = "import sys, mrformula; print(*sys.modules)\n"
+    code += fenced(ROOT / "README.md", "python")[0] + "print(datasets.__file__)"
     printed = python(
         "-c", code, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     )
-    summary, location = printed.rstrip().rsplit("\n", 1)
-    assert summary == fenced(ROOT / "README.md", "text")[0].rstrip()
+    loaded, *summary, location = printed.rstrip().split("\n")
+    assert "mrformula" in loaded.split()
+    assert not {*loaded.split()} & {"matplotlib", "sklearn", "joblib", "pooch", "tqdm", "dask"}
+    assert "\n".join(summary) == fenced(ROOT / "README.md", "text")[0].rstrip()
     assert Path(location).is_relative_to(tmp_path)
     installed = tmp_path / "site" / "mrformula"
     assert files_in(installed / "data", "*.*") == files_in(ROOT / "data", "*.*")

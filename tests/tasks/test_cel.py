@@ -30,7 +30,7 @@ def design():
 @pytest.mark.parametrize("method", ["ipw", "aipw"])
 def test_estimate_and_criterion_follow_section_2(design, method):
     """The nested optimisation and equation 2.6, written directly with an N x N kernel."""
-    fit = cel_glm("y ~ x1 + x2", design, **RIGHT, method=method, bandwidth=0.6)
+    fit = cel_glm("y ~ x1 + x2", design, **RIGHT, method=method, bandwidth=0.6, cov_type="none")
     inverse = (design["r"] / smf.logit("r ~ x1 + x2 + s", design).fit(disp=0).predict()).to_numpy()
     h = smf.ols("y ~ x1 + x2 + s", design).fit().predict(design).to_numpy()
     x1, x2, y = (design[name].fillna(0).to_numpy() for name in ("x1", "x2", "y"))
@@ -112,11 +112,12 @@ def test_a_known_propensity_costs_precision(design):
 
 
 def test_kernel_is_on_variables_not_columns_and_has_no_units(design):
-    fit = cel_glm("y ~ poly(x1, 2) + x2", design, **RIGHT)
+    options = {**RIGHT, "groups": design.index % 20, "cov_type": "jackknife"}
+    fit = cel_glm("y ~ poly(x1, 2) + x2", design, **options)
     assert "Kernel on x1; exact matching on x2." in fit.summary().as_text()
-    scaled = cel_glm("y ~ poly(x1, 2) + x2", design.assign(x1=1e6 * design["x1"] + 1e7), **RIGHT)
+    scaled = cel_glm("y ~ poly(x1, 2) + x2", design.assign(x1=1e6 * design["x1"] + 1e7), **options)
     assert_same(scaled, fit, rtol=1e-4)
-    smoothed = cel_glm("y ~ x1 + x2", design, **RIGHT, continuous="x2")
+    smoothed = cel_glm("y ~ x1 + x2", design, **RIGHT, continuous="x2", cov_type="none")
     assert "Kernel on x1, x2;" in smoothed.summary().as_text()
 
 
@@ -154,7 +155,7 @@ def test_warnings_and_limits(study, design, monkeypatch):
 def test_a_noisy_kappa_cannot_make_the_estimate_run_away():
     data = datasets.simulate_han_wang_song(200, rng=143)
     models = {"propensity": "~ . + s", "outcome": "~ x1"}
-    fit = cel_glm("y ~ x1 + x2", data, **models, method="aipw-n", bandwidth=0.4)
+    fit = cel_glm("y ~ x1 + x2", data, **models, method="aipw-n", bandwidth=0.4, cov_type="none")
     np.testing.assert_allclose(fit.params, [2, 1.6, 3], atol=2)
 
 

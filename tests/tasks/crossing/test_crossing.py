@@ -120,6 +120,8 @@ def assert_close(found, expected, errors, tolerance, context):
 @pytest.mark.parametrize(("name", "design", "missing"), CELLS)
 def test_a_cell(name, design, missing):
     call, data = prepared(name, missing)
+    if (name, design) == ("kernel", "subset"):  # too small for the sandwich: each row is refitted
+        data = data.head(120)
     sample = DESIGNS[design](data, "clusters" if EXAMPLES[name].unit else "groups")
     fit, (other, options) = call(data, **sample.options), sample.twin
     other.attrs = data.attrs
