@@ -23,6 +23,7 @@ PAGES = [
     ROOT / "data" / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
 ]
+VIGNETTES = sorted(ROOT.glob("vignettes/*.ipynb"))
 
 
 def fenced(page, language):
@@ -38,7 +39,7 @@ def test_examples_run_and_print_what_is_shown(page, capsys):
 
 
 def test_links_lead_somewhere():
-    for page in [*PAGES, *ROOT.glob("vignettes/*.ipynb")]:
+    for page in [*PAGES, *VIGNETTES]:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page.name, path)
@@ -77,12 +78,30 @@ def shown(cell):
     ]
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("vignettes/*.ipynb")), ids=lambda p: p.stem)
-def test_vignettes_show_what_they_compute_without_warnings(path, request):
+@pytest.fixture(scope="module")
+def execute():
+    """Runs each notebook in an empty namespace of one kernel, which imports the libraries once."""
+    first = nbformat.read(VIGNETTES[0], as_version=4)
+    client = nbclient.NotebookClient(first, timeout=240)
+
+    def run(notebook):
+        assert notebook.metadata.get("kernelspec") == first.metadata.get("kernelspec")
+        client.nb = nbformat.v4.new_notebook()
+        client.nb.cells = [nbformat.v4.new_code_cell("%reset -f"), *notebook.cells]
+        for index, cell in enumerate(client.nb.cells):
+            client.execute_cell(cell, index)
+        return notebook
+
+    with client.setup_kernel():
+        yield run
+
+
+@pytest.mark.parametrize("path", VIGNETTES, ids=lambda p: p.stem)
+def test_vignettes_show_what_they_compute_without_warnings(path, execute, request):
     if "actg" in path.stem:
         request.getfixturevalue("actg")
     committed = nbformat.read(path, as_version=4)
-    executed = nbclient.execute(nbformat.read(path, as_version=4), timeout=240)
+    executed = execute(nbformat.read(path, as_version=4))
 
     for before, after in zip(committed.cells, executed.cells, strict=True):
         assert {each.output_type for each in before.get("outputs", [])}.isdisjoint(
