@@ -18,7 +18,7 @@ from mrformula.solving.solver import MAIN_MODEL
 
 NAMES = {0: "Jump to Reference", 1: "Copy Increments in Reference"}
 ERRORS = (
-    "Its standard errors are those of repeated sampling, which are smaller than by Rubin's rules, "
+    "The standard errors are those of repeated sampling, which are smaller than by Rubin's rules, "
     "since the assumption itself lends information."
 )
 
@@ -80,10 +80,12 @@ def _shiftable(record: Record) -> Analysis:
             "reference_based() moves responses by the effect in a regression for their mean. Use "
             "it on a fit from mr_gee or mr_glm, with the arm in the formula."
         )
-    if modelled := analysis.compiled.modelled:
+    compiled = analysis.compiled
+    if gaps := [name for name in compiled.modelled if name not in compiled.response_variables]:
         raise FormulaError(
-            f"reference_based() needs each row's own effect, and {listing(modelled)} have gaps. "
-            'Fit with missing="indicate", which suits baseline covariates in a randomised trial.'
+            f"reference_based() needs each row's own effect, and the main formula has gaps in "
+            f"{listing(gaps)}. Leave that out of the formula, or fill the gaps; in a randomised "
+            "trial, a baseline covariate's mean will do."
         )
     return analysis.for_shifts()
 
@@ -101,14 +103,10 @@ def _arms(name: str, population: Population) -> Variable:
 
 
 def _in_words(assumption: ReferenceBased, has_visits: bool) -> str:
-    over = f"over {assumption.variable} = {assumption.reference}"
     who = "those who dropped out" if has_visits else "non-respondents"
-    effect = (
-        f"the effect {over} that they had when last seen" if has_visits else f"their effect {over}"
+    effect = "the effect that it had when they were last seen" if has_visits else "its effect"
+    kept = f"keep {100 * assumption.kept:g}% of {effect}" if assumption.kept else "lose its effect"
+    return (
+        f"In place of missing at random, this assumes that in each arm {who} {kept}. The "
+        f"reference arm is {assumption.variable} = {assumption.reference}. {ERRORS}"
     )
-    kept = (
-        f"keep {100 * assumption.kept:g}% of {effect}"
-        if assumption.kept
-        else f"lose all of their effect {over}"
-    )
-    return f"In place of missing at random, this assumes that {who} {kept}. {ERRORS}"

@@ -117,7 +117,7 @@ def test_refusals_name_the_cause():
         (visits, {"variable": "visit"}, "changes within subjects"),
         (mr_ate("y ~ t", data, missing_propensity="~ s"), {}, "mr_gee or mr_glm"),
         (mr_quantreg("y ~ t", data, **SINGLE, cov_type="none"), {}, "mr_gee or mr_glm"),
-        (mr_glm("y ~ t + x", gaps, missing="model", propensity="~ s"), {}, "'x', 'y' have gaps"),
+        (mr_glm("y ~ t + x", gaps, missing="model", propensity="~ s"), {}, "gaps in 'x'\\. Leave"),
     ):
         with pytest.raises(FormulaError, match=message):
             result.reference_based(**{"variable": "t", **arguments})

@@ -104,7 +104,7 @@ def refusal(name, missing, use):
     if not {"regressions", "visits"} & set(example.needs):
         found["reference_based"] = "mr_gee or mr_glm"
     if missing == "model":
-        found["reference_based"] = "have gaps|mr_gee or mr_glm"
+        found["reference_based"] = "has gaps in|mr_gee or mr_glm"
     for need in (*example.needs, example.task):
         found |= {each: words for uses, words in REFUSALS.get(need, {}).items() for each in uses}
     return found.get(use)
