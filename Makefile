@@ -1,5 +1,6 @@
 # Each target makes its own virtual environment, and makes it again when setup.cfg changes.
 PYTHON ?= python3
+DOCS_ENV ?= .venv-docs
 DEV := .venv/bin/python
 PAPERS := han wang chen_haziza han_wang_song li_gu_liu
 
@@ -36,8 +37,8 @@ vignettes: .venv/installed
 	TQDM_DISABLE=1 .venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN \
 		--NotebookClient.record_timing=False vignettes/*.ipynb
 
-docs: .venv-docs/installed
-	.venv-docs/bin/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
+docs: $(DOCS_ENV)/with-docs
+	$(DOCS_ENV)/bin/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
 	@echo "Open build/site/index.html"
 
 # R's numbers for the formulas in tests/formula/r. Needs Rscript (Debian's r-base-core).
@@ -51,9 +52,9 @@ r-fixture: .venv/installed
 		--constraint .venv-oldest/bounds.txt --editable ".[test]"
 	touch $@
 
-.venv-docs/installed: setup.cfg
-	$(PYTHON) -m venv .venv-docs
-	.venv-docs/bin/python -m pip install --quiet --no-compile --editable ".[docs]"
+$(DOCS_ENV)/with-docs: setup.cfg
+	test -d $(DOCS_ENV) || $(PYTHON) -m venv $(DOCS_ENV)
+	$(DOCS_ENV)/bin/python -m pip install --quiet --no-compile --editable ".[docs]"
 	touch $@
 
 .venv-demo/installed: setup.cfg

@@ -1,6 +1,7 @@
 """One column at a time: from any of pandas' types to numbers, booleans or levels."""
 
 import numbers
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
@@ -206,6 +207,8 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_categorical and (column.dtype != object or _kind(column) == "boolean"):
         return
+    if not any(re.search(r"(?i)\d|inf", str(level)) for level in column.unique()):
+        return  # the usual case, and the tests below are slow
     counts = column.value_counts() if is_categorical else column.dropna().map(str).value_counts()
     counts = counts[counts > 0].rename(index=str)
     text = pd.Series(counts.index, dtype=object).str.strip()
