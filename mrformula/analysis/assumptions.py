@@ -11,6 +11,7 @@ from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.margins.population import Population, predictor_for
 from mrformula.analysis.margins.variables import Variable, model_variable
 from mrformula.analysis.record import Record, ReferenceBased
+from mrformula.analysis.reference_based import in_reference_arm
 from mrformula.analysis.run import estimates_of
 from mrformula.errors import ConvergenceError, FormulaError, InferenceWarning, listing, warn
 from mrformula.inference.parallel import Runner
@@ -39,7 +40,8 @@ def reference_based(
     if more:
         raise FormulaError(f"reference= takes one level of {arm.name!r}, not {reference!r}.")
     assumption = ReferenceBased(arm.name, level, float(kept))
-    cautions = list(population.cautions(arm.name, (), is_slope=False))
+    settings = in_reference_arm(population, assumption)
+    cautions = list(population.cautions(arm.name, settings, is_slope=False))
 
     analysis = replace(analysis, record=replace(record, assumption=assumption))
     task, compiled, full = analysis.task, analysis.compiled, analysis.fit()

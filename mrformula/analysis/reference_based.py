@@ -7,6 +7,7 @@ in the subject's own arm less that in the reference arm, and L is the last visit
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,8 +35,7 @@ class LostEffect:
     @classmethod
     def of(cls, compiled: Compiled, predictor: Predictor, assumption: ReferenceBased) -> LostEffect:
         problem, population = compiled.problem, Population.of(compiled, predictor)
-        arm = Variable.read(assumption.variable, population, "variable=")
-        design = population.design({arm.name: arm.filled(assumption.reference)})
+        design = population.design(in_reference_arm(population, assumption))
         basis = Basis(problem.to_original.T @ design.columns[:, compiled.order])
         last = _last_seen(problem)
         in_reference = Linear(basis, problem.main.family, design.offset[compiled.order])
@@ -55,6 +55,13 @@ class LostEffect:
             return mean_at(model.family, eta if model.offset is None else eta + model.offset[rows])
 
         return mean(self.own) - mean(self.in_reference)
+
+
+def in_reference_arm(population: Population, assumption: ReferenceBased) -> dict[str, Any]:
+    """The columns had everyone been in it: the arm, and whatever that fixes at each visit."""
+    name, timing = assumption.variable, population.timing
+    arms = Variable.read(name, population, "variable=").filled(assumption.reference)
+    return {name: arms} | (timing.in_arm(name, arms[0]) if timing else {})
 
 
 def _last_seen(problem: Problem) -> Array:

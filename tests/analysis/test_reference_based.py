@@ -5,7 +5,16 @@ import pickle
 import numpy as np
 import pytest
 
-from mrformula import DataError, FormulaError, compare, mr_ate, mr_gee, mr_glm, mr_quantreg
+from mrformula import (
+    DataError,
+    FormulaError,
+    InferenceWarning,
+    compare,
+    mr_ate,
+    mr_gee,
+    mr_glm,
+    mr_quantreg,
+)
 from tests.support import SINGLE, assert_influence_is_the_derivative, assert_same, make_study
 from tests.tasks.dropout.conftest import antidepressant  # noqa: F401
 from tests.tasks.dropout.panels import MODELS, gee, make_panel
@@ -90,6 +99,18 @@ def test_it_has_what_its_fit_has(design):
     assert compare({"MAR": fit, "J2R": jump}).summary_frame()["estimate"].nunique() > len(
         fit.params
     )
+
+
+def test_a_column_made_from_the_arm_is_set_with_it():
+    data = PANEL.assign(dose=PANEL["arm"] * PANEL["visit"] * PANEL["x"])
+    written, as_column = (
+        gee(f"y ~ visit + arm + {term}", data, propensity="~ lag(s)", cov_type="sandwich")
+        for term in ("I(arm * visit * x)", "dose")
+    )
+    expected = written.reference_based("arm", kept=0.5)
+    assert_same(as_column.reference_based("arm", kept=0.5), expected)
+    with pytest.warns(InferenceWarning, match="'dose' changes with 'arm'"):
+        as_column.reference_based("arm", reference=1)
 
 
 def test_without_visits_a_non_respondent_keeps_a_share_of_the_effect():

@@ -74,5 +74,17 @@ class Timing:
             return others
         if not self.is_constant(name) or self._frame[name].nunique() > FEW_GROUPS:
             return []
-        others = [each for each in others if not self.marks_visits(each)]
-        return [each for each in others if self._follows(each, [name, VISIT])]
+        tied = {each for level in self._frame[name].unique() for each in self.in_arm(name, level)}
+        return [each for each in others if each in tied]
+
+    def in_arm(self, name: str, level: Any) -> dict[str, Any]:
+        """The columns that this level fixes at each visit, as a placebo does the dose."""
+        others = [each for each in self._varying if not self.marks_visits(each)]
+        own = self._columns([VISIT, *others])[self._columns([name])[name] == level]
+        first = own.drop_duplicates(VISIT)
+        rows = first.index[pd.Index(first[VISIT]).get_indexer(self._frame[VISIT])]
+        return {
+            each: self._frame[each].array.take(rows)
+            for each in others
+            if len(own) > len(first) == len(own.drop_duplicates([VISIT, each]))
+        }
