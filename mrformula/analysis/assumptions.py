@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from numbers import Real
 
@@ -13,11 +14,19 @@ from mrformula.analysis.margins.variables import Variable, model_variable
 from mrformula.analysis.record import Record, ReferenceBased
 from mrformula.analysis.reference_based import in_reference_arm
 from mrformula.analysis.run import estimates_of
-from mrformula.errors import ConvergenceError, FormulaError, InferenceWarning, listing, warn
+from mrformula.errors import (
+    ConvergenceError,
+    DataWarning,
+    FormulaError,
+    InferenceWarning,
+    listing,
+    warn,
+)
 from mrformula.inference.parallel import Runner
 from mrformula.solving.solver import MAIN_MODEL
 
 NAMES = {0: "Jump to Reference", 1: "Copy Increments in Reference"}
+CONTROL = re.compile(r"(?i)placebo|\bpbo\b|control|sham|vehicle|usual care|standard|reference")
 ERRORS = (
     "The standard errors are those of repeated sampling, which are smaller than by Rubin's rules, "
     "since the assumption itself lends information."
@@ -42,6 +51,7 @@ def reference_based(
     assumption = ReferenceBased(arm.name, level, float(kept))
     settings = in_reference_arm(population, assumption)
     cautions = list(population.cautions(arm.name, settings, is_slope=False))
+    cautions += _doubts_about_first(arm) if reference is None else []
 
     analysis = replace(analysis, record=replace(record, assumption=assumption))
     task, compiled, full = analysis.task, analysis.compiled, analysis.fit()
@@ -102,6 +112,19 @@ def _arms(name: str, population: Population) -> Variable:
             "of the randomised arm."
         )
     return replace(arm, is_factor=True)
+
+
+def _doubts_about_first(arm: Variable) -> list[str]:
+    """Text is sorted, and "Active" and "Drug" come before "Placebo"."""
+    controls = [level for level in arm.labels if CONTROL.search(str(level))]
+    if not controls or arm.labels[0] in controls:
+        return []
+    doubt = (
+        f"The reference arm is {arm.labels[0]!r}, the first level of {arm.name!r}, but "
+        f"{controls[0]!r} looks like the control. Say which with reference=."
+    )
+    warn(doubt, DataWarning)
+    return [doubt]
 
 
 def _in_words(assumption: ReferenceBased, has_visits: bool) -> str:

@@ -20,6 +20,7 @@ from mrformula.analysis.record import Averages
 _AS_FACTOR = re.compile(
     r"""(?:(?:C|Q|factor|as\.factor|relevel|droplevels)\()+(?:(["'`])(.+?)\1|([^,()]+))[,)]"""
 )
+_LEVELS = re.compile(r"(\[T\.|\[)(.+)(\])|(=)(.+?)(?:( vs )(.+))?")
 
 
 class Contrast(NamedTuple):
@@ -43,9 +44,18 @@ class NamePart(NamedTuple):
     def names(self) -> list[str]:
         return [self.factor + self.level, self.factor, self.variable]
 
+    @property
+    def pieces(self) -> tuple[str, ...]:
+        """`level` in pieces, of which every second is a level's own name."""
+        found = _LEVELS.fullmatch(self.level)
+        return (
+            tuple(each for each in found.groups() if each is not None) if found else (self.level,)
+        )
+
     def labelled(self, labels: Mapping[str, str]) -> str:
         factor = labels.get(self.factor, labels.get(self.variable, self.factor))
-        return labels.get(self.factor + self.level, factor + self.level)
+        level = (labels.get(x, x) if place % 2 else x for place, x in enumerate(self.pieces))
+        return labels.get(self.factor + self.level, factor + "".join(level))
 
 
 @dataclass(frozen=True)

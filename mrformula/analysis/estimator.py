@@ -51,7 +51,7 @@ class Analysis:
         if record.task is None or record.spec is None or record.inputs is None:
             raise DataError(
                 "This needs a weighting fit with its data, and this result is pooled or had its "
-                "data removed. Fit it again, with an estimator such as mr_glm."
+                "data removed. Fit it again."
             )
         encoding = record.predictor.encoding if record.predictor else None
         inputs = record.inputs.seeing_caller(formulas)

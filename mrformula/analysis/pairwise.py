@@ -103,7 +103,10 @@ def equality_test(record: Record) -> ContrastResults:
     """That marginal effects are the same in every cell."""
     found, linked = record.found(Averages), where_tested(present(record))
     if (count := len(found.cells)) < 2:
-        raise FormulaError("There is one effect and nothing to compare it with. Pass by=.")
+        raise FormulaError(
+            "This compares effects between subgroups, and there is nothing to compare. Pass by=; "
+            "or, to test all the levels at once, use the fit's wald_test_terms()."
+        )
     matrix = np.kron(np.eye(count)[1:] - np.eye(count)[0], np.eye(len(found.items)))
     if not np.isfinite(linked.bse).all():
         return linked.wald_test(matrix)

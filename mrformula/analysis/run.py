@@ -19,7 +19,7 @@ from mrformula.errors import (
     warn,
 )
 from mrformula.formula.encoding import depends_on_other_rows
-from mrformula.formula.syntax import free_names
+from mrformula.formula.syntax import free_names, split
 from mrformula.inference.covariance import NEED_DERIVATIVES, covariance
 from mrformula.inference.parallel import Runner
 from mrformula.inference.rounding import rounded, tied_share
@@ -67,6 +67,9 @@ def analyse(
         *(message for message, _ in found),
         *record.notes,
     ]
+    pieces = (split(each.formula, inputs.frame.columns) for each in spec.candidates())
+    if compiled.problem.has_arms and any("." in each for each in pieces):
+        notes.append("With only the arm in the main formula, a '.' adds nothing to a candidate.")
     if response.levels:
         notes.insert(0, f"The response is 1 where {response.name} is {response.levels[1]!r}.")
     tables = {"candidates": candidates_table(full.problem, full.log)}

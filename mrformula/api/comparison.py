@@ -16,6 +16,7 @@ from mrformula.analysis.wald import check_alpha
 from mrformula.errors import FormulaError, listing, suggestion
 from mrformula.results.comparison import Comparison, chosen
 from mrformula.results.results import Results
+from mrformula.tasks.survival.problem import SurvivalOptions
 
 
 def compare(
@@ -42,8 +43,8 @@ def compare(
         Show log odds, log means and log hazards as ratios. Other columns stay as they are, and a
         row names the scale of each.
     labels : dict, optional
-        Names to print, for terms, variables, models or the rows of counts. A label carries into
-        interactions and subgroups. Terms of different models that get one label share a row.
+        Names to print, for terms, variables, levels, models or the rows of counts. A label carries
+        into interactions and subgroups. Terms of different models that get one label share a row.
     terms : str or list of str, optional
         The rows to show, in this order, by name or label. A factor's name stands for all its rows.
     p_values : bool
@@ -111,9 +112,14 @@ def _estimates(
 
 def _facts(result: Any) -> dict[str, str]:
     record = record_of(result)
-    observed = record and record.nobs_complete
+    observed, events, horizon = record and record.nobs_complete, "", ""
+    if record and isinstance(record.task, SurvivalOptions):
+        observed, events = None, str(record.tables["arms"]["events"].sum())
+        horizon = str(record.task.horizon).removesuffix(".0")
     return {
+        "Horizon": horizon,
         "Rows": str(row_count(result) or ""),
+        "Events": events,
         "Observed": str(observed or ""),
         "Effective sample size": f"{record.ess:.0f}" if record and record.ess else "",
         "Imputations": str(record.pooled.n_imputations) if record and record.pooled else "",
@@ -125,7 +131,10 @@ def _refuse_unknown(
     labels: dict[str, str], rows: list[tuple[str, Parameter]], others: list[str]
 ) -> None:
     parts = (part for _, each in rows for part in (*each.parts, *each.qualifiers))
-    known = [*others, *(name for part in parts for name in part.names if name)]
+    known = [
+        *others,
+        *(name for part in parts for name in (*part.names, *part.pieces[1::2]) if name),
+    ]
     known += [name for _, each in rows for name in (each.own, each.name)]
     if unknown := [name for name in labels if name not in known]:
         raise FormulaError(
@@ -155,9 +164,13 @@ def _aliases(rows: list[tuple[str, Parameter]], labels: dict[str, str]) -> dict[
 def _named(results: Any) -> dict[str, Any]:
     fits = list(results.values()) if isinstance(results, Mapping) else results
     is_list = isinstance(fits, list | tuple) and len(fits) > 0
-    if not is_list or not all(hasattr(each, "conf_int") and hasattr(each, "bse") for each in fits):
+    others = (
+        [x for x in fits if not (hasattr(x, "conf_int") and hasattr(x, "bse"))] if is_list else []
+    )
+    if others or not is_list:
         raise FormulaError(
             "compare takes a list or a dict of fitted results, such as [fit1, fit2]."
+            + "".join(f" A {type(each).__name__} is not one." for each in others[:1])
         )
     if isinstance(results, Mapping):
         return {str(name): each for name, each in results.items()}

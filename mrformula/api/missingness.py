@@ -12,6 +12,7 @@ from mrformula.frames.table import Table, as_frame
 from mrformula.problem.condition import read_subset
 from mrformula.problem.inputs import Data, Inputs, PerRow
 from mrformula.results.missingness import Missingness
+from mrformula.tasks.dropout.subset import beside_a_subset
 
 
 def missingness(
@@ -67,7 +68,8 @@ def missingness(
         inputs = inputs.of_rows(read_subset(inputs.table(), condition, inputs.per_row))
     if time is None:
         return _of_rows(inputs.frame, response)
-    panel = read_panel(inputs, response)
+    with beside_a_subset(subset is not None):
+        panel = read_panel(inputs, response)
     table, schedule = dropout_associations(panel, response), panel.schedule
     return Missingness(table, schedule.patterns(), response, schedule.attendance())
 

@@ -61,7 +61,7 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
             f"{sampling.noun}. An approximation replaced those fits, so the standard errors may "
             "be too small. Use fewer or simpler candidates."
         )
-    is_refuted = not is_rough and (sandwich > linearity.FAR_FROM_LINEAR * np.diag(matrix)).any()
+    is_refuted = not is_rough and linearity.is_overstated(fit, sandwich, np.diag(matrix))
     if is_refuted or (
         n_refits < FEW_ROWS < sampling.n_units and linearity.is_far_from_linear(fit, runner)
     ):

@@ -4,6 +4,8 @@ import numpy as np
 
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import refit
+from mrformula.inference.rounding import resolution
+from mrformula.numerics.arrays import Array
 from mrformula.solving.fit import Fit
 
 N_PROBES = 8
@@ -29,4 +31,9 @@ def is_far_from_linear(fit: Fit, runner: Runner) -> bool:
     probes = problem.sampling.case_weights(1 + signs)
     params, ok = refit(fit.estimator, probes.__getitem__, N_PROBES, runner, "check")
     linear, exact = signs[ok] @ problem.sampling.totals(fit.influence()).T, params[ok] - fit.params
-    return bool(((linear**2).sum(axis=0) > FAR_FROM_LINEAR * (exact**2).sum(axis=0)).any())
+    return is_overstated(fit, (linear**2).sum(axis=0), (exact**2).sum(axis=0))
+
+
+def is_overstated(fit: Fit, linear: Array, exact: Array) -> bool:
+    """Compares two sets of variances, but for those that are rounding error."""
+    return bool((linear > FAR_FROM_LINEAR * exact + resolution(fit) ** 2).any())

@@ -30,8 +30,8 @@ def without_rounding_error(fit: Fit, found: Covariance) -> Covariance:
         return found
     caution = (
         f"{(~is_real).sum()} of the {len(is_real)} estimates do not vary from one sample to the "
-        "next beyond rounding error, as with tied responses or an exact fit. Their standard "
-        "errors are zero, and they have no test."
+        "next beyond rounding error, as with tied responses, an exact fit, or a baseline visit "
+        "among the responses. Their standard errors are zero, and they have no test."
     )
     matrix = found.matrix * np.outer(is_real, is_real)
     others = found.cautions if is_real.any() else []

@@ -24,7 +24,7 @@ from mrformula.analysis.reported import (
     scale_of,
     tidy_frame,
 )
-from mrformula.analysis.scales import check_logarithmic, exponentiated
+from mrformula.analysis.scales import RATIOS, check_logarithmic, exponentiated, units_of
 from mrformula.errors import DataError, FormulaError, check_option, listing
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Data, PerRow
@@ -345,7 +345,10 @@ class Results(Storable, ResultsWrapper, kind="results"):
             or arms_of(record)
             or is_intercept.sum() in range(1, len(table))
         )
-        label = f"Estimate, with {100 * (1 - alpha):g}% interval"
+        units = units_of(record)
+        is_named = units in RATIOS or (record.task and record.task.quantity)
+        what = units.capitalize() if is_named else "Estimate"
+        label = f"{what}, with {100 * (1 - alpha):g}% interval"
         nulls = [null_value(record)] if are_effects else []
         return forest(shown.assign(model=record.response), nulls, label, ax)
 

@@ -113,11 +113,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         deltas = deltas or [x for x in self._search.columns if self._table[x].any()]
         notes = [
             f"delta is how far the missing values of {self._record.response} are, on average, "
-            + (
-                "above those of the reference-based analysis."
-                if (self._record.source or self._record).assumption
-                else "above those of similar respondents. Under missing at random it is 0."
-            )
+            f"above those of {self._base}. Under {self._assumption} it is 0."
         ]
         columns = zip(self._search.columns, self._grid.values(), strict=True)
         held = {column: values[0] for column, values in columns if column not in deltas}
@@ -126,7 +122,7 @@ class Sensitivity(Storable, kind="sensitivity"):
             notes.append("It is 0 for the levels that are not named here.")
         notes += [f"{column} is held at {value:g}." for column, value in held.items()]
         if term is None and self._default_term is None:
-            title = "Sensitivity to missing at random"
+            title = f"Sensitivity to {self._assumption}"
             table, more = listed(self._table, ["term", *deltas], title)
             example = self._search.movement[self._terms[1:]].idxmax()
             more.append(f"For a term's tipping point, call summary({example!r}), say.")
@@ -134,7 +130,7 @@ class Sensitivity(Storable, kind="sensitivity"):
                 more.append("For an effect that no one term holds, start from marginal_effects().")
             return MRSummary([table], [*notes, *more])
         term = self._term(term)
-        rows, title = self._rows(term), f"Sensitivity of {term} to missing at random"
+        rows, title = self._rows(term), f"Sensitivity of {term} to {self._assumption}"
         if len(self._search.varying) == 2:
             table, more = crossed(rows, deltas, null_value(self._record), self._level, title)
         else:
@@ -255,7 +251,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         )
 
     def _axis_label(self, axis: int) -> str:
-        return f"delta{self._where(axis)}:\nmissing minus similar respondents"
+        return f"delta{self._where(axis)}:\nmissing minus {self._base}"
 
     def _in_words(self, term: str, axis: int) -> str:
         """Along the line of the grid that is nearest to missing at random."""
@@ -272,7 +268,19 @@ class Sensitivity(Storable, kind="sensitivity"):
         ]
         who += f" (with {', '.join(held)})" if held else ""
         deltas, interval = [*self._grid.values()][axis], f"the {self._level} interval for {term}"
-        return tipping_in_words(tip, deltas, interval, null_value(self._record), who)
+        return tipping_in_words(tip, deltas, interval, null_value(self._record), who, self._base)
+
+    @property
+    def _is_reference_based(self) -> bool:
+        return (self._record.source or self._record).assumption is not None
+
+    @property
+    def _assumption(self) -> str:
+        return "the reference-based assumption" if self._is_reference_based else "missing at random"
+
+    @property
+    def _base(self) -> str:
+        return "the reference-based analysis" if self._is_reference_based else "similar respondents"
 
     @property
     def _level(self) -> str:
@@ -326,7 +334,9 @@ def _spaced(count: int, most: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int)).tolist()
 
 
-def tipping_in_words(tip: float, deltas: list[float], interval: str, null: float, who: str) -> str:
+def tipping_in_words(
+    tip: float, deltas: list[float], interval: str, null: float, who: str, base: str
+) -> str:
     """`who` names the missing values, and `interval` the term's interval."""
     if tip == 0:
         return f"There is no tipping point for {who}: {interval} includes {null:g} at delta = 0."
@@ -339,5 +349,5 @@ def tipping_in_words(tip: float, deltas: list[float], interval: str, null: float
     size = np.format_float_positional(abs(tip), 4, fractional=False, trim="-")
     return (
         f"Tipping point: {interval} reaches {null:g} if {who} are on average {size} "
-        f"{'lower' if tip < 0 else 'higher'} than those of similar respondents."
+        f"{'lower' if tip < 0 else 'higher'} than those of {base}."
     )

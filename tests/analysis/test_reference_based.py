@@ -7,6 +7,7 @@ import pytest
 
 from mrformula import (
     DataError,
+    DataWarning,
     FormulaError,
     InferenceWarning,
     compare,
@@ -111,6 +112,15 @@ def test_a_column_made_from_the_arm_is_set_with_it():
     assert_same(as_column.reference_based("arm", kept=0.5), expected)
     with pytest.warns(InferenceWarning, match="'dose' changes with 'arm'"):
         as_column.reference_based("arm", reference=1)
+
+
+def test_a_default_reference_that_is_not_the_control_warns():
+    data = make_study().assign(t=lambda d: d["t"].map({0: "Placebo", 1: "Drug"}))
+    fit = mr_glm("y ~ t", data, **SINGLE, cov_type="none")
+    with pytest.warns(DataWarning, match="'Placebo' looks like the control"):
+        assert fit.reference_based("t").params.equals(
+            fit.reference_based("t", reference="Drug").params
+        )
 
 
 def test_without_visits_a_non_respondent_keeps_a_share_of_the_effect():

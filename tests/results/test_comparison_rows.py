@@ -160,3 +160,11 @@ def test_p_values_are_printed_on_request(crossed):
     assert "p = " not in repr(
         compare([mr_glm("y ~ t", DATA, method="cc", cov_type="none")], p_values=True)
     )
+
+
+def test_a_level_is_labelled_wherever_it_stands(study):
+    fit = mr_glm("full ~ site * t", study, method="cc", cov_type="none")
+    fits = [fit, fit.marginal_effects("site", by="t")]
+    text = compare(fits, labels={"west": "W", "north": "N"}).to_text()
+    assert "site[T.W] \N{MULTIPLICATION SIGN} t" in text
+    assert "site=W vs N, t=1" in text

@@ -212,3 +212,9 @@ def test_a_missing_outcome_needs_models_or_consent(study):
 def test_errors(study, formula, options, message):
     with pytest.raises((DataError, FormulaError), match=message):
         mr_ate(formula, study, **{**BASELINE, **options})
+
+
+def test_the_summary_says_that_a_dot_adds_nothing(study):
+    for outcome, is_noted in (("~ . + x", True), ("~ I(0.5 * x)", False)):
+        summary = mr_ate("full ~ t", study, outcome=outcome, cov_type="none").summary()
+        assert ("'.' adds nothing" in summary.as_text()) is is_noted

@@ -30,6 +30,10 @@ from mrformula.tasks.covariates.completion import Completion, completion_of
 from mrformula.tasks.covariates.joint import CovariateProblem
 
 STEP = 1e-5  # relative to the variable's size
+POOLED = (
+    "pool() keeps them from unweighted linear and generalised linear fits that were made from one "
+    "formula, with the same knots and scalings in each data set. Use Imputations.fit."
+)
 
 
 @dataclass(frozen=True)
@@ -133,9 +137,8 @@ def variables_of(predictor: Predictor, table: Table | None = None) -> list[str]:
 def predictor_for(record: Record) -> Predictor:
     if record.predictor is None:
         raise FormulaError(
-            "This needs a regression's formula and rows, and this result has none. pool() keeps "
-            "them from unweighted linear and generalised linear fits that were made from one "
-            "formula, with the same knots and scalings in each data set. Use Imputations.fit."
+            "This needs a regression's formula and rows, and this result has none. "
+            + (POOLED if record.pooled else "Call it on the fit that this was made from.")
         )
     return record.predictor
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from typing_extensions import Self
 
-from mrformula.errors import DataError
 from mrformula.formula.indicators import columns_where_seen
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
@@ -41,7 +40,7 @@ from mrformula.tasks.dropout.schedule import (
 )
 from mrformula.tasks.dropout.steps import StepBuilder
 from mrformula.tasks.dropout.subjects import check_sampling, select_subjects
-from mrformula.tasks.dropout.subset import Subset
+from mrformula.tasks.dropout.subset import Subset, beside_a_subset
 
 MANY_GAPS = 0.05  # of the visits before subjects left
 
@@ -103,12 +102,8 @@ class CompiledVisits(Compiled[DropoutProblem]):
 def compile_chosen(spec: Specification, inputs: Inputs, chosen: Array) -> CompiledVisits:
     """`chosen` masks the caller's rows that are to be analysed."""
     check_sampling(inputs)
-    try:
+    with beside_a_subset(not chosen.all()):
         compiled = compile_visits(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
-    except DataError as error:
-        if chosen.all() or 'subset="' not in str(error):
-            raise
-        raise DataError(f"{error} Join a new condition to your own with &.") from None
     if not chosen.all():
         subset = Subset(inputs, chosen, compiled.panel)
         for doubt in subset.doubts(compiled.candidates):

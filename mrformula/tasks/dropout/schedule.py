@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from mrformula.problem.inputs import Inputs
 from mrformula.problem.specification import Missing
 from mrformula.tasks.dropout import records
 
+PLANNED = re.compile(r"(?i)\s*(hour|day|week|month|year|visit|cycle)s?\W*\d.*")
 NONE = -1  # in place of a code or a position
 
 # Of the visits that subjects could have attended before they left. Below these, the empty places
@@ -169,11 +171,14 @@ def _in_order(given: pd.Series, name: str) -> tuple[Array, list[Any]]:
     """Each row's visit, and the visits from first to last."""
     codes, labels, ranks = ranked_times(given)
     if unclear := list(compress(labels, np.isnan(ranks) | pd.Index(ranks).duplicated(keep=False))):
+        # A label such as "Day 7" among weeks is a planned visit, which must not be left out.
+        unplanned = [each for each in unclear if not PLANNED.fullmatch(str(each))][-1:]
+        remedy = unplanned and records.subset_without(name, unplanned)
+        leaving = f" Leave out what is not a planned visit, as with {remedy}." if remedy else ""
         raise DataError(
             f"time= holds text, and the order of {listing(unclear, 4)} among the visits would be a "
             f"guess. Give numbers, or an ordered categorical: pd.Categorical(data[{name!r}], "
-            "categories=[...], ordered=True). Leave out what is not a planned visit, as with "
-            f"{records.subset_without(name, unclear[-1:])}."
+            f"categories=[...], ordered=True).{leaving}"
         )
     visits = [labels[place] for place in np.argsort(ranks)]
     # A bound on the grid's size, before it is made. It implies a visit that too few attended.

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import listing
+from mrformula.errors import DataError, listing
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Inputs
 from mrformula.tasks.dropout.formulas import Past
@@ -113,3 +114,14 @@ class Subset:
     def _named(self, rows: Array) -> str:
         times = listing(self.times[code] for code in np.unique(self.visit[rows]))
         return f"the visit {times}"
+
+
+@contextmanager
+def beside_a_subset(has_one: bool) -> Iterator[None]:
+    """A remedy that offers a subset must not replace the one that the caller gave."""
+    try:
+        yield
+    except DataError as error:
+        if not has_one or 'subset="' not in str(error):
+            raise
+        raise DataError(f"{error} Join a new condition to your own with &.") from None

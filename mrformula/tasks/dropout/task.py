@@ -122,7 +122,7 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
         attendance = compiled.problem.attendance
         if attendance.in_study[-1] == attendance.n_subjects:
             raise DataError(
-                "Nobody dropped out, and sensitivity() shifts the responses after dropout, so "
+                "Nobody dropped out, and this analysis shifts the responses after dropout, so "
                 "there is no assumption to vary."
             )
         return compiled.problem

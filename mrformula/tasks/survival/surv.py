@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mrformula.errors import DataError, FormulaError, listing
+from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula
@@ -21,6 +21,7 @@ from mrformula.numerics.arrays import Array
 
 FORM = "mr_survival takes 'Surv(time, event) ~ arm'"
 USER = "the response"
+CENSORING_FLAG = re.compile(r"(?i)cnsr|(is_?)?censor(ed|ing)?")  # ACTG 175's cens marks the event
 
 
 @dataclass(frozen=True)
@@ -82,10 +83,21 @@ class Surv:
             is_known = ~np.any([whole.gaps(each) for each in self.call.variables], axis=0)
             found |= {2} & set(_codes(self.event, whole.take(is_known)))
         if found <= {0, 1}:
-            return codes == 1, []
+            return codes == 1, _doubts_about_name(self.event)
         if found <= {1, 2}:
             return codes == 2, [f"As in R, {name} is read as 2 for an event and 1 for censored."]
         raise _unknown_codes(name, [plain_level(each) for each in sorted(found)])
+
+
+def _doubts_about_name(event: Expression) -> list[str]:
+    if not (event.is_column and CENSORING_FLAG.fullmatch(event.name)):
+        return []
+    doubt = (
+        f"{event.name} = 1 is read as the event, but that name usually marks censoring, as in an "
+        f"ADaM file. If it does, write Surv(time, {event.name} == 0); if not, write == 1."
+    )
+    warn(doubt, DataWarning)
+    return [doubt]
 
 
 def _argument(node: ast.expr, call: Expression) -> Expression:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from decimal import ROUND_FLOOR, Context
 from typing import get_args
 
 import numpy as np
@@ -112,7 +113,10 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
         if compiled.to_balance:
             notes.append(f"Taken as measured at baseline: {', '.join(compiled.to_balance)}.")
         if not problem.models and not problem.balance:
-            notes.append("No candidate is fitted, so the curves are Kaplan and Meier's.")
+            times = problem.follow_up.times[problem.follow_up.has_event]
+            is_grouped = not np.isin(times, problem.follow_up.cuts).all()
+            grouping = ", but for a slight grouping of the times" * is_grouped
+            notes.append(f"No candidate is fitted, so the curves are Kaplan and Meier's{grouping}.")
         for step, (_, own) in zip(problem.steps, counts.iterrows(), strict=True):
             if problem.spec.of("censoring") and not own["censored"]:
                 notes.append(f"Nobody in {step.description} is censored before the horizon.")
@@ -146,7 +150,7 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
                 f"Few remain at risk at the horizon: {at_risk.min()} in "
                 f"{problem.steps[at_risk.argmin()].description}. The end of the curve rests on "
                 "them, so intervals may cover too little."
-                + f" At least {FEW_AT_RISK} remain up to {exactly(safe)}."
+                + f" At least {FEW_AT_RISK} remain up to {_rounded_down(safe)}."
                 * int(is_large),
                 InferenceWarning,
             )
@@ -156,6 +160,10 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
             "sensitivity() shifts the mean of a missing response, and a censored time is partly "
             "known. To see what the estimates rest on, use drop_one()."
         )
+
+
+def _rounded_down(time: float) -> str:
+    return f"{Context(4, ROUND_FLOOR).create_decimal(exactly(time)):f}"
 
 
 def _about_censoring(fit: Fit[SurvivalProblem]) -> Iterator[Caution]:

@@ -1,6 +1,7 @@
 """A trial's file goes in as it comes, and gives the tidy frame's answer."""
 
 import io
+import re
 import warnings
 from functools import cache
 
@@ -11,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mrformula import Candidate, DataError, DataWarning
+from mrformula import Candidate, DataError, DataWarning, InferenceWarning
 from tests.support import assert_same
 from tests.tasks.dropout.adam import ANALYSED, FORMULA, as_adam, fit_trial, tidy_trial
 
@@ -157,8 +158,15 @@ def test_words_are_ordered_by_their_numbers(labels):
     ],
 )
 def test_an_order_that_would_be_a_guess_is_refused(labels):
-    with pytest.raises(DataError, match="would be a guess"):
+    with pytest.raises(DataError, match="would be a guess") as caught:
         fit_trial(TIDY, time=TIDY["AVISITN"].map(dict(zip((0, 2, 4, 8, 12), labels, strict=True))))
+    assert not re.search("!= '(Day|Week|Month)", str(caught.value))  # which are planned visits
+
+
+def test_a_baseline_among_the_responses_is_named_as_a_cause_of_zero_errors():
+    with pytest.warns(InferenceWarning) as caught:
+        fit_trial(TIDY, FORMULA.replace("CHG", "AVAL"), cov_type="jackknife")
+    assert ["a baseline visit" in str(each.message) for each in caught] == [True]
 
 
 @pytest.mark.parametrize(
