@@ -49,8 +49,10 @@ def pool_fits(results: Iterable[Any], df_complete: float | None) -> Record:
         raise DataError("A fit has estimates or variances that are not finite. Check each fit.")
     df = min(dfs) if df_complete is None else df_complete
     pooled = Pooled.of(np.array(estimates), np.array(covariances), float(df))
-    record = pooled_record(pooled, names[0], names[1:], row_count(result) or 0)
     own = record_of(result)
+    is_clustered = own.df is not None if own else getattr(result, "cov_type", "") == "cluster"
+    pooled = replace(pooled, has_design_df=is_clustered)
+    record = pooled_record(pooled, names[0], names[1:], row_count(result) or 0)
     predictor, inputs = shared.found()
     return replace(
         record,

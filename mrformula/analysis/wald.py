@@ -124,17 +124,20 @@ class Estimates(LikelihoodModelResults):
             return super().wald_test(*arguments)
         df, count = self.df_resid_inference, df_constraints or np.linalg.matrix_rank(matrix)
         if count > df:
-            warn(
-                f"There is no joint test of {count} restrictions, since the standard errors have "
-                f"only {df:g} degrees of freedom. Test fewer at a time, or merge levels.",
-                InferenceWarning,
-            )
-            return self._no_test(count, use_f is not False)
+            return self._too_many(count, df, use_f is not False)
         test = super().wald_test(*arguments)
         if use_f is False or test.df_num == 1:
             return test
         left = df - test.df_num + 1  # Hotelling's law, since the covariance is estimated too
         return ContrastResults(F=test.fvalue * left / df, df_num=test.df_num, df_denom=left)
+
+    def _too_many(self, count: int, df: float, use_f: bool) -> ContrastResults:
+        warn(
+            f"There is no joint test of {count} restrictions, since the standard errors have only "
+            f"{df:g} degrees of freedom. Test fewer at a time, or merge levels.",
+            InferenceWarning,
+        )
+        return self._no_test(count, use_f)
 
     @property
     def has_design_df(self) -> bool:
@@ -273,6 +276,11 @@ class PooledEstimates(_Unadjusted):
         if (self._errors(matrix) == 0).all():
             return super().wald_test((matrix, values), cov_p, *args, **kwargs)
         inflation, df = self.pooled.combined(matrix).joint_test()
-        cov = inflation * self.pooled.within
+        cov, complete = inflation * self.pooled.within, self.pooled.df_complete
+        if self.pooled.has_design_df:
+            count = np.linalg.matrix_rank(matrix)
+            if count > complete:
+                return self._too_many(count, complete, use_f=True)
+            cov, df = cov * complete / (complete - count + 1), min(df, complete - count + 1)
         single = _Unadjusted(self.model, self.params, cov, self.df_resid, df)
         return single.wald_test((matrix, values), cov_p, *args, **kwargs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ class Pooled:
     between: Array
     n_imputations: int
     df_complete: float
+    has_design_df: bool = False  # whether those count clusters, strata, replicates or subjects
 
     @classmethod
     def of(cls, estimates: Array, covariances: Array, df_complete: float) -> Pooled:
@@ -30,7 +31,7 @@ class Pooled:
     def combined(self, matrix: Array) -> Pooled:
         """The same for the linear combinations in the rows of `matrix`."""
         within, between = (matrix @ each @ matrix.T for each in (self.within, self.between))
-        return Pooled(matrix @ self.params, within, between, self.n_imputations, self.df_complete)
+        return replace(self, params=matrix @ self.params, within=within, between=between)
 
     @property
     def _added(self) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mrformula import InferenceWarning, mr_ate, mr_glm
+from mrformula import InferenceWarning, mr_ate, mr_glm, pool
 from tests.support import make_study
 from tests.tasks.dropout.panels import gee, make_panel
 
@@ -47,3 +47,13 @@ def test_with_more_restrictions_than_degrees_of_freedom_there_is_no_test():
     assert "Too few degrees of freedom" in effects.summary().as_text()
     with pytest.warns(InferenceWarning, match="no joint test"):
         assert np.isnan(effects.equality_test().pvalue)
+
+
+def test_pooled_fits_keep_their_designs_adjustment():
+    """Copies of one fit have no variance between them, so they pool to nearly its own test."""
+    fit = mr_glm("full ~ site + C(arm)", STUDY, groups="psu", method="cc")
+    found, expected = (each.wald_test(np.eye(5)[1:]) for each in (pool([fit, fit]), fit))
+    assert (found.fvalue, found.df_denom) == pytest.approx((expected.fvalue, expected.df_denom))
+    wide = mr_glm("full ~ C(job)", STUDY, groups="psu", method="cc")
+    with pytest.warns(InferenceWarning, match="no joint test of 11"):
+        assert np.isnan(pool([wide, wide]).wald_test(np.eye(12)[1:]).pvalue)
