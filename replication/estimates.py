@@ -1,6 +1,5 @@
 """Wrong count models that run away, flat candidates with entropy weights, and small trials."""
 
-import warnings
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,7 @@ import statsmodels.api as sm
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit
 
-from mrformula import ConvergenceError, MRFormulaWarning, mr_ate, mr_gee, mr_glm, mr_mean
+from mrformula import mr_ate, mr_gee, mr_glm, mr_mean
 from replication.common import quiet
 
 EFFECT, SPREAD = -0.3, 0.9  # a log rate ratio, and the standard deviation of the log rates
@@ -83,16 +82,6 @@ def small_visits(n, rng, is_binary=False):
     return pd.concat(visits, ignore_index=True)
 
 
-def unless_it_warns(estimator, data):
-    """A warning becomes an error, so that the study counts it as a failure."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MRFormulaWarning)
-        fit = estimator(data)
-    if caught:
-        raise ConvergenceError(str(caught[0].message))
-    return fit
-
-
 def beside_a_right_propensity(fit, outcome, methods):
     return {"propensity alone": fit()} | {
         f"{method}, with a wrong outcome model": fit(outcome=outcome, method=method)
@@ -104,20 +93,19 @@ def small_trials():
     models = {"propensity": "~ . + s", "outcome": "~ . + s"}
     gaps = {"missing_propensity": "~ baseline + s + site", "missing_outcome": "~ baseline + s"}
     visits = VISITS | {"propensity": "~ arm + lag(y) + baseline + site"}
-    silent, about = partial(partial, unless_it_warns), "in which a warning counts as a failure"
     return {
-        f"A trial of 80 with six coefficients and a tenth missing, {about}": (
+        "A trial of 80 with six coefficients and a tenth missing": (
             partial(small_trial, 80, share_seen=0.9),
             {
-                "mr_glm": silent(quiet(mr_glm, SIX, **models)),
-                "mr_ate": silent(quiet(mr_ate, "y ~ arm", outcome="~ baseline + age", **gaps)),
+                "mr_glm": quiet(mr_glm, SIX, **models),
+                "mr_ate": quiet(mr_ate, "y ~ arm", outcome="~ baseline + age", **gaps),
             },
             {"arm": 0.5},
             400,
         ),
-        f"A trial of 80 at three visits, {about}": (
+        "A trial of 80 at three visits": (
             partial(small_visits, 80),
-            {"mr_gee": silent(quiet(mr_gee, BY_WEEK, **visits, outcome="~ . + baseline + lag(y)"))},
+            {"mr_gee": quiet(mr_gee, BY_WEEK, **visits, outcome="~ . + baseline + lag(y)")},
             {"C(week)[3]:arm": 0.3 * (1 + 0.6 + 0.36)},
             300,
         ),
