@@ -34,8 +34,7 @@ validate: .venv/installed
 	$(DEV) -m replication --validate $(OPTIONS)
 
 vignettes: .venv/installed
-	TQDM_DISABLE=1 .venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN \
-		--NotebookClient.record_timing=False vignettes/*.ipynb
+	TQDM_DISABLE=1 .venv/bin/jupyter-execute --inplace --NbClientApp.log_level=WARN vignettes/*.ipynb
 
 docs: $(DOCS_ENV)/with-docs
 	$(DOCS_ENV)/bin/python -m sphinx --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site

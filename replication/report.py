@@ -25,7 +25,7 @@ LABELS = """## The labels
 | control | A method that is known to fail in this design. It shows how much there was to correct |
 | mr, ensemble, entropy, aipw | The `method` or `calibration` of the call |
 | MR-1001 | Han's estimator. The digits say whether it has the right propensity model, the wrong one, the right outcome model and the wrong one |
-| bias | The mean error, ± its Monte Carlo standard error. The first table gives the largest, as a share of the spread |
+| bias | The mean error, ± its Monte Carlo standard error. The first table gives the largest, as a share of the spread; with 10 data sets that is mostly chance |
 | sd, rmse | The spread of the estimates, and their root mean squared error |
 | mean_se | The mean standard error, which should be near `sd` |
 | failed, warned | The data sets that gave an error, which are left out, and those that gave a warning |"""
