@@ -207,9 +207,9 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_categorical and (column.dtype != object or _kind(column) == "boolean"):
         return
-    if not any(re.search(r"(?i)\d|inf", str(level)) for level in column.unique()):
-        return  # the usual case, and the tests below are slow
     counts = column.value_counts() if is_categorical else column.dropna().map(str).value_counts()
+    if not any(re.search(r"(?i)\d|inf", str(level)) for level in counts.index):
+        return  # the usual case, and the tests below are slow
     counts = counts[counts > 0].rename(index=str)
     text = pd.Series(counts.index, dtype=object).str.strip()
     marker = text.str.lower().isin(GAP_MARKERS).to_numpy()
