@@ -10,21 +10,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import accumulate
 from operator import mul
-from typing import Any
 
 import numpy as np
 
 from mrformula.numerics.basis import Basis, Ones
-from mrformula.numerics.dual import Dual, Rowwise, value_of
+from mrformula.numerics.dual import Rowwise, slopes_of, value_of
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Solver
 
 
 class Tangent:
     def __init__(self, linearised: Solver, values: Sequence[Rowwise]) -> None:
-        slopes: list[dict[Any, Any]] = [
-            each.slopes if isinstance(each, Dual) else {} for each in values
-        ]
+        slopes = list(map(slopes_of, values))
         keys = list(dict.fromkeys(key for each in slopes for key in each))
         stages: list[Stage] = list(dict.fromkeys(key.stage for key in keys))
         *edges, size = [0, *accumulate(stage.size for stage in stages)]
