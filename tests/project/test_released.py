@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.fixtures import make_format_2_more
+from tests.fixtures import make_format_2_more, make_format_3_more
 from tests.fixtures.make_released import numbers
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -34,7 +34,8 @@ def test_released_numbers_stay(name):
 
 
 @pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
-def test_the_numbers_of_visits_surveys_margins_and_chains_stay():
-    found = make_format_2_more.readings(make_format_2_more.build())
-    for name, expected in json.loads((FIXTURES / "released_2.json").read_text()).items():
+@pytest.mark.parametrize(("release", "maker"), [(2, make_format_2_more), (3, make_format_3_more)])
+def test_the_numbers_of_what_each_later_release_added_stay(release, maker):
+    found = maker.readings(maker.build())
+    for name, expected in json.loads((FIXTURES / f"released_{release}.json").read_text()).items():
         np.testing.assert_allclose(found[name], expected, rtol=1e-4, atol=1e-8, err_msg=name)

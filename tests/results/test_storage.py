@@ -26,6 +26,7 @@ from tests.fixtures import (
     make_format_2,
     make_format_2_more,
     make_format_3,
+    make_format_3_more,
 )
 from tests.fixtures.make_format_1 import build, readings
 from tests.support import SINGLE
@@ -36,6 +37,7 @@ FIXTURES = {
     "format_2": make_format_2,
     "format_2_more": make_format_2_more,
     "format_3": make_format_3,
+    "format_3_more": make_format_3_more,
 }
 
 
