@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from mrformula import mr_survival
-from mrformula.analysis.survival import of_measure
+from mrformula.analysis.over_time.survival import of_measure
 from mrformula.results.results import Results
 
 HORIZON, END_OF_STUDY = 1.0, 1.5

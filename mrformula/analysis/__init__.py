@@ -1,1 +1,1 @@
-"""Running a task into a plain record, with its cautions and diagnostics."""
+"""A fit as a plain record, and all that is computed from one. Each folder is a subject."""

@@ -13,9 +13,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from mrformula.analysis.fitting.survey_design import compile_in_design
 from mrformula.analysis.record import Record
-from mrformula.analysis.reference_based import LostEffect
-from mrformula.analysis.survey_design import compile_in_design
+from mrformula.analysis.sensitivity.reference_shift import LostEffect
 from mrformula.errors import DataError, collected_warnings
 from mrformula.inference.covariance import NEED_DERIVATIVES
 from mrformula.methods.registry import METHODS

@@ -9,10 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.contrast_rows import Parameter, on_rows, parameters_of, row_labels
-from mrformula.analysis.foreign import record_of, row_count
-from mrformula.analysis.scales import EXPONENTIALS, RATIOS, exponentiated, foreign_units, units_of
-from mrformula.analysis.wald import check_alpha
+from mrformula.analysis.estimates.foreign import record_of, row_count
+from mrformula.analysis.estimates.units import (
+    EXPONENTIALS,
+    RATIOS,
+    exponentiated,
+    foreign_units,
+    units_of,
+)
+from mrformula.analysis.estimates.wald import check_alpha
+from mrformula.analysis.tables.rows import Parameter, on_rows, parameters_of, row_labels
 from mrformula.errors import FormulaError, listing, suggestion
 from mrformula.results.comparison import Comparison, chosen
 from mrformula.results.results import Results

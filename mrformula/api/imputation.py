@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Literal
 
-from mrformula.analysis.imputation import impute
+from mrformula.analysis.imputation.donors import impute
 from mrformula.api.options import Models, Rng, Settings, formula_of_response, names_of, specify
 from mrformula.errors import FormulaError, check_count
 from mrformula.frames.table import as_frame

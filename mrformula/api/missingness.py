@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import pandas as pd
 
-from mrformula.analysis.missingness import associations, read_column
-from mrformula.analysis.patterns import count_patterns
-from mrformula.analysis.who_left import dropout_associations, read_panel
+from mrformula.analysis.gaps.associations import associations, read_column
+from mrformula.analysis.gaps.patterns import count_patterns
+from mrformula.analysis.gaps.who_left import dropout_associations, read_panel
 from mrformula.errors import DataError, FormulaError
 from mrformula.frames.table import Table, as_frame
 from mrformula.problem.condition import read_subset

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mrformula.analysis.fitting.run import analyse
 from mrformula.analysis.record import Record
-from mrformula.analysis.run import analyse
 from mrformula.api.sample_design import SampleDesign
 from mrformula.errors import FormulaError, check_count, check_option, listing
 from mrformula.formula.engines import ENGINES, default_engine

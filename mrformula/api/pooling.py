@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Any
 
-from mrformula.analysis.pooling import pool_fits
+from mrformula.analysis.imputation.pooling import pool_fits
 from mrformula.errors import DataError, FormulaError
 from mrformula.results.pooled_results import PooledResults
 

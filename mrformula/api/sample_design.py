@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mrformula.analysis.survey_design import replicate_name
+from mrformula.analysis.fitting.survey_design import replicate_name
 from mrformula.errors import FormulaError, check_option
 from mrformula.frames.table import as_frame
 from mrformula.problem.inputs import Data, Frame, PerRow

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.foreign import term_names
-from mrformula.analysis.wald import check_alpha
+from mrformula.analysis.estimates.foreign import term_names
+from mrformula.analysis.estimates.wald import check_alpha
 from mrformula.api.options import Rng, seed_of
 from mrformula.errors import (
     FormulaError,

@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from mrformula.analysis.survival import of_chosen_measure
+from mrformula.analysis.over_time.survival import of_chosen_measure
 from mrformula.api.options import Models, Rng, Roles, Settings, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError, check_option

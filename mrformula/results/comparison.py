@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.scales import EXPONENTIALS, RATIOS, UNKNOWN
+from mrformula.analysis.estimates.units import EXPONENTIALS, RATIOS, UNKNOWN
 from mrformula.errors import FormulaError, check_count, check_option
 from mrformula.report.markup import Layout, html_page, markdown_text, text_page
 from mrformula.report.plots.estimates import forest

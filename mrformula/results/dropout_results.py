@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from mrformula.analysis import visits
-from mrformula.analysis.prediction import design_for
-from mrformula.analysis.wald import check_alpha
+from mrformula.analysis.estimates.wald import check_alpha
+from mrformula.analysis.margins.prediction import design_for
+from mrformula.analysis.over_time import visits
 from mrformula.numerics.arrays import Array
 from mrformula.progress import with_progress
 from mrformula.report.plots import dropout

@@ -9,8 +9,8 @@ from typing import Any, Literal, cast
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.imputation import caution_about_matching, fit_each
-from mrformula.analysis.patterns import response_patterns
+from mrformula.analysis.gaps.patterns import response_patterns
+from mrformula.analysis.imputation.donors import caution_about_matching, fit_each
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, InferenceWarning, check_option, warn
 from mrformula.frames.table import Table, as_frame

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from statsmodels.stats.contrast import ContrastResults
 
-from mrformula.analysis.pairwise import equality_test
+from mrformula.analysis.contrasts.pairwise import equality_test
+from mrformula.analysis.estimates.reported import null_value
 from mrformula.analysis.record import Averages
-from mrformula.analysis.reported import null_value
 from mrformula.report.plots import estimates as plots
 from mrformula.results.marginal_means import is_graded, profile, with_interval
 from mrformula.results.shiftable_results import ShiftableResults

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.missingness import INDICATOR, RESPONSE
+from mrformula.analysis.gaps.associations import INDICATOR, RESPONSE
 from mrformula.errors import DataError, listing
 from mrformula.report.plots.missingness import overview
 from mrformula.report.summary import MRSummary, MRTable

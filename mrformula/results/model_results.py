@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from mrformula.analysis.contrasts.pairwise import with_equality_note
 from mrformula.analysis.margins.cells import At, By, Covariates
 from mrformula.analysis.margins.columns import Form, Values, Where, column_effects
 from mrformula.analysis.margins.estimates import Margin
-from mrformula.analysis.pairwise import with_equality_note
 from mrformula.errors import check_option
 from mrformula.progress import with_progress
 from mrformula.results.column_effects import ColumnEffects

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from typing_extensions import Self
 
-from mrformula.analysis import diagnostics, survey_weights
-from mrformula.analysis.assumptions import reference_based
-from mrformula.analysis.balance import Stage, Variables, balance_of
+from mrformula.analysis.diagnostics import survey_weights
+from mrformula.analysis.diagnostics import weights as diagnostics
+from mrformula.analysis.diagnostics.balance import Stage, Variables, balance_of
+from mrformula.analysis.sensitivity.reference_based import reference_based
 from mrformula.errors import FormulaError, check_count
 from mrformula.inference.parallel import Runner
 from mrformula.progress import with_progress

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from mrformula.analysis.wald import PooledEstimates
+from mrformula.analysis.estimates.wald import PooledEstimates
 from mrformula.results.model_results import ModelResults
 
 

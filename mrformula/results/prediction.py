@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.wald import critical_value, wald_interval
+from mrformula.analysis.estimates.wald import critical_value, wald_interval
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 

@@ -11,12 +11,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
-from mrformula.analysis.margins.population import predictor_for
-from mrformula.analysis.pairwise import pairwise_tests
-from mrformula.analysis.patterns import patterns_of
-from mrformula.analysis.prediction import design_for, linear_predictions
-from mrformula.analysis.record import Record, RowValues
-from mrformula.analysis.reported import (
+from mrformula.analysis.contrasts.pairwise import pairwise_tests
+from mrformula.analysis.estimates.reported import (
     arms_of,
     null_value,
     present,
@@ -24,7 +20,11 @@ from mrformula.analysis.reported import (
     scale_of,
     tidy_frame,
 )
-from mrformula.analysis.scales import RATIOS, check_logarithmic, exponentiated, units_of
+from mrformula.analysis.estimates.units import RATIOS, check_logarithmic, exponentiated, units_of
+from mrformula.analysis.gaps.patterns import patterns_of
+from mrformula.analysis.margins.population import predictor_for
+from mrformula.analysis.margins.prediction import design_for, linear_predictions
+from mrformula.analysis.record import Record, RowValues
 from mrformula.errors import DataError, FormulaError, check_option, listing
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Data, PerRow

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.departures import Departures, names_in
+from mrformula.analysis.estimates.reported import arms_of, null_value
 from mrformula.analysis.margins.cells import By
 from mrformula.analysis.record import Record
-from mrformula.analysis.reported import arms_of, null_value
-from mrformula.analysis.tipping import Search, level_in_words
+from mrformula.analysis.sensitivity.delta_adjustment import Departures, names_in
+from mrformula.analysis.sensitivity.tipping import Search, level_in_words
 from mrformula.errors import InferenceWarning, MRFormulaError, check_option, warn
 from mrformula.progress import with_progress
 from mrformula.report.plots import sensitivity as plots

@@ -5,8 +5,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.estimates.wald import Estimates
 from mrformula.analysis.record import Record
-from mrformula.analysis.wald import Estimates
 from mrformula.errors import FormulaError
 from mrformula.formula.engines import linear_constraints
 from mrformula.numerics.arrays import Array

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from mrformula.analysis.departures import Delta
 from mrformula.analysis.margins.cells import By
-from mrformula.analysis.tipping import sensitivity_of
+from mrformula.analysis.sensitivity.delta_adjustment import Delta
+from mrformula.analysis.sensitivity.tipping import sensitivity_of
 from mrformula.inference.parallel import Runner
 from mrformula.progress import with_progress
 from mrformula.results.results import Results

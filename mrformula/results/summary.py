@@ -10,9 +10,9 @@ import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import forg, summary_params
 
+from mrformula.analysis.estimates.reported import arms_of, scale_of
+from mrformula.analysis.estimates.wald import Estimates, has_logit
 from mrformula.analysis.record import Averages, Record
-from mrformula.analysis.reported import arms_of, scale_of
-from mrformula.analysis.wald import Estimates, has_logit
 from mrformula.errors import FormulaError, listing
 from mrformula.report.summary import MRSummary, MRSummary2, MRTable
 from mrformula.tasks.treatment.arms import Arms

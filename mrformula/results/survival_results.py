@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mrformula.analysis import survival
+from mrformula.analysis.estimates.reported import arms_of
+from mrformula.analysis.over_time import survival
 from mrformula.analysis.record import Record
-from mrformula.analysis.reported import arms_of
 from mrformula.errors import FormulaError
 from mrformula.numerics.arrays import Array
 from mrformula.progress import with_progress

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.estimates.reported import arms_of, contrast_jacobian, scale_of
 from mrformula.analysis.record import Record
-from mrformula.analysis.reported import arms_of, contrast_jacobian, scale_of
 from mrformula.numerics.arrays import Array
 from mrformula.results.mr_results import MRResults
 from mrformula.results.results import Results

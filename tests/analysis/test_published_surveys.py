@@ -12,7 +12,7 @@ from scipy import linalg, stats
 
 from mrformula import DataError, MRResults, cel_glm, mr_ate, mr_glm, mr_mean, mr_quantreg
 from mrformula.analysis.estimator import Analysis
-from mrformula.analysis.replicate_checks import refuse_other_than_weights
+from mrformula.analysis.fitting.replicate_checks import refuse_other_than_weights
 from mrformula.frames.table import Table
 from mrformula.problem.sampling import Stratified
 from tests.analysis.test_survey_design import (

@@ -10,12 +10,12 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from mrformula.analysis.estimates.reported import arms_of
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.margins.averages import Groups
 from mrformula.analysis.margins.population import Population, predictor_for, variables_of
 from mrformula.analysis.margins.variables import Variable, model_variable
 from mrformula.analysis.record import Record
-from mrformula.analysis.reported import arms_of
 from mrformula.errors import DataError, FormulaError, InferenceWarning, check_option, listing, warn
 from mrformula.frames.columns import factorise
 from mrformula.numerics.arrays import Array, rows_by_cell

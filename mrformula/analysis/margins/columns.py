@@ -10,12 +10,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mrformula.analysis.estimates.reported import arms_of
 from mrformula.analysis.margins.averages import derivatives
 from mrformula.analysis.margins.cells import population_of
 from mrformula.analysis.margins.estimates import FIXED, derived
 from mrformula.analysis.margins.population import Design
 from mrformula.analysis.record import Averages, Record
-from mrformula.analysis.reported import arms_of
 from mrformula.errors import DataError, FormulaError, check_option, collected_warnings, listing
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family

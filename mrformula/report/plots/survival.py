@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING
 
-from mrformula.analysis.survival import ArmCurves
+from mrformula.analysis.over_time.survival import ArmCurves
 from mrformula.report.plots.style import COLOURS, axes, legend_beside, text
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.missingness import Column, associations, read_column
+from mrformula.analysis.gaps.associations import Column, associations, read_column
 from mrformula.formula.lags import Lag
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Inputs

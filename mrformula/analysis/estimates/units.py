@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.estimates.reported import scale_of
 from mrformula.analysis.record import Averages, Borrowed, Record
-from mrformula.analysis.reported import scale_of
 from mrformula.errors import FormulaError
 from mrformula.formula.syntax import is_condition
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.estimates.reported import arms_of
 from mrformula.analysis.record import Record
-from mrformula.analysis.reported import arms_of
 from mrformula.errors import DataError
 from mrformula.numerics.families import LINKS, Family
 

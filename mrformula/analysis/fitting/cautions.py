@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import logit
 
-from mrformula.analysis.remedies import for_heavy_weights
+from mrformula.analysis.fitting.remedies import for_heavy_weights
 from mrformula.errors import (
     ConvergenceWarning,
     DataWarning,

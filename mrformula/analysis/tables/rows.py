@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
 
-from mrformula.analysis.foreign import factor_levels, record_of, term_names
+from mrformula.analysis.estimates.foreign import factor_levels, record_of, term_names
 from mrformula.analysis.margins.estimates import label
 from mrformula.analysis.record import Averages
 

@@ -12,10 +12,10 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.candidates import candidates_table
-from mrformula.analysis.cautions import about_columns, about_gaps, about_models
+from mrformula.analysis.fitting.candidates import candidates_table
+from mrformula.analysis.fitting.cautions import about_columns, about_gaps, about_models
+from mrformula.analysis.fitting.run import predictor_of
 from mrformula.analysis.record import Record, pooled_record
-from mrformula.analysis.run import predictor_of
 from mrformula.errors import ConvergenceError, DataError, InferenceWarning, listing, warn
 from mrformula.formula.parsing import parse
 from mrformula.inference.parallel import Runner

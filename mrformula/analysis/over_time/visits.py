@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.estimates.wald import critical_value, wald_interval
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
-from mrformula.analysis.wald import critical_value, wald_interval
 from mrformula.errors import DataError, FormulaError
 from mrformula.frames.columns import factorise
 from mrformula.inference.covariance import covariance

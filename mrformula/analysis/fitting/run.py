@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mrformula.analysis import cautions
-from mrformula.analysis.candidates import candidates_table
+from mrformula.analysis.fitting import cautions
+from mrformula.analysis.fitting.candidates import candidates_table
+from mrformula.analysis.fitting.remedies import explained
+from mrformula.analysis.fitting.survey_design import compile_in_design
 from mrformula.analysis.record import Predictor, Record, RowValues, with_quantiles
-from mrformula.analysis.remedies import explained
-from mrformula.analysis.survey_design import compile_in_design
 from mrformula.errors import (
     FormulaError,
     InferenceWarning,

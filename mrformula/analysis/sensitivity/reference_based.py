@@ -9,11 +9,11 @@ from numbers import Real
 import numpy as np
 
 from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.fitting.run import estimates_of
 from mrformula.analysis.margins.population import Population, predictor_for
 from mrformula.analysis.margins.variables import Variable, model_variable
 from mrformula.analysis.record import Record, ReferenceBased
-from mrformula.analysis.reference_based import in_reference_arm
-from mrformula.analysis.run import estimates_of
+from mrformula.analysis.sensitivity.reference_shift import in_reference_arm
 from mrformula.errors import (
     ConvergenceError,
     DataWarning,

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.fitting.survey_design import with_derived_weights
 from mrformula.analysis.record import Record
-from mrformula.analysis.survey_design import with_derived_weights
 from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
 from mrformula.frames.columns import tidy
 from mrformula.inference.parallel import Runner

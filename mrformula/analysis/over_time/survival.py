@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.duration.survfunc import SurvfuncRight
 
+from mrformula.analysis.estimates.reported import arms_of, tidy_frame
+from mrformula.analysis.estimates.wald import Estimates, MRModel, check_alpha
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
-from mrformula.analysis.reported import arms_of, tidy_frame
-from mrformula.analysis.wald import Estimates, MRModel, check_alpha
 from mrformula.errors import FormulaError, InferenceWarning, warn
 from mrformula.inference.covariance import covariance
 from mrformula.inference.parallel import Runner

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.balance import Stage, check_stage, is_trial_with_dropout
-from mrformula.analysis.candidates import working_models
+from mrformula.analysis.diagnostics.balance import Stage, check_stage, is_trial_with_dropout
+from mrformula.analysis.estimates.reported import present, reported_values
 from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.fitting.candidates import working_models
 from mrformula.analysis.record import Record
-from mrformula.analysis.reported import present, reported_values
 from mrformula.errors import ConvergenceWarning, FormulaError, MRFormulaError, listing, warn
 from mrformula.inference.jackknife import mahalanobis
 from mrformula.methods.registry import METHODS

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from mrformula.analysis.estimates.wald import Estimates, MRModel, PooledEstimates, RatioEstimates
 from mrformula.analysis.record import Averages, Borrowed, Record, with_quantiles
-from mrformula.analysis.wald import Estimates, MRModel, PooledEstimates, RatioEstimates
 from mrformula.errors import DataError
 from mrformula.numerics.arrays import Array
 from mrformula.tasks.treatment.arms import Arms, Scale

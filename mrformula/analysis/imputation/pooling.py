@@ -9,12 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.foreign import family_of, record_of, row_count, term_names, term_spans
+from mrformula.analysis.estimates.foreign import (
+    family_of,
+    record_of,
+    row_count,
+    term_names,
+    term_spans,
+)
+from mrformula.analysis.estimates.reported import arms_of, null_value
+from mrformula.analysis.estimates.units import foreign_units, units_of
 from mrformula.analysis.margins.cells import population_of
 from mrformula.analysis.margins.population import Population, variables_of
 from mrformula.analysis.record import Borrowed, Predictor, Record, pooled_record
-from mrformula.analysis.reported import arms_of, null_value
-from mrformula.analysis.scales import foreign_units, units_of
 from mrformula.errors import DataError, collected_warnings, listing
 from mrformula.formula.encoding import depends_on_other_rows, encode
 from mrformula.formula.parsing import parse

@@ -11,12 +11,12 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 from statsmodels.stats.multitest import multipletests
 
+from mrformula.analysis.estimates.reported import arms_of, present
+from mrformula.analysis.estimates.wald import Estimates, check_alpha, where_tested
 from mrformula.analysis.margins.cells import population_of
 from mrformula.analysis.margins.estimates import blocks_of, label
 from mrformula.analysis.margins.population import predictor_for
 from mrformula.analysis.record import Averages, Record
-from mrformula.analysis.reported import arms_of, present
-from mrformula.analysis.wald import Estimates, check_alpha, where_tested
 from mrformula.errors import FormulaError, check_option, collected_warnings, listing
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator

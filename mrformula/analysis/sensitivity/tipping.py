@@ -12,7 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.departures import (
+from mrformula.analysis.estimates.reported import arms_of, null_value, present, tidy_frame
+from mrformula.analysis.estimates.wald import check_alpha
+from mrformula.analysis.margins.cells import By
+from mrformula.analysis.record import Record
+from mrformula.analysis.sensitivity.delta_adjustment import (
     Delta,
     Departures,
     Point,
@@ -21,10 +25,6 @@ from mrformula.analysis.departures import (
     shiftable,
     warn_of_impossible_proportions,
 )
-from mrformula.analysis.margins.cells import By
-from mrformula.analysis.record import Record
-from mrformula.analysis.reported import arms_of, null_value, present, tidy_frame
-from mrformula.analysis.wald import check_alpha
 from mrformula.errors import (
     FormulaError,
     InferenceWarning,

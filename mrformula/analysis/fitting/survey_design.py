@@ -11,7 +11,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.replicate_checks import doubts_about_scale, refuse_other_than_weights
+from mrformula.analysis.fitting.replicate_checks import (
+    doubts_about_scale,
+    refuse_other_than_weights,
+)
 from mrformula.errors import DataError
 from mrformula.frames.columns import doubts_about_levels, factorise, tidy, unmixed
 from mrformula.frames.table import Table

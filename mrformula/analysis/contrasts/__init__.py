@@ -1,0 +1,1 @@
+"""Contrasts of arms or levels, and tests that allow for their number."""

@@ -1,0 +1,1 @@
+"""Whether to trust a fit: its balance, overlap, weights and influential rows."""

@@ -1,0 +1,1 @@
+"""Multiple imputation: drawing donors, and pooling fits by Rubin's rules."""

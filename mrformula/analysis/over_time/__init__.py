@@ -1,0 +1,1 @@
+"""Curves over time: survival, and the means at each visit."""

@@ -1,0 +1,1 @@
+"""Departures from missing at random: delta adjustments and reference-based analyses."""
