@@ -15,14 +15,14 @@ import numpy as np
 
 from mrformula.analysis.fitting.survey_design import compile_in_design
 from mrformula.analysis.record import Record
-from mrformula.analysis.sensitivity.reference_shift import LostEffect
+from mrformula.analysis.sensitivity.reference_shift import ReferenceShift
 from mrformula.errors import DataError, collected_warnings
 from mrformula.inference.covariance import NEED_DERIVATIVES
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem
-from mrformula.problem.specification import THEOREMS
+from mrformula.problem.specification import ASYMPTOTIC_COV_TYPES
 from mrformula.solving.equation import Estimate, Shift
 from mrformula.solving.fit import Fit, fit
 from mrformula.solving.solver import Output, Solver
@@ -80,7 +80,7 @@ class Analysis:
             raise DataError(
                 "No response is missing in this fit, so there is no assumption to vary."
             )
-        if problem.spec.cov_type in THEOREMS:  # they are for data missing at random
+        if problem.spec.cov_type in ASYMPTOTIC_COV_TYPES:  # they are for data missing at random
             problem = replace(problem, spec=replace(problem.spec, cov_type="sandwich"))
         return self.on(problem)
 
@@ -102,13 +102,13 @@ class Analysis:
 
     def _shift(self, delta: Array | None) -> Shift | None:
         delta = np.zeros(self.problem.length) if delta is None else delta
-        return Shift(delta, self._lost_effect) if self._lost_effect or delta.any() else None
+        return Shift(delta, self._reference_shift) if self._reference_shift or delta.any() else None
 
     @cached_property
-    def _lost_effect(self) -> LostEffect | None:
+    def _reference_shift(self) -> ReferenceShift | None:
         predictor, assumption = self.record.predictor, self.record.assumption
         return (
-            LostEffect.of(self.compiled, predictor, assumption)
+            ReferenceShift.of(self.compiled, predictor, assumption)
             if predictor and assumption
             else None
         )

@@ -32,7 +32,7 @@ from mrformula.problem.candidates import (
 )
 from mrformula.problem.inputs import Data, Inputs, PerRow
 from mrformula.problem.specification import (
-    THEOREMS,
+    ASYMPTOTIC_COV_TYPES,
     Calibration,
     CovType,
     Engine,
@@ -246,7 +246,7 @@ def _cov_type(task: Task, method: Method, spec: Specification, given: CovType | 
             f"cov_type={given!r} is not valid for {reason}. Use one of {listing(valid)}."
         )
     needed = STAGES[0][: 1 + (given == "efficient")]
-    if given in THEOREMS and not all(map(spec.of, needed)):
+    if given in ASYMPTOTIC_COV_TYPES and not all(map(spec.of, needed)):
         raise FormulaError(
             f"cov_type={given!r} is the variance with a right model in {'= and '.join(needed)}=. "
             "Leave cov_type out for one that suits this fit."

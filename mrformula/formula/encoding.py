@@ -11,7 +11,7 @@ import numpy as np
 from mrformula.errors import DataError, FormulaError, MRFormulaError
 from mrformula.formula import engines
 from mrformula.formula.engines import Coded, Levels
-from mrformula.formula.evaluation import Evaluator, Memory
+from mrformula.formula.evaluation import Evaluator, TermState
 from mrformula.formula.marginality import refuse_missing_margins
 from mrformula.formula.parsing import Formula, Term
 from mrformula.formula.syntax import Expression
@@ -40,7 +40,7 @@ class Encoding:
     engine: str
     terms: tuple[Term, ...]
     offsets: tuple[Expression, ...]
-    memories: dict[Expression, Memory]
+    memories: dict[Expression, TermState]
     names: list[str]
     widths: list[int]
 

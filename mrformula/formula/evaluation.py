@@ -39,11 +39,11 @@ _INSTEAD = {
     **dict.fromkeys(("cluster", "Error"), " For clusters, pass groups=."),
     **dict.fromkeys(("lag", "history"), " It is for the candidates of mr_gee."),
 }
-__all__ = ["Evaluator", "Learnt", "Memory", "Values"]
+__all__ = ["Evaluator", "Learnt", "TermState", "Values"]
 
 
 @dataclass
-class Memory:
+class TermState:
     """What an expression learnt from the rows it was built on."""
 
     states: list[dict[str, Any]] = field(default_factory=list)  # of the STATEFUL functions
@@ -57,10 +57,10 @@ class Run:
     """One evaluation. It learns, unless it is given the memory of an earlier one."""
 
     def __init__(
-        self, table: Table, user: str, expression: Expression, memory: Memory | None
+        self, table: Table, user: str, expression: Expression, memory: TermState | None
     ) -> None:
         self.table, self.user, self.expression = table, user, expression
-        self.is_learning, self.memory = memory is None, memory or Memory()
+        self.is_learning, self.memory = memory is None, memory or TermState()
         self.unmet: Unmet = []
         self.gaps = {
             name: rows for name in expression.variables if (rows := table.gaps(name, user)).any()
@@ -248,7 +248,7 @@ def _patsy_transform(function: Any, *args: Any, _state: dict[str, Any], **kwargs
 @dataclass(frozen=True)
 class Learnt:
     values: Values
-    memory: Memory
+    memory: TermState
     unmet: Unmet
 
 
@@ -258,7 +258,7 @@ class Evaluator:
     def __init__(self, table: Table, user: str) -> None:
         self.table, self.user = table, user
 
-    def learn(self, expression: Expression) -> tuple[Values, Memory]:
+    def learn(self, expression: Expression) -> tuple[Values, TermState]:
         """The expression's values, with splines, scalings and levels built on these rows."""
         learnt = self.learnt(expression)
         return learnt.values, learnt.memory
@@ -270,7 +270,7 @@ class Evaluator:
 
     def _learnt_afresh(self, expression: Expression) -> Learnt:
         if isinstance(expression, Undefined):
-            return Learnt(self.apply(expression, Memory()), Memory(), [])
+            return Learnt(self.apply(expression, TermState()), TermState(), [])
         if isinstance(expression, Filled):
             rows = self.filled_rows(expression)
             seen = self._where_seen(expression, rows).learnt(_plain(expression))
@@ -285,7 +285,7 @@ class Evaluator:
             run.memory.levels = values.levels
         return Learnt(values, run.memory, run.unmet)
 
-    def apply(self, expression: Expression, memory: Memory) -> Values:
+    def apply(self, expression: Expression, memory: TermState) -> Values:
         """The expression's values, with the splines, scalings and levels of an earlier table."""
         if isinstance(expression, Undefined):
             return self.filled_rows(expression).astype(float)
@@ -310,7 +310,7 @@ class Evaluator:
             )
         return Levels(recode(values.codes, found, memory.levels), memory.levels, values.contrast)
 
-    def gaps(self, expression: Expression, memory: Memory | None = None) -> dict[str, Array]:
+    def gaps(self, expression: Expression, memory: TermState | None = None) -> dict[str, Array]:
         """For each variable whose gaps leave the expression undefined, the rows where they do.
 
         is.na(x) and ifelse(is.na(x), 0, x) have none.
@@ -335,7 +335,7 @@ def _plain(expression: Expression) -> Expression:
     return Expression(expression.code, expression.name, expression.variables)
 
 
-def _spread(seen: Values, filled: Array, memory: Memory) -> Values:
+def _spread(seen: Values, filled: Array, memory: TermState) -> Values:
     """Values for all rows, from those of the rows that are not `filled`."""
     if isinstance(seen, Levels):
         levels = list(dict.fromkeys([*seen.levels, GAP_LEVEL]))

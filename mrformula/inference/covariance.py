@@ -8,7 +8,7 @@ from mrformula.inference import linearity
 from mrformula.inference.asymptotic import theorem_influence
 from mrformula.inference.jackknife import jackknife
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance, Deviations
+from mrformula.inference.refits import Covariance, Reweightings
 from mrformula.inference.resampling import bootstrap, by_replicates
 from mrformula.inference.rounding import without_rounding_error
 from mrformula.numerics.arrays import Array
@@ -17,7 +17,7 @@ from mrformula.problem.sampling import Replicated
 from mrformula.solving.fit import Fit
 
 NEED_DERIVATIVES = ("jackknife", "sandwich", "propensity", "efficient")
-THEOREMS = {
+_ASSUMED_RIGHT = {
     "propensity": "Theorem 2, which takes the first propensity model to be right",
     "efficient": "Theorem 3, which takes the first model of each kind to be right",
 }
@@ -40,7 +40,7 @@ def covariance(fit: Fit, runner: Runner) -> Covariance:
     else:
         with np.errstate(all="ignore"):
             influence = theorem_influence(fit, efficient=kind == "efficient")
-        result = _of_influence(fit, influence, f"{kind}: {THEOREMS[kind]}")
+        result = _of_influence(fit, influence, f"{kind}: {_ASSUMED_RIGHT[kind]}")
     return without_rounding_error(
         fit, replace(result, matrix=result.matrix + _variance_of_lone_rows(fit))
     )
@@ -50,8 +50,8 @@ def _of_influence(fit: Fit, influence: Array, description: str) -> Covariance:
     sampling = fit.problem.sampling
     if sampling.clusters is not None:
         description += f", over {sampling}"
-    deviations = Deviations(influence, sampling.variance)
-    return Covariance(sampling.variance(influence), description, deviations=deviations)
+    reweightings = Reweightings(influence, sampling.variance)
+    return Covariance(sampling.variance(influence), description, reweightings=reweightings)
 
 
 def _sandwich_name(fit: Fit) -> str:

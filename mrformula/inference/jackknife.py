@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 
 from mrformula.inference import linearity
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance, Deviations, refit
+from mrformula.inference.refits import Covariance, Reweightings, refit
 from mrformula.numerics.arrays import Array, blocks
 from mrformula.numerics.basis import ROWS_PER_BLOCK
 from mrformula.problem.sampling import Sampling
@@ -66,9 +66,9 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
         n_refits < FEW_ROWS < sampling.n_units and linearity.is_far_from_linear(fit, runner)
     ):
         cautions.append(linearity.CAUTION)
-    found = Deviations(start.changes, sampling.jackknife_variance, sampling.changes)
+    found = Reweightings(start.changes, sampling.jackknife_variance, sampling.changes)
     about = f"jackknife over {sampling}", n_refits, len(failed)
-    return Covariance(matrix, *about, cautions=cautions, deviations=found)
+    return Covariance(matrix, *about, cautions=cautions, reweightings=found)
 
 
 def _is_vast(fit: Fit) -> bool:

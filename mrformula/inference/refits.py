@@ -19,7 +19,7 @@ HEAP_TO_KEEP = 30 * 2**20
 
 
 @dataclass(frozen=True)
-class Deviations:
+class Reweightings:
     """How the estimates moved under each reweighting behind a covariance.
 
     Any other statistic can be put through the same reweightings, for its joint variance with them.
@@ -47,7 +47,7 @@ class Covariance:
     n_failed: int = 0
     replicates: Array | None = None
     cautions: list[str] = field(default_factory=list)
-    deviations: Deviations | None = None
+    reweightings: Reweightings | None = None
 
 
 def batch_size(problem: Problem) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mrformula.errors import ConvergenceError
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance, Deviations, batch_size, refit
+from mrformula.inference.refits import Covariance, Reweightings, batch_size, refit
 from mrformula.numerics.arrays import Array, blocks
 from mrformula.problem.sampling import Replicated, Sampling
 from mrformula.solving.fit import Fit
@@ -32,7 +32,7 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
             f"{n_failed} of {n_boot} bootstrap refits failed and are left out. They tend to be the "
             f"extreme ones, so the standard errors may be too small. {_remedy(fit)}"
         )
-    found = _deviations(fit, resamples, params, ok, partial(_spread, sampling.inflation))
+    found = _reweightings(fit, resamples, params, ok, partial(_spread, sampling.inflation))
     draws = params[ok] + (np.sqrt(sampling.inflation) - 1) * found.changes.T
     description = f"{'' if sampling.clusters is None else 'rescaled '}bootstrap of {sampling}"
     matrix = found.variance(found.changes)
@@ -43,18 +43,18 @@ def _spread(inflation: float, changes: Array) -> Array:
     return inflation * np.atleast_2d(np.cov(changes))
 
 
-def _deviations(
+def _reweightings(
     fit: Fit,
     case_weights: Callable[[slice], Array],
     params: Array,
     ok: Array,
     variance: Callable[[Array], Array],
-) -> Deviations:
+) -> Reweightings:
     def of_totals(terms: Array) -> Array:
         weights, batches = fit.problem.sampling.weights, blocks(len(ok), batch_size(fit.problem))
         return np.hstack([terms @ (case_weights(each) / weights - 1).T for each in batches])[:, ok]
 
-    return Deviations((params[ok] - fit.params).T, variance, of_totals)
+    return Reweightings((params[ok] - fit.params).T, variance, of_totals)
 
 
 def _remedy(fit: Fit) -> str:
@@ -89,6 +89,6 @@ def by_replicates(fit: Fit, sampling: Replicated, runner: Runner) -> Covariance:
             "simpler candidates."
         )
     scales = sampling.scales[ok] * sampling.scales.sum() / sampling.scales[ok].sum()
-    found = _deviations(fit, replicates, params, ok, lambda changes: changes * scales @ changes.T)
+    found = _reweightings(fit, replicates, params, ok, lambda changes: changes * scales @ changes.T)
     matrix = found.variance(found.changes)
     return Covariance(matrix, str(sampling), count, n_failed, None, cautions, found)

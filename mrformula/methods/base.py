@@ -127,7 +127,7 @@ class Method(ABC):
         return Equation(step.is_observed / solver.scalar(share))
 
 
-class InHalves(Method):
+class SharedWeightsMethod(Method):
     """A method whose weights do not depend on the response, so one set serves many responses."""
 
     def weights(self, step: FittedStep, solver: Solver) -> Rowwise | None:

@@ -1,18 +1,18 @@
 """The estimators that Han (2014) compares with: equations 3 to 5, and Section 6."""
 
-from mrformula.methods.base import InHalves, Method
+from mrformula.methods.base import Method, SharedWeightsMethod
 from mrformula.numerics.dual import Rowwise
 from mrformula.solving.equation import Equation
 from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
 
 
-class CompleteCases(InHalves):
+class CompleteCases(SharedWeightsMethod):
     name, takes = "cc", ("none", "none")
     uses = ("means", "regressions", "arms", "quantiles", "missing covariates", "visits")
 
 
-class IPW(InHalves):
+class IPW(SharedWeightsMethod):
     name, takes = "ipw", ("one", "none")
     uses = (*CompleteCases.uses, "kernels")
 
@@ -20,7 +20,7 @@ class IPW(InHalves):
         return step.inverse_weights
 
 
-class OutcomeRegression(InHalves):
+class OutcomeRegression(SharedWeightsMethod):
     name, takes, is_weighting = "or", ("none", "one"), False
     uses = ("means", "regressions", "arms", "visits")
 
@@ -28,7 +28,7 @@ class OutcomeRegression(InHalves):
         return step.a[0]
 
 
-class AIPW(InHalves):
+class AIPW(SharedWeightsMethod):
     name, takes, is_weighting = "aipw", ("one", "one"), False
     uses = ("means", "regressions", "arms", "kernels")
     cov_types = (*Method.cov_types, "efficient")

@@ -5,7 +5,7 @@ An outcome candidate then costs no constraint, so weights exist in small samples
 
 import numpy as np
 
-from mrformula.methods.base import InHalves
+from mrformula.methods.base import SharedWeightsMethod
 from mrformula.numerics import dual
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.solving.ceilings import Curve
@@ -17,7 +17,7 @@ from mrformula.solving.solver import Solver, Subject
 MARGIN = 1e-6  # how far inside its family's range a prediction is kept, for the link's sake
 
 
-class Ensemble(InHalves):
+class Ensemble(SharedWeightsMethod):
     name, takes, calibrates = "ensemble", ("any", "any"), True
     uses = ("means", "regressions", "arms", "visits")
     is_weighting = False
@@ -28,14 +28,14 @@ class Ensemble(InHalves):
 
     def prediction(self, step: FittedStep, solver: Solver) -> Rowwise:
         """The GLM of y on each candidate's linear predictor, which is right if any of them is."""
-        family, memo = step.problem.spec.family, solver.memo()
+        family, warm_start = step.problem.spec.family, solver.warm_start()
         if not solver.is_refit:
             typical = np.abs(value_of(step.y)[..., step.observed]).mean()
-            memo["range"] = (
+            warm_start["range"] = (
                 (MARGIN, 1 - MARGIN) if family.name == "binomial" else (MARGIN * typical, np.inf)
             )
         predictions = (
-            step.a if family.is_linear else [dual.clipped(a, *memo["range"]) for a in step.a]
+            step.a if family.is_linear else [dual.clipped(a, *warm_start["range"]) for a in step.a]
         )
         regressors = [
             Constraint.on_fit(model, dual.predictor_at(family, a))

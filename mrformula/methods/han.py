@@ -32,9 +32,9 @@ class WithMoments(Method):
     uses, cov_types = ("means", "regressions"), MultiplyRobust.cov_types
 
     def equation(self, step: FittedStep, solver: Solver) -> Equation:
-        memo = solver.memo()
+        warm_start = solver.warm_start()
         if not solver.is_refit:
-            memo["products"] = Basis(pairwise_products(step.problem.main.basis.columns))
-        moments = Constraint("the second moments of the main formula", basis=memo["products"])
+            warm_start["products"] = Basis(pairwise_products(step.problem.main.basis.columns))
+        moments = Constraint("the second moments of the main formula", basis=warm_start["products"])
         constraints = [*step.on_estimating_functions(solver), *balance_constraints(step.problem)]
         return Equation(step.calibrated(solver, [*constraints, moments]))

@@ -72,18 +72,18 @@ def _mix(
     fixed = {model: whole(model) for model in models if model.linear is None}
     y = np.array([np.atleast_2d(value_of(column)) for column in target.columns])
     is_binary = all(model.family.name == "binomial" for model in models)
-    memo = solver.memo()
+    warm_start = solver.warm_start()
     if not solver.is_refit:
-        memo["splits"] = _splits(problem, target.fitted, len(solver.memos))
-        memo["is_discrete"] = is_binary and bool(np.isin(y[..., target.fitted], (0, 1)).all())
+        warm_start["splits"] = _splits(problem, target.fitted, len(solver.warm_starts))
+        warm_start["is_discrete"] = is_binary and bool(np.isin(y[..., target.fitted], (0, 1)).all())
 
-    is_final, count = problem.spec.shares == "final", len(memo["splits"])
-    rule = by_likelihood if memo["is_discrete"] else by_squared_error
+    is_final, count = problem.spec.shares == "final", len(warm_start["splits"])
+    rule = by_likelihood if warm_start["is_discrete"] else by_squared_error
     mixture, total = (
         _Mixture([np.zeros(())] * len(target.columns)),
         np.zeros((len(models), len(solver.case_weights))),
     )
-    for train, held_out in memo["splits"]:
+    for train, held_out in warm_start["splits"]:
         shares = np.ones_like(total) / count
         if is_final and len(models) == 1:
             total += shares

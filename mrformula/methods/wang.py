@@ -68,9 +68,9 @@ def _weights_for(
     model: WorkingModel, gaps: FittedStep, solver: Solver, with_spread: bool
 ) -> Rowwise:
     """The weights that make a baseline candidate's fit a multiply robust regression."""
-    memo = solver.memo()
+    warm_start = solver.warm_start()
     if not solver.is_refit:  # a fit to bounded predictions would run away from them again
-        memo["is_bounded"] = any(each.title in solver.log.bounded for each in gaps.outcome)
-    if model.linear is None or memo["is_bounded"]:
+        warm_start["is_bounded"] = any(each.title in solver.log.bounded for each in gaps.outcome)
+    if model.linear is None or warm_start["is_bounded"]:
         return gaps.calibrated(solver, gaps.on_predictions())
     return gaps.calibrated(solver, gaps.on_scores(solver, model.linear, with_spread=with_spread))

@@ -67,7 +67,7 @@ def whiten(functions: Functions, sizes: Sequence[float], rows: Sequence[slice]) 
 
 
 @dataclass(frozen=True)
-class Calibration:
+class CalibratedWeights:
     multiplier: Array
     weights: Array  # without the case weights; those of rows that have none mean nothing
     converged: Array
@@ -80,14 +80,14 @@ def calibrate(
     whitening: Array,
     start: Array | None,
     tolerance: Tolerance,
-) -> Calibration:
+) -> CalibratedWeights:
     """Maximise sum_i weights_i log(lambda'h_i) - lambda'total by Newton's method."""
     size = len(weights)
     if start is None:
         start = thinned_start(calibrate, functions, weights, total, whitening, tolerance)
     present = (weights != 0).astype(float)  # a survey's replicate weights can be negative
     multiplier, implied = _feasible_start(functions, weights, present, total, start)
-    result = Calibration(multiplier.copy(), np.ones_like(implied), np.zeros(size, dtype=bool))
+    result = CalibratedWeights(multiplier.copy(), np.ones_like(implied), np.zeros(size, dtype=bool))
     active = np.arange(size)
     for iteration in range(MOST_ITERATIONS):
         inverse = present / implied
@@ -127,7 +127,7 @@ def calibrate(
 
 
 def thinned_start(
-    solve: Callable[..., Calibration],
+    solve: Callable[..., CalibratedWeights],
     functions: Functions,
     weights: Array,
     total: Array,

@@ -10,7 +10,7 @@ from mrformula.numerics.arrays import Array, dot_each, solve_each
 from mrformula.numerics.calibration import (
     LARGEST_LAST_CHANGE,
     MOST_ITERATIONS,
-    Calibration,
+    CalibratedWeights,
     thinned_start,
 )
 from mrformula.numerics.functions import Functions
@@ -31,7 +31,7 @@ def calibrate(
     whitening: Array,
     start: Array | None,
     tolerance: Tolerance,
-) -> Calibration:
+) -> CalibratedWeights:
     """Maximise lambda'total - sum_i weights_i exp(lambda'h_i) by Newton's method."""
     size = len(weights)
     if start is None:
@@ -45,7 +45,7 @@ def calibrate(
     logs += np.log(level) * present
     scaled *= level
 
-    result = Calibration(multiplier.copy(), np.ones_like(logs), np.zeros(size, dtype=bool))
+    result = CalibratedWeights(multiplier.copy(), np.ones_like(logs), np.zeros(size, dtype=bool))
     active = np.arange(size)
     for iteration in range(MOST_ITERATIONS):
         calibrated = weights * scaled

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from mrformula.errors import DataError, calling_frames
 from mrformula.formula.engines import CONTRASTS
-from mrformula.formula.evaluation import Memory
+from mrformula.formula.evaluation import TermState
 from mrformula.formula.syntax import Expression, free_names
 from mrformula.formula.transforms import BUILT_IN
 from mrformula.frames.columns import factorise, unmixed
@@ -41,7 +41,7 @@ class Inputs:
     namespace: dict[str, Any] = field(default_factory=dict)
     per_row: dict[str, pd.Series] = field(default_factory=dict)  # weights, groups, offset
     offset_column: str | None = None  # where the offset was given by name
-    bases: dict[Expression, Memory] = field(default_factory=dict)  # not to be built afresh
+    bases: dict[Expression, TermState] = field(default_factory=dict)  # not to be built afresh
 
     @classmethod
     def capture(cls, data: Data, formulas: Iterable[str], **per_row: PerRow) -> Inputs:
@@ -72,7 +72,7 @@ class Inputs:
                 namespace[name] = value.copy() if isinstance(value, list | np.ndarray) else value
         return replace(self, frame=frame, namespace=namespace)
 
-    def with_bases(self, memories: Mapping[Expression, Memory]) -> Inputs:
+    def with_bases(self, memories: Mapping[Expression, TermState]) -> Inputs:
         """For compiling a saved fit again: the first release's splines are not today's."""
         older = {each: own for each, own in memories.items() if own.states and not own.readings}
         return replace(self, bases=older)

@@ -120,13 +120,13 @@ class Problem:
         return len(self.y)
 
     @property
-    def owners(self) -> Array | slice:
+    def sampling_rows(self) -> Array | slice:
         """The row of `sampling` that each row belongs to, where a subject has several."""
         return ALL
 
     @property
     def weights(self) -> Array:
-        return self.sampling.weights[self.owners]
+        return self.sampling.weights[self.sampling_rows]
 
     @property
     def is_proportion(self) -> bool:

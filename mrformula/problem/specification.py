@@ -15,7 +15,10 @@ CovType: TypeAlias = Literal[
 Calibration: TypeAlias = Literal["el", "entropy"]
 Shares: TypeAlias = Literal["running", "final"]
 LonelyPSU: TypeAlias = Literal["raise", "certainty", "adjust", "average"]
-THEOREMS = ("propensity", "efficient")  # the papers' variances, which take a model to be right
+ASYMPTOTIC_COV_TYPES = (
+    "propensity",
+    "efficient",
+)  # the papers' variances, which take a model to be right
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from mrformula.report.latex import latex_text
 
 WIDTH = 78  # of a page of text, unless a table needs more
 
-Cells = Sequence[Sequence[str]]
+Grid = Sequence[Sequence[str]]
 
 # Some dialects read \[ and \( as mathematics, so brackets stay and what makes a link does not.
 _READ_AS_MARKDOWN = re.compile(
@@ -27,7 +27,7 @@ _READ_AS_MARKDOWN = re.compile(
 class Layout:
     """`alignment` has a letter for each column: l, r, or p for text that may be long."""
 
-    cells: Cells
+    cells: Grid
     alignment: str
     has_header: bool = True
     title: str | None = None

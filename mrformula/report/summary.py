@@ -9,14 +9,14 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from mrformula.report.latex import latex_text
-from mrformula.report.markup import Cells, Layout, html_page, text_page
+from mrformula.report.markup import Grid, Layout, html_page, text_page
 
 
 class MRTable(SimpleTable):
     """One table of a summary. `alignment` has a letter for each column, as in `Layout`."""
 
     def __init__(
-        self, cells: Cells, alignment: str, *, has_header: bool, title: str | None = None
+        self, cells: Grid, alignment: str, *, has_header: bool, title: str | None = None
     ) -> None:
         super().__init__(cells[has_header:], cells[0] if has_header else None)
         self.as_built = Layout(cells, alignment, has_header, title)

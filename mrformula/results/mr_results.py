@@ -9,7 +9,7 @@ from typing_extensions import Self
 
 from mrformula.analysis.diagnostics import survey_weights
 from mrformula.analysis.diagnostics import weights as diagnostics
-from mrformula.analysis.diagnostics.balance import Stage, Variables, balance_of
+from mrformula.analysis.diagnostics.balance import SelectionStage, Variables, balance_of
 from mrformula.analysis.sensitivity.reference_based import reference_based
 from mrformula.errors import FormulaError, check_count
 from mrformula.inference.parallel import Runner
@@ -51,7 +51,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         return self._record.ess
 
     @with_progress
-    def balance(self, variables: Variables = None, *, stage: Stage = None) -> pd.DataFrame:
+    def balance(self, variables: Variables = None, *, stage: SelectionStage = None) -> pd.DataFrame:
         """How far the respondents' means are from the full sample's, in standard deviations.
 
         After weighting they should be near zero; beyond 0.1 is the usual sign of trouble. After
@@ -232,7 +232,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
 
     @with_progress
     def plot_balance(
-        self, variables: Variables = None, ax: Axes | None = None, *, stage: Stage = None
+        self, variables: Variables = None, ax: Axes | None = None, *, stage: SelectionStage = None
     ) -> Axes:
         """The table of `balance` as a plot, in which a factor with two levels appears once.
 
@@ -260,7 +260,12 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
 
     @with_progress
     def plot_overlap(
-        self, ax: Axes | None = None, *, model: int = 1, arm: object = None, stage: Stage = None
+        self,
+        ax: Axes | None = None,
+        *,
+        model: int = 1,
+        arm: object = None,
+        stage: SelectionStage = None,
     ) -> Axes:
         """Histograms of a propensity model's fitted probabilities, in each group of rows.
 

@@ -18,7 +18,7 @@ from statsmodels.genmod.families import links
 from mrformula.analysis.record import Predictor, Record, ReferenceBased, RowValues
 from mrformula.errors import MRFormulaError
 from mrformula.formula.encoding import Encoding
-from mrformula.formula.evaluation import Memory
+from mrformula.formula.evaluation import TermState
 from mrformula.formula.syntax import Expression
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.families import FAMILIES, LINKS, Family
@@ -33,7 +33,7 @@ FORMAT_VERSION = 3
 
 _DATACLASSES: dict[str, type] = {
     "pooled": Pooled, "candidate": Candidate, "encoding": Encoding, "expression": Expression,
-    "family": Family, "inputs": Inputs, "known": Known, "memory": Memory, "predictor": Predictor,
+    "family": Family, "inputs": Inputs, "known": Known, "memory": TermState, "predictor": Predictor,
     "record": Record, "rows": RowValues, "specification": Specification,
     "reference based": ReferenceBased,
 }  # fmt: skip

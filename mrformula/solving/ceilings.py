@@ -36,13 +36,13 @@ class Curve:
         """The linear predictor of the solver's latest step, under the full fit's ceiling."""
         if not self.family.can_run_away:
             return eta
-        memo = solver.latest_memo
+        warm_start = solver.latest_warm_start
         if not solver.is_refit:
             own = solver.weights_on(self.fitted, weights)[0]
-            memo["ceiling"] = self.ceiling(solver, value_of(eta)[0], own)
+            warm_start["ceiling"] = self.ceiling(solver, value_of(eta)[0], own)
         if self.family.direction < 0:
-            return dual.clipped(eta, memo["ceiling"], np.inf)
-        return dual.clipped(eta, -np.inf, memo["ceiling"])
+            return dual.clipped(eta, warm_start["ceiling"], np.inf)
+        return dual.clipped(eta, -np.inf, warm_start["ceiling"])
 
     def ceiling(self, solver: Solver, eta: Array, weights: Array) -> Array:
         """On the link's scale. If the fit does not run away, it is one that only a refit meets."""

@@ -83,22 +83,27 @@ class System:
     def __init__(
         self, solver: Solver, constraints: Sequence[Constraint], rows: Sequence[slice]
     ) -> None:
-        self.memo = memo = solver.memo()
+        self.warm_start = warm_start = solver.warm_start()
         if not solver.is_refit:
-            memo["ones"] = Ones.of_length(solver.case_weights.shape[1])
-            memo["centres"] = [_centre(each, rows[-1]) for each in constraints]
-        self.bases = [memo["ones"], *(each.basis or memo["ones"] for each in constraints)]
+            warm_start["ones"] = Ones.of_length(solver.case_weights.shape[1])
+            warm_start["centres"] = [_centre(each, rows[-1]) for each in constraints]
+        self.bases = [
+            warm_start["ones"],
+            *(each.basis or warm_start["ones"] for each in constraints),
+        ]
         self.factors = [None] + [
             each.factor if each.factor is None or centre is None else each.factor - centre
-            for each, centre in zip(constraints, memo["centres"], strict=True)
+            for each, centre in zip(constraints, warm_start["centres"], strict=True)
         ]
         self.functions = Functions(self.bases, [value_of(factor) for factor in self.factors])
         if not solver.is_refit:
-            memo["sizes"] = [1.0, *(_size(each, rows[-1]) for each in constraints)]
-            memo["whitening"] = calibration.whiten(self.functions, memo["sizes"], rows)
+            warm_start["sizes"] = [1.0, *(_size(each, rows[-1]) for each in constraints)]
+            warm_start["whitening"] = calibration.whiten(self.functions, warm_start["sizes"], rows)
             models = [each.models for each in constraints]
-            solver.log.calibrations.append(Calibrated(models, self.functions, memo["whitening"]))
-        self.whitening: Array = memo["whitening"].matrix
+            solver.log.calibrations.append(
+                Calibrated(models, self.functions, warm_start["whitening"])
+            )
+        self.whitening: Array = warm_start["whitening"].matrix
 
     def combination(self, stage: Stage) -> Rowwise:
         groups = zip(self.bases, self.factors, self.functions.spans, strict=True)
@@ -142,8 +147,8 @@ def calibrate(
     """
     if not dispensable:
         return _calibrate(solver, constraints, source, target, who, kind)
-    memo = solver.memo()
-    aside: list[WorkingModel] = memo.setdefault("aside", [])
+    warm_start = solver.warm_start()
+    aside: list[WorkingModel] = warm_start.setdefault("aside", [])
     while True:
         kept = [each for each in constraints if not set(each.models) & set(aside)]
         if solver.skips("is_infeasible"):
@@ -154,7 +159,7 @@ def calibrate(
             culprits = [model for model in error.models if model in dispensable]
             if not culprits:
                 raise
-            solver.latest_memo["is_infeasible"] = True
+            solver.latest_warm_start["is_infeasible"] = True
             solver.log.calibrations.pop()
             aside.append(culprits[-1])
             reason = "no respondent resembles the few gaps under it"
@@ -175,18 +180,22 @@ def _calibrate(
     system = System(solver, constraints, scope)
     own = solver.weights_on(source.rows, source.weights)
     total = system.functions.on(target.rows).project(solver.weights_on(target.rows, target.weights))
-    totals = _Totals(system.functions, system.memo["sizes"], scope, source.rows, own, total, kind)
+    totals = _Totals(
+        system.functions, system.warm_start["sizes"], scope, source.rows, own, total, kind
+    )
     if solver.is_refit and not solver.is_warm:
         spare = [g for g, each in enumerate(constraints, 1) if set(each.models) & set(dispensable)]
         found = totals.each_afresh(spare)
     else:
-        found = totals.solve(system.whitening, system.memo.get("start"), solver.tolerance(own))
+        found = totals.solve(
+            system.whitening, system.warm_start.get("start"), solver.tolerance(own)
+        )
     solver.ok &= found.converged
     if not solver.is_refit:
         if not found.converged[0]:
             at_fault = [constraints[group - 1] for group in totals.at_fault()]
             raise _infeasible(at_fault, system, own.size, who)
-        system.memo["start"] = found.multiplier
+        system.warm_start["start"] = found.multiplier
 
     values = np.zeros_like(solver.case_weights)
     values[:, source.rows] = found.weights
@@ -214,23 +223,23 @@ class _Totals:
 
     def solve(
         self, whitening: Array, start: Array | None, tolerance: Tolerance
-    ) -> calibration.Calibration:
+    ) -> calibration.CalibratedWeights:
         functions = self.functions.on(self.rows)
         return _SOLVERS[self.kind](functions, self.own, self.total, whitening, start, tolerance)
 
-    def afresh(self, groups: Sequence[int], member: int = 0) -> calibration.Calibration:
+    def afresh(self, groups: Sequence[int], member: int = 0) -> calibration.CalibratedWeights:
         """One member's weights under some groups, with nothing taken from an earlier solution."""
         one, spans = np.array([member]), self.functions.spans
         chosen = self.functions.of_members(one, len(self.own)).groups(groups)
         reached = chosen.on(self.rows).project(self.own[one])
         if not np.isfinite(self.total[one].sum() + reached.sum()):  # an earlier step has failed
-            return calibration.Calibration(self.total[one], self.own[one], np.array([False]))
+            return calibration.CalibratedWeights(self.total[one], self.own[one], np.array([False]))
         whitening = calibration.whiten(chosen, [self.sizes[g] for g in groups], self.scope)
         total = np.hstack([self.total[one, spans[g]] for g in groups])
         alone = replace(self, functions=chosen, own=self.own[one], total=total)
         return alone.solve(whitening.matrix, None, Tolerance(alone.own.sum(axis=1)))
 
-    def each_afresh(self, spare: list[int]) -> calibration.Calibration:
+    def each_afresh(self, spare: list[int]) -> calibration.CalibratedWeights:
         """A member with no weights goes without the `spare` groups, as a full fit would."""
         groups, found = range(len(self.sizes)), []
         for member in range(len(self.own)):
@@ -239,7 +248,7 @@ class _Totals:
                 second = self.afresh([g for g in groups if g not in spare], member)
                 found[-1] = replace(second, multiplier=first.multiplier)  # refits never read it
         parts = zip(*(vars(each).values() for each in found), strict=True)
-        return calibration.Calibration(*map(np.concatenate, parts))
+        return calibration.CalibratedWeights(*map(np.concatenate, parts))
 
     def at_fault(self) -> list[int]:
         """A set of groups that no weights satisfy, though they would if any one of them went."""

@@ -14,7 +14,7 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.stack import Stack, Stage
 from mrformula.problem.problem import P, P_co, Problem, WorkingModel
 from mrformula.solving.equation import E_co, Estimate
-from mrformula.solving.solver import Log, Memo, Solver
+from mrformula.solving.solver import Log, Solver, WarmStart
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Estimator(Generic[P_co]):
 
     problem: P_co
     procedure: Callable[[Solver], Estimate]
-    memos: list[Memo]
+    warm_starts: list[WarmStart]
 
     def __call__(self, case_weights: Array) -> tuple[Array, Array]:
         """(B, n) -> the estimates (B, p), and which of the B fits succeeded."""
@@ -36,7 +36,7 @@ class Estimator(Generic[P_co]):
     def _refits(
         self, case_weights: Array, of_weights: bool, cold: bool = False
     ) -> tuple[Array, Array]:
-        solver = Solver(case_weights, memos=self.memos, cold=cold)
+        solver = Solver(case_weights, warm_starts=self.warm_starts, cold=cold)
         solver.reports_weights = of_weights
         with np.errstate(all="ignore"):  # a failed replicate is marked, not warned about
             estimate = self.procedure(solver)
@@ -52,7 +52,7 @@ class Estimator(Generic[P_co]):
 
 def _normalised(problem: Problem, case_weights: Array, weights: Rowwise | None) -> Array:
     result = np.zeros((len(case_weights), problem.length))
-    by_row = case_weights[:, problem.owners]
+    by_row = case_weights[:, problem.sampling_rows]
     for rows in (step.observed for step in problem.steps):
         result[:, rows] = by_row[:, rows] * (
             1.0 if weights is None else value_of(weights)[..., rows]
@@ -121,4 +121,6 @@ def fit(
             "The estimate is not finite. Look for a propensity model that fits probabilities of "
             'zero, or use method="mr", which never inverts one.'
         )
-    return Fit(Estimator(problem, procedure, solver.memos), estimate, solver.log, solver.stack)
+    return Fit(
+        Estimator(problem, procedure, solver.warm_starts), estimate, solver.log, solver.stack
+    )

@@ -53,15 +53,19 @@ def regress(
     if family.is_linear:
         return least_squares(solver, regressors, y, fitted, rows)[0]
     system, weights = System(solver, regressors, [rows]), solver.weights_on(rows, fitted.weights)
-    functions, whitening, memo = system.functions.on(rows), system.whitening, system.memo
+    functions, whitening, warm_start = (
+        system.functions.on(rows),
+        system.whitening,
+        system.warm_start,
+    )
     response, size = value_of(y)[..., rows], len(weights)
     if not solver.is_refit:
-        memo["dispersion"] = typical_dispersion(family, response.ravel(), weights[0])
+        warm_start["dispersion"] = typical_dispersion(family, response.ravel(), weights[0])
         constant = np.eye(1, functions.size) * family.link(
             centre_of(family, response.ravel(), weights[0])
         )
         basis = functions.gram(weights) @ whitening / weights.sum()
-        memo["start"] = solve_each(whitening.T @ basis, constant @ basis[0])
+        warm_start["start"] = solve_each(whitening.T @ basis, constant @ basis[0])
 
     def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
         own, weight = functions.of_members(active, size), members(weights, active, size)
@@ -73,9 +77,9 @@ def regress(
         return own.project(score) @ whitening, whitening.T @ information @ whitening
 
     # Without a canonical link this is Fisher's scoring, which needs a finer tolerance.
-    dispersion = memo["dispersion"] * (1 if family.is_canonical else 1e-8)
-    solution = maximise(derivatives, memo["start"], solver.tolerance(weights, dispersion))
-    solver.settle(memo, solution, about)
+    dispersion = warm_start["dispersion"] * (1 if family.is_canonical else 1e-8)
+    solution = maximise(derivatives, warm_start["start"], solver.tolerance(weights, dispersion))
+    solver.settle(warm_start, solution, about)
     stage = solver.stack.add(solution.coef @ whitening.T, whitening)
     eta = system.combination(stage)
     if stage.is_recorded:

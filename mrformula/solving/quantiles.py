@@ -63,17 +63,17 @@ def expected_coefficients(
     solver: Solver, basis: Basis, law: Distribution, weights: Array, q: float, label: str
 ) -> Array:
     """beta^k, at which x (q - F_k(x'beta)) averages zero."""
-    memo = solver.memo()
+    warm_start = solver.warm_start()
     if not solver.is_refit:
         spread = np.sqrt(law.dispersion * law.family.variance(law.mean))
         guess = law.mean + np.clip(ndtri(q) * spread, _least_step(law), None)
-        memo["start"] = solve_each(basis.gram(weights), basis.project(weights * guess))
-        memo["spread"] = float(spread.mean())
-    tolerance = solver.tolerance(weights, memo["spread"])
+        warm_start["start"] = solve_each(basis.gram(weights), basis.project(weights * guess))
+        warm_start["spread"] = float(spread.mean())
+    tolerance = solver.tolerance(weights, warm_start["spread"])
     solution = expected_quantile(
-        basis, law.family, law.mean, law.dispersion, weights, q, memo["start"], tolerance
+        basis, law.family, law.mean, law.dispersion, weights, q, warm_start["start"], tolerance
     )
-    solver.settle(memo, solution, Subject(f"the quantile fit to {label}"))
+    solver.settle(warm_start, solution, Subject(f"the quantile fit to {label}"))
     return solution.coef
 
 
@@ -104,16 +104,16 @@ def weighted_quantile(
     problem: Problem, solver: Solver, rows: slice, weights: Rowwise | None, q: float
 ) -> Output:
     basis, y, own = problem.main.basis.on(rows), problem.y[rows], solver.weights_on(rows, weights)
-    memo = solver.memo()
+    warm_start = solver.warm_start()
     if basis.size == 1 and np.ptp(basis.columns) == 0:
         coef = marginal_quantile(y, own, q)[:, None] / basis.columns[0, 0]
     else:
         own = np.where(solver.ok[:, None], own, np.nan)
-        coef = regression_quantile(basis, y, own, q, memo.get("start"))
+        coef = regression_quantile(basis, y, own, q, warm_start.get("start"))
     if not solver.is_refit:
         if not np.isfinite(coef).all():
             raise ConvergenceError(
                 f"The linear program for q={q:g} failed. Look for extreme values or weights."
             )
-        memo["start"] = coef
+        warm_start["start"] = coef
     return Output(solver.stack.add(coef), problem.to_original)

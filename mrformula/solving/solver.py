@@ -26,7 +26,7 @@ from mrformula.problem.problem import WorkingModel
 REFIT_ERROR = 1e-3
 REFIT_ERROR_TO_SEE_SEPARATION = 1e-6
 
-Memo = dict[str, Any]
+WarmStart = dict[str, Any]  # what one step of the full fit leaves for its refits
 
 
 @dataclass(frozen=True)
@@ -131,46 +131,48 @@ class Log:
 class Solver:
     """One pass through an estimator.
 
-    Without `memos` this is the full fit: it starts cold, raises or logs what goes wrong and
-    leaves a memo at each step. With them it is a batch of refits, which replays the same steps,
-    starts each from its memo and marks failures in `ok`. Refits that are `cold` start each step
-    as the full fit did, and not where it ended.
+    Without `warm_starts` this is the full fit: it starts cold, raises or logs what goes wrong and
+    leaves a warm start at each step. With them it is a batch of refits, which replays the same
+    steps, starts each where the full fit ended and marks failures in `ok`. Refits that are `cold`
+    start each step as the full fit did.
     """
 
     def __init__(
         self,
         case_weights: Array,
         *,
-        memos: list[Memo] | None = None,
+        warm_starts: list[WarmStart] | None = None,
         linearise: bool = False,
         cold: bool = False,
     ) -> None:
         self.case_weights = case_weights
-        self.is_refit = memos is not None
+        self.is_refit = warm_starts is not None
         self.reports_weights = not self.is_refit  # most refits are only for their estimates
-        self.memos: list[Memo] = [] if memos is None else memos
+        self.warm_starts: list[WarmStart] = [] if warm_starts is None else warm_starts
         if cold:
-            self.memos = [m | {"start": m["cold"]} if "cold" in m else m for m in self.memos]
+            self.warm_starts = [
+                m | {"start": m["cold"]} if "cold" in m else m for m in self.warm_starts
+            ]
         self.is_warm = self.is_refit and not cold
         self.ok = np.ones(len(case_weights), dtype=bool)
         self.stack = Stack(case_weights[0] if linearise else None)
         self.log = Log()
         self._step = 0
 
-    def memo(self) -> Memo:
+    def warm_start(self) -> WarmStart:
         """The next step's notes: blank in the full fit, and as it left them in a refit."""
         if not self.is_refit:
-            self.memos.append({})
+            self.warm_starts.append({})
         self._step += 1
-        return self.memos[self._step - 1]
+        return self.warm_starts[self._step - 1]
 
     @property
-    def latest_memo(self) -> Memo:
-        return self.memos[self._step - 1]
+    def latest_warm_start(self) -> WarmStart:
+        return self.warm_starts[self._step - 1]
 
     def skips(self, flag: str) -> bool:
         """In a refit, pass over the next step if the full fit marked it with `flag`."""
-        is_marked = self.is_refit and self.memos[self._step].get(flag, False)
+        is_marked = self.is_refit and self.warm_starts[self._step].get(flag, False)
         self._step += is_marked
         return is_marked
 
@@ -186,16 +188,16 @@ class Solver:
     def tolerance(self, weights: Array, dispersion: float = 1.0) -> Tolerance:
         return Tolerance(dispersion * weights.sum(axis=1), REFIT_ERROR if self.is_warm else 0.0)
 
-    def settle(self, memo: Memo, solution: Solution, about: About) -> bool:
+    def settle(self, warm_start: WarmStart, solution: Solution, about: About) -> bool:
         """Note whether a solution converged. A refit fails only where the full fit did not."""
         if self.is_refit:
-            self.ok &= solution.converged | (not memo["converged"])
+            self.ok &= solution.converged | (not warm_start["converged"])
             return True
-        memo["converged"] = bool(solution.converged[0])
-        memo.update(cold=memo.get("start"), start=solution.coef)
-        if about and not memo["converged"]:
+        warm_start["converged"] = bool(solution.converged[0])
+        warm_start.update(cold=warm_start.get("start"), start=solution.coef)
+        if about and not warm_start["converged"]:
             self.log.unconverged.append(about)
-        return memo["converged"]
+        return warm_start["converged"]
 
     def glm(
         self,
@@ -215,13 +217,13 @@ class Solver:
         if within is None:
             used = model.on(rows)
         else:
-            used = self.memos[self._step]["model"] if self.is_refit else model.at(within)
+            used = self.warm_starts[self._step]["model"] if self.is_refit else model.at(within)
         own = self.weights_on(chosen, weights)
         coef, converged, separated = self.glm_coefficients(
             used, value_of(y)[..., chosen], own, about
         )
         if within is not None and not self.is_refit:
-            self.latest_memo["model"] = used
+            self.latest_warm_start["model"] = used
         fit = FittedGLM(model, self.stack.add(coef), converged, separated)
         if fit.stage.is_recorded:
             score = dual.score_at(model.family, fit.eta, y)
@@ -232,23 +234,23 @@ class Solver:
         self, model: Linear, y: Array, weights: Array, about: About
     ) -> tuple[Array, bool, bool]:
         """The coefficients, and whether the full fit converged and was separated."""
-        memo, is_reported = self.memo(), about == MAIN_MODEL
+        warm_start, is_reported = self.warm_start(), about == MAIN_MODEL
         if not self.is_refit:
-            memo["dispersion"] = typical_dispersion(model.family, y.ravel(), weights[0])
-            memo["start"] = starting_values(model, y.ravel(), weights[0])
-        tolerance = self.tolerance(weights, memo["dispersion"])
+            warm_start["dispersion"] = typical_dispersion(model.family, y.ravel(), weights[0])
+            warm_start["start"] = starting_values(model, y.ravel(), weights[0])
+        tolerance = self.tolerance(weights, warm_start["dispersion"])
         can_separate = model.family.name in ("binomial", "poisson")
         if self.is_warm and model.family.is_linear:
             tolerance = replace(tolerance, share=np.inf)  # one step is exact
         elif self.is_warm and is_reported and can_separate:
             tolerance = replace(tolerance, share=REFIT_ERROR_TO_SEE_SEPARATION)
-        solution = fit_glm(model, y, weights, memo["start"], tolerance)
-        converged = self.settle(memo, solution, about)
+        solution = fit_glm(model, y, weights, warm_start["start"], tolerance)
+        converged = self.settle(warm_start, solution, about)
 
         if not self.is_refit:
             drifting = is_drifting(model.basis, solution.last_step, weights)[0]
-            memo["separated"] = bool(converged and can_separate and drifting)
-            if about and memo["separated"]:
+            warm_start["separated"] = bool(converged and can_separate and drifting)
+            if about and warm_start["separated"]:
                 self.log.separated.append(about)
             if not converged and not solution.last_step.any():
                 label = about.label if about else "a candidate"
@@ -256,10 +258,10 @@ class Solver:
                     f"No coefficients keep the means of {label} inside the range "
                     f"of its family ({model.family}). Use the log link, or the family's default."
                 )
-        elif is_reported and can_separate and not memo["separated"]:
+        elif is_reported and can_separate and not warm_start["separated"]:
             # Such a replicate has an infinite coefficient, however finite it looks.
             self.ok &= ~is_drifting(model.basis, solution.last_step, weights)
-        return solution.coef, converged, memo["separated"]
+        return solution.coef, converged, warm_start["separated"]
 
     def mean(
         self, terms: Sequence[tuple[Rowwise, slice]], over: tuple[Rowwise | None, slice]

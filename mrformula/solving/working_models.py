@@ -69,7 +69,7 @@ def predict(
             target.has_few_zeros and _separates(solver, fit, target, weights)
         ):
             return reported(solver, model, target, [fit.mean], fit)
-        solver.latest_memo["is_aside"] = True
+        solver.latest_warm_start["is_aside"] = True
         reported(solver, model, target, [fit.mean], fit)
         if about:
             n_gaps = int((value_of(y)[..., target.fitted] == 0).sum())
@@ -154,12 +154,12 @@ def multinomial(
     solver: Solver, model: WorkingModel, target: Target, weights: Rowwise | None, about: About
 ) -> tuple[list[Rowwise], FittedGLM]:
     assert model.linear is not None
-    basis, classes, memo = model.linear.basis, np.array(target.columns), solver.memo()
+    basis, classes, warm_start = model.linear.basis, np.array(target.columns), solver.warm_start()
     own = solver.weights_on(target.fitted, weights)
-    start = memo.setdefault("start", np.zeros((1, (len(classes) - 1) * basis.size)))
+    start = warm_start.setdefault("start", np.zeros((1, (len(classes) - 1) * basis.size)))
     used = basis.on(target.fitted)
     solution = fit_multinomial(used, classes[:, target.fitted], own, start, solver.tolerance(own))
-    converged = solver.settle(memo, solution, about)
+    converged = solver.settle(warm_start, solution, about)
     steps = solution.last_step[0].reshape(-1, basis.size)
     separated = converged and not solver.is_refit and bool(is_drifting(used, steps, own).any())
     if separated and about:

@@ -181,7 +181,7 @@ def _search(
     equation = Equation(problem.step.is_observed, None if method.takes[1] == "none" else problem.y)
     if problem.step.has_gaps:
         equation = method.equation(method.fit_step(problem, problem.step, solver), solver)
-    pilot, memo = _pilot(problem, equation, solver), solver.memo()
+    pilot, warm_start = _pilot(problem, equation, solver), solver.warm_start()
 
     def residual(member: int, kernel: Kernel, *, with_slopes: bool = False) -> Residual:
         """(R / pi) (y - mu), less (R / pi - 1) (h - mu) if it is augmented."""
@@ -200,8 +200,10 @@ def _search(
         return Profile(problem.main, residual(member, kernel), kernel, case_weights)
 
     if solver.is_refit:
-        starts = pilot + memo["from_pilot"]
-        coef = np.array([profile(m, memo["bandwidth"]).maximise(b) for m, b in enumerate(starts)])
+        starts = pilot + warm_start["from_pilot"]
+        coef = np.array(
+            [profile(m, warm_start["bandwidth"]).maximise(b) for m, b in enumerate(starts)]
+        )
         return LocalEstimate([Output(solver.stack.add(coef), problem.to_original)], [])
 
     curve, best, start = {}, None, pilot[0]
@@ -219,8 +221,8 @@ def _search(
             f"({', '.join(f'{b:.2g}' for b in curve)}). Merge small cells, use fewer continuous "
             "covariates, try another bandwidth=, or use mr_glm."
         )
-    memo["bandwidth"], chosen, coef = best
-    memo["from_pilot"] = coef - pilot[0]
+    warm_start["bandwidth"], chosen, coef = best
+    warm_start["from_pilot"] = coef - pilot[0]
     final, is_augmented = (
         residual(0, chosen.kernel, with_slopes=True),
         equation.prediction is not None,

@@ -20,7 +20,7 @@ from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
 from mrformula.problem.response import response_of
 from mrformula.problem.specification import Specification
-from mrformula.solving.solver import Log, Memo, Solver
+from mrformula.solving.solver import Log, Solver, WarmStart
 from mrformula.tasks.base import Findings
 from mrformula.tasks.regression import Mean, compile_regression
 
@@ -75,7 +75,7 @@ def donor_groups(compiled: Compiled, by: tuple[str, ...]) -> list[Array]:
 @dataclass(frozen=True)
 class Imputer:
     problem: Problem
-    memos: list[Memo]
+    warm_starts: list[WarmStart]
     scores: Array  # Step 1: (n, 2), scaled so that equation 15 is Euclidean distance
     outcome_weight: float
     groups: list[Array]  # the rows within which donors are matched
@@ -86,7 +86,7 @@ class Imputer:
     ) -> tuple[Imputer, Log]:
         solver = Solver(problem.weights[None])
         scores = _scores(problem, solver, outcome_weight)
-        return cls(problem, solver.memos, scores, outcome_weight, groups), solver.log
+        return cls(problem, solver.warm_starts, scores, outcome_weight, groups), solver.log
 
     def draw(self, sizes: Sequence[int], seed: np.random.SeedSequence) -> tuple[Array, int]:
         """Steps 2 to 5: for each neighbourhood size, every recipient's donor; and the redraws."""
@@ -110,7 +110,7 @@ class Imputer:
         length = self.problem.length
         for redraws in range(MOST_REDRAWS):
             counts = np.bincount(rng.integers(length, size=length), minlength=length)
-            solver = Solver(counts[None].astype(float), memos=self.memos)
+            solver = Solver(counts[None].astype(float), warm_starts=self.warm_starts)
             scores = _scores(self.problem, solver, self.outcome_weight)
             if solver.ok[0] and np.isfinite(scores).all():
                 return counts, scores, redraws

@@ -20,7 +20,7 @@ from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
 from mrformula.problem.response import MULTINOMIAL
-from mrformula.problem.specification import THEOREMS, Specification
+from mrformula.problem.specification import ASYMPTOTIC_COV_TYPES, Specification
 from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.fitted_step import Expected
@@ -50,7 +50,7 @@ class LevelShares(Task[SharesProblem, Estimate]):
         return ("means",)
 
     def compile(self, spec: Specification, inputs: Inputs) -> Compiled[SharesProblem]:
-        if spec.cov_type in THEOREMS:
+        if spec.cov_type in ASYMPTOTIC_COV_TYPES:
             raise FormulaError(
                 f'cov_type={spec.cov_type!r} does not cover shares. Use "jackknife".'
             )

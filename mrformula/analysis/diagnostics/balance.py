@@ -18,7 +18,7 @@ from mrformula.numerics.arrays import Array, indicator
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem, WorkingModel
 
-Stage: TypeAlias = Literal["treatment", "missing"] | None
+SelectionStage: TypeAlias = Literal["treatment", "missing"] | None
 Variables: TypeAlias = str | Sequence[str] | None
 _TARGETS = {  # by whether the variables came after treatment
     frozenset([True]): "the whole arm",
@@ -46,12 +46,12 @@ def _is_by_design(model: WorkingModel) -> bool:
     return model.known is not None or (model.linear is not None and model.linear.basis.size == 1)
 
 
-def check_stage(stage: Stage, problem: Problem) -> None:
+def check_stage(stage: SelectionStage, problem: Problem) -> None:
     if stage is not None:
         check_option("stage", stage, ["treatment", "missing"] if problem.has_arms else ["missing"])
 
 
-def balance_of(record: Record, variables: Variables, stage: Stage = None) -> Balance:
+def balance_of(record: Record, variables: Variables, stage: SelectionStage = None) -> Balance:
     """Each selection against the population or, on what came later, against its own source."""
     analysis = Analysis.of(record, *([variables] if isinstance(variables, str) else []))
     compiled, problem = analysis.compiled, analysis.problem
@@ -102,7 +102,7 @@ def _first_of_two_levels(columns: dict[str, Array]) -> list[str]:
     return levels[:1] if is_pair else []
 
 
-def _compared_within_arms(compiled: Compiled, stage: Stage) -> set[str]:
+def _compared_within_arms(compiled: Compiled, stage: SelectionStage) -> set[str]:
     """Treatment may change a variable that only the models of dropout use, so arms differ on it."""
     problem, treatment = compiled.problem, compiled.encoding.terms[0]
     is_trial = is_trial_with_dropout(problem) and problem.spec.balance is None

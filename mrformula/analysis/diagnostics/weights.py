@@ -7,7 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.diagnostics.balance import Stage, check_stage, is_trial_with_dropout
+from mrformula.analysis.diagnostics.balance import (
+    SelectionStage,
+    check_stage,
+    is_trial_with_dropout,
+)
 from mrformula.analysis.estimates.reported import present, reported_values
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.fitting.candidates import working_models
@@ -34,7 +38,7 @@ class Overlap:
     model: str
 
 
-def overlap_of(record: Record, number: int, arm: object, stage: Stage) -> Overlap:
+def overlap_of(record: Record, number: int, arm: object, stage: SelectionStage) -> Overlap:
     analysis = Analysis.of(record)
     problem = analysis.problem
     check_stage(stage, problem)

@@ -225,7 +225,7 @@ def _about_lone_clusters(compiled: Compiled, lone: Array) -> Iterator[Caution]:
     complete = problem.main_rows
     columns, clusters = (
         problem.main.basis.on(complete).columns.copy(),
-        problem.sampling.units[problem.owners][complete],
+        problem.sampling.units[problem.sampling_rows][complete],
     )
     columns /= np.sqrt(columns.shape[1])
     columns[:, lone] = 0
@@ -263,7 +263,7 @@ def _about_few_clusters(compiled: Compiled, lone: Array) -> Iterator[Caution]:
         columns, weights = problem.main.basis.columns[:, rows], problem.weights[rows]
         weighted = columns * weights
         pulls = problem.to_original @ np.linalg.solve(weighted @ columns.T, weighted)
-        clusters = problem.sampling.units[problem.owners][rows]
+        clusters = problem.sampling.units[problem.sampling_rows][rows]
         for name, pull in zip(names, pulls, strict=True):
             shares = np.bincount(clusters, (pull / np.abs(pull).max()) ** 2)
             counts[name] = shares.sum() ** 2 / (shares @ shares)

@@ -200,7 +200,7 @@ def _with_lonely_strata(
     sampling: Stratified, spec: Specification, compiled: Compiled
 ) -> tuple[Stratified, list[str]]:
     """Apply `lonely_psu` to the strata of one unit that play a part in the estimate."""
-    units = sampling.units[compiled.problem.owners]
+    units = sampling.units[compiled.problem.sampling_rows]
     if METHODS[spec.method].takes == ("none", "none"):  # it reads the respondents alone
         units = units[~np.isnan(compiled.response.values[compiled.order])]
     plays = np.bincount(sampling.strata[units], minlength=len(sampling.sizes)) > 0

@@ -17,7 +17,7 @@ from mrformula.analysis.record import Averages, Record
 from mrformula.errors import DataError, FormulaError
 from mrformula.inference.covariance import covariance
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Deviations
+from mrformula.inference.refits import Reweightings
 from mrformula.numerics.arrays import Array
 from mrformula.problem.response import warn_of_ratio_of_logarithms
 from mrformula.tasks.treatment.arms import Scale
@@ -28,7 +28,7 @@ SAMPLED = 'The standard errors include the sampling of the covariates (covariate
 NEGLIGIBLE = 1e-16  # of a variance
 
 # From the columns that are set and the draws of the coefficients, to a value for each item.
-Measure = Callable[[Mapping[str, Any], Array], list[Averaged]]
+Averager = Callable[[Mapping[str, Any], Array], list[Averaged]]
 
 
 class Margin:
@@ -59,21 +59,21 @@ class Margin:
         )
 
     def record(self) -> Record:
-        def deviations() -> Deviations | None:
-            return covariance(Analysis.of(self._source).fit(), Runner()).deviations
+        def reweightings() -> Reweightings | None:
+            return covariance(Analysis.of(self._source).fit(), Runner()).reweightings
 
-        return self.of(self._source, deviations)
+        return self.of(self._source, reweightings)
 
-    def of(self, record: Record, deviations: Callable[[], Deviations | None]) -> Record:
+    def of(self, record: Record, reweightings: Callable[[], Reweightings | None]) -> Record:
         """For the fit, or for other estimates of the same model, such as under a shift."""
         asked, layout = self._asked, self._layout
-        cells, values, jacobian, influence = _evaluate(record, asked, layout.measure)
+        cells, values, jacobian, influence = _evaluate(record, asked, layout.average)
         names = [label(title, cell) for cell in cells for title in layout.titles]
         varies = len(record.quantiles) > 1 or asked.interacts_with(list(cells[0]))
         found = replace(layout.findings, cells=cells, varies=varies, request=self._request)
         result = derived(record, layout.title, names, values, jacobian, found, layout.notes)
         matters = (influence**2).sum(axis=1) > NEGLIGIBLE * np.diag(result.cov)
-        if matters.any() and (moved := deviations()):
+        if matters.any() and (moved := reweightings()):
             shares = np.repeat(asked.groups.shares, len(layout.titles), axis=0)
             own = moved.of_means(influence, np.tile(shares, (len(names) // len(shares), 1)))
             result = _with_changes(result, moved, jacobian @ moved.changes, own)
@@ -81,7 +81,7 @@ class Margin:
         return replace(result, proportions=layout.are_proportions, source=source)
 
 
-def _with_changes(record: Record, moved: Deviations, through_fit: Array, own: Array) -> Record:
+def _with_changes(record: Record, moved: Reweightings, through_fit: Array, own: Array) -> Record:
     """The record once the averages move by `own` too, under the same reweightings as the fit."""
     cov = record.cov + moved.variance(through_fit + own) - moved.variance(through_fit)
     draws = record.replicates
@@ -93,7 +93,7 @@ def _with_changes(record: Record, moved: Deviations, through_fit: Array, own: Ar
 class _Layout:
     title: str
     titles: list[str]  # of the items in each cell
-    measure: Measure
+    average: Averager
     findings: Averages
     notes: list[str]
     are_proportions: bool = False
@@ -120,7 +120,7 @@ def _of_effects(record: Record, asked: Cells, scale: Scale) -> _Layout:
     name, quantity = asked.variable.name, scale.replace("-", " ")
     predicted = _predicted(record)
     if asked.levels is None:
-        reference, items, titles, measure = None, [name], [name], _slope(asked, scale)
+        reference, items, titles, average = None, [name], [name], _slope(asked, scale)
         quantity = "slope" if scale == "difference" else quantity
         note = f"Each value is the {quantity} of the average {predicted}, per unit of {name}. "
     else:
@@ -128,7 +128,7 @@ def _of_effects(record: Record, asked: Cells, scale: Scale) -> _Layout:
         if not items:
             raise FormulaError(f"at= leaves {name!r} one level. List at least two to contrast.")
         titles = [f"{name}={_shown(level)} vs {_shown(reference)}" for level in items]
-        measure = _contrasts(asked, scale)
+        average = _contrasts(asked, scale)
         note = (
             f"Each value compares the average {predicted} when {name} is set to one level in every "
             f"row with the average when it is set to {_shown(reference)}. "
@@ -137,7 +137,7 @@ def _of_effects(record: Record, asked: Cells, scale: Scale) -> _Layout:
     if scale != "difference":
         notes += [ON_LOG_SCALE, *warn_of_ratio_of_logarithms(record.response)]
     found = Averages(name, quantity, items, [], scale, reference, fixed=asked.fixed)
-    return _Layout("Marginal Effects", titles, measure, found, notes)
+    return _Layout("Marginal Effects", titles, average, found, notes)
 
 
 def label(title: str, cell: Cell) -> str:
@@ -161,30 +161,30 @@ def _averaged_over(asked: Cells) -> str:
     return f"The average is over {asked.population.description}{within}. {errors}"
 
 
-def _means(asked: Cells) -> Measure:
+def _means(asked: Cells) -> Averager:
     population, variable = asked.population, asked.variable
 
-    def measure(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
+    def average(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
         every = ({**settings, variable.name: variable.filled(x)} for x in asked.levels or [])
         designs = (population.given(columns).design(columns) for columns in every)
         family = population.predictor.family
         return [averages.mean_of(family, design, draws, asked.groups) for design in designs]
 
-    return measure
+    return average
 
 
-def _contrasts(asked: Cells, scale: Scale) -> Measure:
-    def measure(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
+def _contrasts(asked: Cells, scale: Scale) -> Averager:
+    def average(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
         first, *others = (averages.on_scale(x, scale) for x in _means(asked)(settings, draws))
         return [each - first for each in others]
 
-    return measure
+    return average
 
 
-def _slope(asked: Cells, scale: Scale) -> Measure:
+def _slope(asked: Cells, scale: Scale) -> Averager:
     name, family = asked.variable.name, asked.population.predictor.family
 
-    def measure(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
+    def average(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
         population = asked.population.given({k: v for k, v in settings.items() if k != name})
         design = population.design(settings)
         change = design_slope(population, name, settings)
@@ -192,7 +192,7 @@ def _slope(asked: Cells, scale: Scale) -> Measure:
         mean = averages.mean_of(family, design, draws, asked.groups)
         return [averages.slope_on_scale(slope, mean, scale)]
 
-    return measure
+    return average
 
 
 def draws_of(record: Record) -> Array:
@@ -209,14 +209,14 @@ def blocks_of(record: Record) -> Iterator[tuple[Cell, Array]]:
 
 
 def _evaluate(
-    record: Record, asked: Cells, measure: Measure
+    record: Record, asked: Cells, average: Averager
 ) -> tuple[list[Cell], Array, Array, Array]:
     """The cells and, for each item in each, the values (draws, p), Jacobian and rows' influence."""
     cells, values, jacobian, influence, draws = [], [], [], [], draws_of(record)
     for quantile, picks in blocks_of(record):
         for setting, columns in asked.settings():
             with np.errstate(all="ignore"):  # `derived` checks the outcome
-                items = measure(columns, draws @ picks.T)
+                items = average(columns, draws @ picks.T)
             for number, subgroup in enumerate(asked.subgroups):
                 cells.append(quantile | setting | subgroup)
                 values += [item.values[:, number] for item in items]

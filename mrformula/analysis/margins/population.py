@@ -81,7 +81,7 @@ class Population:
             return _completed(compiled, problem, predictor, fixed, by)
         places, weights = np.argsort(compiled.order), rows.sampling.weights
         count, timing = len(problem.sampling.weights), None
-        if len(units := np.arange(count)[problem.owners][places]) > count:
+        if len(units := np.arange(count)[problem.sampling_rows][places]) > count:
             starts = [step.at_risk.start for step in problem.steps]
             timing = Timing(rows.table, variables, np.searchsorted(starts, places, "right"), units)
         description = f"all {problem.length} rows analysed, with or without an observed response"

@@ -160,7 +160,7 @@ class Departures:
             raise _out_of_range(point)
         record = replace(self._analysis.record, params=params, cov=cov, replicates=None)
         if self._margin:
-            moved = joint.deviations
+            moved = joint.reweightings
             own = moved and replace(moved, changes=loading @ moved.changes)
             record = self._margin.of(record, lambda: own)
         return replace(record, notes=joint.cautions)

@@ -24,7 +24,7 @@ from mrformula.problem.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
-class LostEffect:
+class ReferenceShift:
     """The shift, from the main model's coefficients, so that it moves in every refit."""
 
     own: Linear
@@ -33,7 +33,9 @@ class LostEffect:
     kept: Array  # that share
 
     @classmethod
-    def of(cls, compiled: Compiled, predictor: Predictor, assumption: ReferenceBased) -> LostEffect:
+    def of(
+        cls, compiled: Compiled, predictor: Predictor, assumption: ReferenceBased
+    ) -> ReferenceShift:
         problem, population = compiled.problem, Population.of(compiled, predictor)
         design = population.design(in_reference_arm(population, assumption))
         basis = Basis(problem.to_original.T @ design.columns[:, compiled.order])
@@ -67,9 +69,9 @@ def in_reference_arm(population: Population, assumption: ReferenceBased) -> dict
 def _last_seen(problem: Problem) -> Array:
     """For each row, its subject's last row seen, or -1. Without visits, it is the row itself."""
     rows = np.arange(problem.length)
-    if problem.owners is ALL:
+    if problem.sampling_rows is ALL:
         return rows
     last = np.full(len(problem.sampling.weights), -1)
     for step in problem.steps:
-        last[np.asarray(problem.owners)[step.observed]] = rows[step.observed]
-    return last[problem.owners]
+        last[np.asarray(problem.sampling_rows)[step.observed]] = rows[step.observed]
+    return last[problem.sampling_rows]

@@ -20,9 +20,9 @@ from mrformula.numerics.dual import Rowwise, chain, exp, summed, value_of
 from mrformula.numerics.newton import maximise
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Subject
+from mrformula.tasks.covariates.distributions import Normal
 from mrformula.tasks.covariates.expectations import Expectation, FittedChain, QuantileScore, Score
 from mrformula.tasks.covariates.joint import JointModel, Link
-from mrformula.tasks.covariates.laws import Normal
 from mrformula.tasks.covariates.substitution import ChainDesign, OutOfDomain
 
 ZERO, ONE = np.zeros(()), np.ones(())
@@ -209,7 +209,7 @@ def _expect(
 def _solve(fitted: FittedChain, main: Affine, response: _Residual, score: Score) -> Array:
     """beta^k, by Newton's method from the complete rows' fit."""
     solver, complete = fitted.solver, fitted.problem.step.observed
-    memo, size, width = solver.memo(), len(solver.case_weights), main.bases[0].size
+    warm_start, size, width = solver.warm_start(), len(solver.case_weights), main.bases[0].size
     spans = [slice(width - basis.size, width) for basis in main.bases]
 
     def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
@@ -237,9 +237,9 @@ def _solve(fitted: FittedChain, main: Affine, response: _Residual, score: Score)
         model, y = fitted.joint.main.observed.on(complete), fitted.problem.y[complete]
         y = y if model.offset is None else y - model.offset
         residuals = y - model.basis.combine(model.basis.project(y[None]) / len(y))[0]
-        memo["start"] = model.basis.project(y[None] + score.intercept(residuals)) / len(y)
-        memo["scale"] = y.std() ** (2 if response.q is None else 1)
-    tolerance = solver.tolerance(solver.case_weights, memo["scale"])
-    solution = maximise(derivatives, memo["start"], tolerance)
-    solver.settle(memo, solution, Subject(f"the regression under {fitted.joint.label}"))
+        warm_start["start"] = model.basis.project(y[None] + score.intercept(residuals)) / len(y)
+        warm_start["scale"] = y.std() ** (2 if response.q is None else 1)
+    tolerance = solver.tolerance(solver.case_weights, warm_start["scale"])
+    solution = maximise(derivatives, warm_start["start"], tolerance)
+    solver.settle(warm_start, solution, Subject(f"the regression under {fitted.joint.label}"))
     return solution.coef

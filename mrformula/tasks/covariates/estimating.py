@@ -60,15 +60,15 @@ def _expect(
     quantiles: Sequence[float],
     shift: Array | None,
 ) -> list[Expectation]:
-    memo = solver.memo()
+    warm_start = solver.warm_start()
     if not solver.is_refit:
-        memo["plan"] = find_affines(joint) or choose_nodes(problem, joint, quantiles)
-        if isinstance(memo["plan"], Nodes) and _is_slow_to_refit(problem, memo["plan"]):
+        warm_start["plan"] = find_affines(joint) or choose_nodes(problem, joint, quantiles)
+        if isinstance(warm_start["plan"], Nodes) and _is_slow_to_refit(problem, warm_start["plan"]):
             inner = Solver(solver.case_weights, linearise=True)
             inner.log = solver.log
             chain = FittedChain(problem, inner, joint, quantiles, shift)
-            memo["plan"] = _Linearised(inner, integrate(chain, memo["plan"]))
-    if isinstance(plan := memo["plan"], _Linearised):
+            warm_start["plan"] = _Linearised(inner, integrate(chain, warm_start["plan"]))
+    if isinstance(plan := warm_start["plan"], _Linearised):
         return plan.at(solver)
     chain = FittedChain(problem, solver, joint, quantiles, shift)
     return integrate(chain, plan) if isinstance(plan, Nodes) else integrate_exactly(chain, plan)

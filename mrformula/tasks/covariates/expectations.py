@@ -20,8 +20,8 @@ from mrformula.problem.problem import Problem
 from mrformula.solving.constraints import Side
 from mrformula.solving.quantiles import Distribution, distribution, expected_coefficients
 from mrformula.solving.solver import FittedGLM, Solver, Subject
+from mrformula.tasks.covariates.distributions import fit_distribution, fit_mean
 from mrformula.tasks.covariates.joint import JointModel
-from mrformula.tasks.covariates.laws import fit_law, fit_mean
 from mrformula.tasks.covariates.nodes import Block
 from mrformula.tasks.covariates.predictors import Coefficients, at_every_node, with_slopes
 from mrformula.tasks.covariates.substitution import ChainDesign, Placed
@@ -168,7 +168,7 @@ class FittedChain:
         shift: Array | None = None,
     ) -> None:
         self.problem, self.solver, self.joint, self.shift = problem, solver, joint, shift
-        self.laws = [fit_law(solver, link) for link in joint.links]
+        self.laws = [fit_distribution(solver, link) for link in joint.links]
         fit = fit_mean(solver, joint.last) if joint.last else None
         self.response = Coefficients(fit.stage, joint.last.design) if fit and joint.last else None
         self.scores = scores_of(solver, joint, problem.y, fit, quantiles)

@@ -16,7 +16,7 @@ from mrformula.numerics.arrays import Array
 from mrformula.problem.builder import MAIN, Builder, Built
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.response import response_of
-from mrformula.problem.specification import THEOREMS, Specification
+from mrformula.problem.specification import ASYMPTOTIC_COV_TYPES, Specification
 from mrformula.tasks.covariates.chains import Chain
 from mrformula.tasks.covariates.joint import CovariateProblem, JointModel, Link, build_joint
 from mrformula.tasks.covariates.substitution import ChainDesign, Sample
@@ -89,7 +89,7 @@ def with_chains(
 ) -> Compiled:
     """The compiled regression with its joint models, and with notes on what they assume."""
     problem, spec, table = compiled.problem, compiled.problem.spec, builder.table
-    if chains and spec.cov_type in THEOREMS:
+    if chains and spec.cov_type in ASYMPTOTIC_COV_TYPES:
         raise FormulaError(
             f'cov_type={spec.cov_type!r} does not cover missing covariates. Use "jackknife".'
         )

@@ -19,7 +19,7 @@ from mrformula.problem.response import check_range, response_of
 from mrformula.problem.roles import Parsed
 from mrformula.tasks.covariates.chains import Chain, variable_in
 from mrformula.tasks.covariates.substitution import ChainDesign
-from mrformula.tasks.covariates.variables import IncompleteVariable, Scale, describe
+from mrformula.tasks.covariates.variables import IncompleteVariable, PowerTransform, describe
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +111,7 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: ChainDes
         else:
             variable = variable_in(name, formulas, complete_rows)
         if parsed.family.name == "poisson":
-            variable = replace(variable, scale=Scale())
+            variable = replace(variable, scale=PowerTransform())
         if parsed.family.name == "poisson" and complete_rows.column(name).dtype == float:
             variable = replace(variable, levels=None)
         values = np.zeros(len(sample))

@@ -17,8 +17,8 @@ from scipy.stats import qmc
 
 from mrformula.numerics.arrays import ALL, Array, blocks
 from mrformula.numerics.dual import value_of
+from mrformula.tasks.covariates.distributions import CovariateDistribution
 from mrformula.tasks.covariates.joint import JointModel
-from mrformula.tasks.covariates.laws import Law
 from mrformula.tasks.covariates.substitution import Placed
 
 ENTRIES_PER_BLOCK = 2**16  # nodes times rows
@@ -41,7 +41,7 @@ class Rule(Protocol):
     def size(self) -> int: ...
 
     def place(
-        self, nodes: slice, position: int, law: Law, parameters: list[Array]
+        self, nodes: slice, position: int, law: CovariateDistribution, parameters: list[Array]
     ) -> tuple[Array, Array | float]:
         """The values of the variable at `position` in the chain, and their log weights."""
 
@@ -53,7 +53,7 @@ class ProductRule:
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, laws: Sequence[Law], fineness: int) -> ProductRule:
+    def of(cls, laws: Sequence[CovariateDistribution], fineness: int) -> ProductRule:
         return cls(tuple(law.grid_size(fineness) for law in laws))
 
     @property
@@ -61,7 +61,7 @@ class ProductRule:
         return prod(self.shape)
 
     def place(
-        self, nodes: slice, position: int, law: Law, parameters: list[Array]
+        self, nodes: slice, position: int, law: CovariateDistribution, parameters: list[Array]
     ) -> tuple[Array, Array | float]:
         points = np.unravel_index(np.arange(self.size)[nodes], self.shape)[position]
         return law.on_grid(points, self.shape[position], parameters)
@@ -83,7 +83,7 @@ class QuasiRandom:
         self._shifts = stream[ranks].T >> np.uint64(64 - BITS)
 
     def place(
-        self, nodes: slice, position: int, law: Law, parameters: list[Array]
+        self, nodes: slice, position: int, law: CovariateDistribution, parameters: list[Array]
     ) -> tuple[Array, Array | float]:
         digits = self._points[position, None, nodes, None] ^ self._shifts[position]
         values = law.quantiles((digits + 0.5) / 2**BITS, parameters)
@@ -91,7 +91,11 @@ class QuasiRandom:
 
 
 def place(
-    joint: JointModel, laws: Sequence[Law], rule: Rule, is_clipped: bool, rows: slice | Array = ALL
+    joint: JointModel,
+    laws: Sequence[CovariateDistribution],
+    rule: Rule,
+    is_clipped: bool,
+    rows: slice | Array = ALL,
 ) -> Iterator[Block]:
     sample = joint.main.sample
     n_rows = len(np.arange(len(sample))[rows])

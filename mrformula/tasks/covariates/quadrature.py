@@ -15,9 +15,9 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import Linear
 from mrformula.problem.problem import Problem
 from mrformula.solving.solver import Solver
+from mrformula.tasks.covariates.distributions import Normal
 from mrformula.tasks.covariates.expectations import Expectation, FittedChain
 from mrformula.tasks.covariates.joint import JointModel
-from mrformula.tasks.covariates.laws import Normal
 from mrformula.tasks.covariates.nodes import Block, ProductRule, QuasiRandom, Rule, place
 from mrformula.tasks.covariates.predictors import Coefficients, total
 from mrformula.tasks.covariates.substitution import ChainDesign, OutOfDomain

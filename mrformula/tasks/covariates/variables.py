@@ -28,7 +28,7 @@ EQUALITY = re.compile(r"==|!=|\bin\b")
 
 
 @dataclass(frozen=True)
-class Scale:
+class PowerTransform:
     """A power of the distance from `origin`. The power 0 stands for the log."""
 
     power: float = 1.0
@@ -58,28 +58,28 @@ class Scale:
         return name if self.power == 1 else f"I({base}^{self.power:.12g})"
 
 
-def scale_of(name: str, uses: Sequence[Expression], table: Table) -> Scale:
+def transform_of(name: str, uses: Sequence[Expression], table: Table) -> PowerTransform:
     """The scale that keeps every one of `uses` defined. `table` has no gaps."""
     scales = [scale for use in uses for scale in _scales_in(use, name, table)]
     if not scales:
-        return Scale()
+        return PowerTransform()
     scale = max(scales, key=lambda each: (each.sign * each.origin, each.power == 0))
     # The reciprocal of a normal variable has no mean, which any other use would need.
     return replace(scale, power=0.0) if scale.power < 0 and len(set(uses)) > 1 else scale
 
 
-def _scales_in(use: Expression, name: str, table: Table) -> Iterator[Scale]:
+def _scales_in(use: Expression, name: str, table: Table) -> Iterator[PowerTransform]:
     values = table.column(name).to_numpy()
     for power, argument in _powers_in(use.code):
         read = tuple(each for each in use.variables if f"Q({each!r})" in argument)
         if name not in read:
             continue
         if len(read) > 1:  # as in log(weight / height)
-            yield from [Scale(0.0)] if power == 0 and values.min() > 0 else []
+            yield from [PowerTransform(0.0)] if power == 0 and values.min() > 0 else []
             continue
         inner = Evaluator(table, "the formula").learn(Expression(argument, use.name, read))[0]
         if isinstance(inner, np.ndarray) and (line := _line(values, inner.ravel())):
-            scale = Scale(power, *line)
+            scale = PowerTransform(power, *line)
             with np.errstate(all="ignore"):
                 if (inner >= 0).all() and np.isfinite(scale.forward(values)).all():
                     yield scale
@@ -130,7 +130,7 @@ class IncompleteVariable:
 
     name: str
     levels: pd.Series | None = None  # a value of each, in the column's own type
-    scale: Scale = field(default_factory=Scale)
+    scale: PowerTransform = field(default_factory=PowerTransform)
     looks_counted: bool = False
     anchor: pd.Timestamp | pd.Timedelta | None = None  # a value, if it holds dates or durations
 
@@ -174,9 +174,9 @@ def describe(name: str, uses: Sequence[Expression], table: Table) -> IncompleteV
     if is_number and len(levels) != 2 and not _has_levels(uses, len(levels), table):
         if time_kind(column):
             return IncompleteVariable(name, anchor=as_times(column).min())
-        scale = scale_of(name, uses, table)
+        scale = transform_of(name, uses, table)
         return IncompleteVariable(
-            name, None, scale, scale == Scale() and _looks_counted(column.to_numpy())
+            name, None, scale, scale == PowerTransform() and _looks_counted(column.to_numpy())
         )
     if any(use.is_column for use in uses):
         refuse_numbers_as_text(column, name)

@@ -30,14 +30,14 @@ class Part:
 
 def glm_across(solver: Solver, parts: Sequence[Part], about: About) -> list[FittedGLM]:
     """Solve the sum of the parts' score equations. Their fits share one set of coefficients."""
-    memo = solver.memo()
+    warm_start = solver.warm_start()
     if not solver.is_refit:
-        memo["model"] = _end_to_end([part.model.on(part.rows) for part in parts])
+        warm_start["model"] = _end_to_end([part.model.on(part.rows) for part in parts])
     responses = [np.atleast_2d(value_of(part.y))[:, part.rows] for part in parts]
     size = max(map(len, responses))
     y = np.hstack([np.broadcast_to(each, (size, each.shape[1])) for each in responses])
     weights = np.hstack([solver.weights_on(part.rows, part.weights) for part in parts])
-    coef, converged, separated = solver.glm_coefficients(memo["model"], y, weights, about)
+    coef, converged, separated = solver.glm_coefficients(warm_start["model"], y, weights, about)
     stage = solver.stack.add(coef)
     fits = [FittedGLM(part.model, stage, converged, separated) for part in parts]
     if stage.is_recorded:
@@ -82,7 +82,7 @@ def _learn_across(
     frames = [model.features for model in models if model.features is not None]
     features = pd.concat([frame[:size] for frame, size in zip(frames, sizes, strict=True)])
     stayed = np.concatenate([step.is_observed[step.at_risk] for step in steps])
-    inner = Solver(solver.case_weights[:, subjects], memos=[] if solver.is_refit else None)
+    inner = Solver(solver.case_weights[:, subjects], warm_starts=[] if solver.is_refit else None)
     (fitted,) = predict(
         replace(problem, sampling=problem.sampling.take(subjects)),
         inner,

@@ -131,10 +131,10 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     grid = VisitGrid(panel, dict.fromkeys(in_main), set(read) - {*in_main, *present})
     offset, subjects_offset = _offset(inputs, panel, grid)
     by_subject = replace(by_subject, offset=subjects_offset)
-    owners = np.tile(np.arange(len(schedule.subjects)), len(schedule.visits))
+    subject_of = np.tile(np.arange(len(schedule.subjects)), len(schedule.visits))
     kept = np.zeros(len(table), dtype=bool)
     kept[schedule.row[schedule.row != NONE]] = True
-    rows = Rows(grid, kept, by_subject.sampling.take(owners), offset, by_subject.notes)
+    rows = Rows(grid, kept, by_subject.sampling.take(subject_of), offset, by_subject.notes)
     response = read_response(response_of(main), grid, spec.family)
     check_range(response, spec.family, grid, "The main model")
     for each in (each.parsed for each in candidates if each.parsed.role == "outcome"):
@@ -159,7 +159,7 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
         steps=_cells_by_visit(schedule),
         balance={},
         visits=_visits(steps, linear, np.argsort(order).reshape(schedule.seen.shape)),
-        subjects=owners[order],
+        subjects=subject_of[order],
         pooled=tuple(each.parsed.number for each in candidates if each.is_pooled),
         attendance=_attendance(schedule),
     )

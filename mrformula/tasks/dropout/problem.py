@@ -73,7 +73,7 @@ class DropoutProblem(Problem):
     attendance: Attendance
 
     @property
-    def owners(self) -> Array:
+    def sampling_rows(self) -> Array:
         return self.subjects
 
     @property

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from mrformula.errors import DataError
-from mrformula.methods.base import InHalves, Method, Use
+from mrformula.methods.base import Method, SharedWeightsMethod, Use
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.dual import Rowwise, times, value_of
 from mrformula.problem.compiled import Compiled
@@ -64,7 +64,9 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
         return compile_chosen(spec, inputs, chosen)
 
     def estimate(self, problem: DropoutProblem, method: Method, solver: Solver) -> VisitsEstimate:
-        assert isinstance(method, InHalves), "only such a method declares that it covers visits"
+        assert isinstance(method, SharedWeightsMethod), (
+            "only such a method declares that it covers visits"
+        )
         if problem.sampling.clusters is None:  # as with replicate weights; folds go by subject
             own = problem.sampling.weights
             problem = replace(problem, sampling=Sampling(own, np.arange(len(own))))
@@ -129,7 +131,7 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
 
 
 def _weigh(
-    problem: DropoutProblem, method: InHalves, solver: Solver, steps: Sequence[Step]
+    problem: DropoutProblem, method: SharedWeightsMethod, solver: Solver, steps: Sequence[Step]
 ) -> dict[Step, Weighted]:
     steps = [step for step in steps if step.has_gaps]
     by_model = [
@@ -156,7 +158,7 @@ def _propensity(problem: Problem, solver: Solver, step: Step, position: int) -> 
 
 
 def _complete(
-    method: InHalves, solver: Solver, visit: Problem, path: Sequence[Weighted]
+    method: SharedWeightsMethod, solver: Solver, visit: Problem, path: Sequence[Weighted]
 ) -> Rowwise | None:
     """A response for every subject, with the mean that the visit's would have, if any predicts."""
     completed: Rowwise = visit.y

@@ -124,7 +124,7 @@ def _ensemble(
         return _regress(solver, risk, [], [])
     scores = [each.eta for each in fits]
     system = System(solver, list(map(Constraint.on_fit, models, scores)), [risk.rows])
-    pairs = zip(scores, system.memo["whitening"].redundant[1:], strict=True)
+    pairs = zip(scores, system.warm_start["whitening"].redundant[1:], strict=True)
     about = Subject(f"the ensemble of the {models[0].role} candidates")
     return _on_scores(solver, risk, [x for x, is_redundant in pairs if not is_redundant], about)
 
@@ -149,7 +149,7 @@ def _regress(
     about: About = None,
 ) -> Hazard:
     """Proportional hazards in the columns of `bases`, each basis times its factor."""
-    rows, spells, memo = risk.rows, risk.spells, solver.memo()
+    rows, spells, warm_start = risk.rows, risk.spells, solver.warm_start()
     weights, offsets = solver.weights_on(rows), np.zeros_like(solver.case_weights[:1]) + offset
     parts = [
         basis.columns[None, :, rows] * (1.0 if by is None else value_of(by)[:, None, rows])
@@ -157,10 +157,10 @@ def _regress(
     ]
     design = np.hstack(np.broadcast_arrays(*parts) or [np.empty((1, 0, weights.shape[1]))])
     width, n_rates = design.shape[1], len(spells.ended)
-    start = memo.setdefault("start", np.zeros((1, width + n_rates)))
+    start = warm_start.setdefault("start", np.zeros((1, width + n_rates)))
     tolerance = solver.tolerance(weights)
     solution, rates = fit_rates(spells, design, offsets[:, rows], weights, start, tolerance)
-    converged = solver.settle(memo, solution, about)
+    converged = solver.settle(warm_start, solution, about)
 
     # Its coefficients are the rates over a typical one, which keeps the stage well scaled.
     unit = rates[0, risk.is_free].mean() if risk.is_free.any() else 1.0

@@ -25,7 +25,7 @@ from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.problem.response import response_variables
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import select_rows
-from mrformula.problem.specification import THEOREMS, Specification
+from mrformula.problem.specification import ASYMPTOTIC_COV_TYPES, Specification
 from mrformula.tasks.base import Findings
 from mrformula.tasks.treatment.assignment import (
     Assignment,
@@ -171,7 +171,7 @@ def compile_treatment(
     reference = assignment.code_of(options.reference)
     treated = 1 - reference if options.estimand == "att" else None
     population = slice(0, length) if treated is None else steps[treated].at_risk
-    if spec.cov_type in THEOREMS and (treated is not None or not is_complete.all()):
+    if spec.cov_type in ASYMPTOTIC_COV_TYPES and (treated is not None or not is_complete.all()):
         beyond = "missing outcomes" if treated is None else "the effect on the treated"
         raise FormulaError(f'cov_type={spec.cov_type!r} does not cover {beyond}. Use "jackknife".')
     counts = np.bincount(codes).tolist(), [step.n_observed for step in steps]

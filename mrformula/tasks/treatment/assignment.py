@@ -11,7 +11,7 @@ import pandas as pd
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.engines import Levels
-from mrformula.formula.evaluation import Evaluator, Memory
+from mrformula.formula.evaluation import Evaluator, TermState
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import factorise, plain_level
@@ -82,7 +82,7 @@ class Assignment:
         """The design whose coefficients are the arms' means."""
         factor, levels = replace(self.treatment, code=f"C ( {self.treatment.code} )"), self.levels
         names = [f"{self.treatment.name}[{level}]" for level in levels]
-        memories = {factor: Memory([], levels)}
+        memories = {factor: TermState([], levels)}
         return Encoding(engine, ((factor,),), (), memories, names, [len(levels)])
 
     def propensities(self, builder: Builder, parsed: list[Parsed]) -> list[WorkingModel]:

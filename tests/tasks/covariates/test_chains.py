@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from mrformula import Candidate, DataError, DataWarning, mr_glm
 from mrformula.formula.parsing import parse
 from mrformula.frames.table import Table
-from mrformula.tasks.covariates.variables import Scale, scale_of
+from mrformula.tasks.covariates.variables import PowerTransform, transform_of
 from tests.support import assert_same
 
 
@@ -77,17 +77,17 @@ def test_a_scale_is_linear_in_its_term_and_can_be_undone(origin, slope, sign, is
     values = origin + sign * np.linspace(0.5, 9, 20)
     table = Table(pd.DataFrame({"x": values}), {})
     text = f"~ {'log' if is_log else 'sqrt'}({sign * slope!r} * (x - ({origin!r})))"
-    scale = scale_of("x", parse(text, ["x"]).factors, table)
+    scale = transform_of("x", parse(text, ["x"]).factors, table)
     term = (np.log if is_log else np.sqrt)(sign * slope * (values - origin))
     assert np.corrcoef(scale.forward(values), term)[0, 1] == pytest.approx(1)
     np.testing.assert_allclose(scale.back(scale.forward(values)), values, atol=1e-9)
-    assert scale_of("x", parse(f"~ {scale.spell('x')}", ["x"]).factors, table).power < 1
+    assert transform_of("x", parse(f"~ {scale.spell('x')}", ["x"]).factors, table).power < 1
 
 
 @pytest.mark.parametrize("term", ["x", "I(x^2)", "log(x^2 + 1)", "log(z) + x", "exp(x)"])
 def test_other_terms_leave_the_scale_alone(term):
     table = Table(pd.DataFrame({"x": [1.0, 2, 4, 7], "z": [3.0, 1, 2, 5]}), {})
-    assert scale_of("x", parse(f"~ {term}", table.names).factors, table) == Scale()
+    assert transform_of("x", parse(f"~ {term}", table.names).factors, table) == PowerTransform()
 
 
 @pytest.mark.parametrize(

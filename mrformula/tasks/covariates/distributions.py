@@ -29,7 +29,7 @@ COUNTS_TO_STEP_THROUGH = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Law(ABC):
+class CovariateDistribution(ABC):
     """Its methods take `parameters` at some nodes, as arrays of shape (batch, nodes, rows)."""
 
     is_finite: ClassVar[bool] = False  # whether a grid holds all of its values
@@ -57,7 +57,7 @@ class Law(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Normal(Law):
+class Normal(CovariateDistribution):
     variance: Rowwise
 
     def log_density(self, values: Array, parameters: Sequence[Rowwise]) -> Rowwise:
@@ -82,7 +82,7 @@ class Normal(Law):
         return values, np.log(masses / masses.sum())[points, None]
 
 
-class Binary(Law):
+class Binary(CovariateDistribution):
     is_finite = True
 
     def log_density(self, values: Array, parameters: Sequence[Rowwise]) -> Rowwise:
@@ -93,7 +93,7 @@ class Binary(Law):
         return (shares > 1 - parameters[0]).astype(float)
 
 
-class Multinomial(Law):
+class Multinomial(CovariateDistribution):
     """Its parameters are the log odds of each level against the first."""
 
     is_finite = True
@@ -122,7 +122,7 @@ def _log_probabilities(log_odds: list[Array]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Count(Law):
+class Count(CovariateDistribution):
     """Negative binomial, with the variance mean + overdispersion * mean^2."""
 
     overdispersion: Rowwise
@@ -174,7 +174,7 @@ def fit_mean(solver: Solver, link: Link) -> FittedGLM:
     return fit
 
 
-def fit_law(solver: Solver, link: Link) -> Law:
+def fit_distribution(solver: Solver, link: Link) -> CovariateDistribution:
     if link.variable.n_levels > 2:
         return _fit_levels(solver, link)
     fit, rows = fit_mean(solver, link), link.design.sample.complete
@@ -195,7 +195,7 @@ def fit_law(solver: Solver, link: Link) -> Law:
     return Normal(link, coefficients, solver.scalar(variance))
 
 
-def _fit_levels(solver: Solver, link: Link) -> Law:
+def _fit_levels(solver: Solver, link: Link) -> CovariateDistribution:
     design, rows = link.design, link.design.sample.complete
     classes = [(link.values == level).astype(float) for level in range(link.variable.n_levels)]
     is_complete = indicator(rows, len(link.values))
