@@ -106,7 +106,7 @@ def html_page(tables: Iterable[Layout], notes: Iterable[str] = ()) -> str:
 
 def markdown_text(text: str) -> str:
     escaped = re.sub(r"[\\`*_|]", r"\\\g<0>", html.escape(" ".join(text.split()), quote=False))
-    return _READ_AS_MARKDOWN.sub(lambda found: f"&#{ord(found[0])};", escaped)
+    return _READ_AS_MARKDOWN.sub(lambda match: f"&#{ord(match[0])};", escaped)
 
 
 def _wrapped(text: str, width: int) -> list[str]:

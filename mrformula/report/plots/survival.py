@@ -18,13 +18,13 @@ FIRST_LINE, LINE = 42, 12  # of the numbers at risk, in points below the axis
 def survival(curves: Mapping[str, ArmCurves], label: str, ax: Axes | None) -> Axes:
     ax = axes(ax, 4.2 + 0.17 * len(curves))
     for (name, arm), colour in zip(curves.items(), cycle(COLOURS)):
-        own = arm.adjusted
-        ax.step(own["time"], own["estimate"], where="post", color=colour, label=text(name))
-        limits = own["time"], own["conf_low"], own["conf_high"]
+        curve = arm.adjusted
+        ax.step(curve["time"], curve["estimate"], where="post", color=colour, label=text(name))
+        limits = curve["time"], curve["conf_low"], curve["conf_high"]
         ax.fill_between(*limits, step="post", color=colour, alpha=0.13, linewidth=0)
         ax.step(*arm.kaplan_meier, where="post", color=colour, linestyle=":", linewidth=1.1)
     ax.plot([], [], color="0.3", linestyle=":", label="Kaplan-Meier")
-    horizon = own["time"].max()
+    horizon = curve["time"].max()
     ax.set(xlim=(0, horizon), xlabel="Time", ylabel=text(label), title="Survival")
 
     def write(words: str, time: float, line: int, shift: int = 0, **style: str) -> None:

@@ -38,11 +38,11 @@ class _Pieces:
     def of(cls, risk: RiskSets, event: tuple[Array, Array], lost: tuple[Array, Array]) -> _Pieces:
         """`event` and `lost` are the rates and relative hazards of the event and of censoring."""
         survival = _staying(*event)
-        own = survival[:, risk.rows]
+        of_arm = survival[:, risk.rows]
         uncensored = _staying(lost[0][:-1], lost[1][risk.rows])
-        inverse = risk.spells.survived / (own * uncensored)
+        inverse = risk.spells.survived / (of_arm * uncensored)
         summands = (risk.spells.survived + risk.spells.ended) / uncensored
-        summands[1:] /= own[:-1]
+        summands[1:] /= of_arm[:-1]
         summands -= inverse
         return cls(survival, inverse, summands, _cumulated(summands))
 
@@ -71,10 +71,10 @@ def drops_in_survival(
         for each in (event.relative, censoring.relative, weights)
     )
     curves = []
-    for b, own in enumerate(solver.case_weights):  # one at a time, to stay in the cache
+    for b, counts in enumerate(solver.case_weights):  # one at a time, to stay in the cache
         terms = _Pieces.of(risk, (event.rates[b], relative[b]), (censoring.rates[b], lost[b]))
-        correction = (terms.survival[:, rows] * terms.sums) @ (own[rows] * w[b, rows])
-        curves.append((terms.survival @ own - correction) / own.sum())
+        correction = (terms.survival[:, rows] * terms.sums) @ (counts[rows] * w[b, rows])
+        curves.append((terms.survival @ counts - correction) / counts.sum())
     # Without an event the drop is zero, and rounding must not say otherwise.
     stage = solver.stack.add(_drops(np.transpose(curves), 1.0).T * (event.rates != 0))
     if stage.is_recorded:

@@ -34,8 +34,8 @@ class RiskSets:
             if len(self.arms) == 1:
                 return indicators[:, self.rows]
             result = np.zeros((len(self.arms), *indicators.shape))
-            for own, rows in zip(result, self.arms, strict=True):
-                own[:, rows] = indicators[:, rows]
+            for of_arm, rows in zip(result, self.arms, strict=True):
+                of_arm[:, rows] = indicators[:, rows]
             return result.reshape(-1, indicators.shape[1])
 
         return Spells(by_arm(self.whole.survived), by_arm(self.whole.ended))
@@ -89,8 +89,8 @@ class FollowUp:
         cuts = np.union1d(cuts, [horizon])
         interval, medians = np.searchsorted(cuts, times), cuts.copy()
         for number in np.unique(interval[has_event]):
-            own = has_event & (interval == number)
-            (medians[number],) = _quantiles(times[own], weights[own], np.array([0.5]))
+            is_within = has_event & (interval == number)
+            (medians[number],) = _quantiles(times[is_within], weights[is_within], np.array([0.5]))
         # Someone censored within an interval was at risk in it if they saw half of its events.
         n_survived = np.where(has_event, interval, np.searchsorted(medians, times, "right"))
         event = Spells.of(n_survived, has_event, len(cuts))

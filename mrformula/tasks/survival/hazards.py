@@ -56,17 +56,21 @@ def hazards_by_arm(
     def fitted(model: WorkingModel, risk: RiskSets) -> Hazard:
         return _candidate(problem, solver, model, risk)
 
-    def ensemble(own: Sequence[WorkingModel], risk: RiskSets) -> Hazard:
-        fits = [fitted(model, process.pooled if model.level is None else risk) for model in own]
-        return fits[0] if len(fits) == 1 else _ensemble(solver, own, fits, risk)
+    def ensemble(candidates: Sequence[WorkingModel], risk: RiskSets) -> Hazard:
+        fits = [
+            fitted(model, process.pooled if model.level is None else risk) for model in candidates
+        ]
+        return fits[0] if len(fits) == 1 else _ensemble(solver, candidates, fits, risk)
 
-    if all(own and all(model.level is None for model in own) for own in models):
+    if all(
+        candidates and all(model.level is None for model in candidates) for candidates in models
+    ):
         return ensemble(models[0], process.pooled).by_arm(len(models))
     hazards = []
-    for arm, (own, risk) in enumerate(zip(models, process.by_arm, strict=True)):
-        found = ensemble(own, risk)
-        is_pooled = len(own) == 1 and own[0].level is None
-        hazards.append(found.by_arm(len(models))[arm] if is_pooled else found)
+    for arm, (candidates, risk) in enumerate(zip(models, process.by_arm, strict=True)):
+        combined = ensemble(candidates, risk)
+        is_pooled = len(candidates) == 1 and candidates[0].level is None
+        hazards.append(combined.by_arm(len(models))[arm] if is_pooled else combined)
     return hazards
 
 
@@ -88,8 +92,10 @@ def _report(model: WorkingModel, hazard: Hazard, risk: RiskSets) -> ModelReport:
     staying = np.ones_like(relative)
     for rows, rates in zip(risk.arms, np.hsplit(hazard.rates, len(risk.arms)), strict=True):
         staying[:, rows] = np.exp(-rates.sum() * relative[:, rows])
-    own = relative[:, risk.rows]
-    expected = hazard.rates @ spells.survived * own - np.expm1(-hazard.rates @ spells.ended * own)
+    of_rows = relative[:, risk.rows]
+    expected = hazard.rates @ spells.survived * of_rows - np.expm1(
+        -hazard.rates @ spells.ended * of_rows
+    )
     error = float(np.sqrt(np.mean((spells.ended.sum(axis=0) - expected) ** 2)))
     fitted = 1 - staying if model.role == "outcome" else staying
     return ModelReport(model, fitted, risk.rows, error, hazard.converged, hazard.separated)
@@ -105,8 +111,10 @@ def _learnt(problem: Problem, solver: Solver, model: WorkingModel, risk: RiskSet
     ends[:, rows], weights = spells.ended.sum(axis=0), solver.weights_on(rows)
     n_events = (weights * ends[:, rows]).sum(axis=1, keepdims=True)
     for _ in range(LEARNER_PASSES):
-        own = (hazard.rates * risk.is_free) @ (spells.survived + spells.ended / 2)
-        exposure[:, rows] = own * quotient(n_events, (weights * own).sum(axis=1, keepdims=True))
+        baseline = (hazard.rates * risk.is_free) @ (spells.survived + spells.ended / 2)
+        exposure[:, rows] = baseline * quotient(
+            n_events, (weights * baseline).sum(axis=1, keepdims=True)
+        )
         size = (ends + exposure) * quotient(weights.sum(axis=1, keepdims=True), 2 * n_events)
         target = Target([quotient(ends, ends + exposure)], rows, ALL)
         (share,) = predict(problem, solver, model, target, size)
@@ -125,19 +133,19 @@ def _ensemble(
     scores = [each.eta for each in fits]
     system = System(solver, list(map(Constraint.on_fit, models, scores)), [risk.rows])
     pairs = zip(scores, system.warm_start["whitening"].redundant[1:], strict=True)
-    about = Subject(f"the ensemble of the {models[0].role} candidates")
-    return _on_scores(solver, risk, [x for x, is_redundant in pairs if not is_redundant], about)
+    subject = Subject(f"the ensemble of the {models[0].role} candidates")
+    return _on_scores(solver, risk, [x for x, is_redundant in pairs if not is_redundant], subject)
 
 
-def _on_scores(solver: Solver, risk: RiskSets, scores: Sequence[Rowwise], about: About) -> Hazard:
+def _on_scores(solver: Solver, risk: RiskSets, scores: Sequence[Rowwise], subject: About) -> Hazard:
     """Each refit standardises the scores, which changes no fit and keeps the start a good one."""
     factors = []
     for score in scores:
-        own = value_of(score)[:, risk.rows]
-        spread = own.std(axis=1, keepdims=True) + 1e-10
-        factors.append((score - own.mean(axis=1, keepdims=True)) / spread)
+        values = value_of(score)[:, risk.rows]
+        spread = values.std(axis=1, keepdims=True) + 1e-10
+        factors.append((score - values.mean(axis=1, keepdims=True)) / spread)
     ones = Ones.of_length(solver.case_weights.shape[1])
-    return _regress(solver, risk, [ones] * len(scores), factors, about=about)
+    return _regress(solver, risk, [ones] * len(scores), factors, subject=subject)
 
 
 def _regress(
@@ -146,7 +154,7 @@ def _regress(
     bases: Sequence[Basis],
     factors: Sequence[Rowwise | None],
     offset: Array | float = 0.0,
-    about: About = None,
+    subject: About = None,
 ) -> Hazard:
     """Proportional hazards in the columns of `bases`, each basis times its factor."""
     rows, spells, warm_start = risk.rows, risk.spells, solver.warm_start()
@@ -160,7 +168,7 @@ def _regress(
     start = warm_start.setdefault("start", np.zeros((1, width + n_rates)))
     tolerance = solver.tolerance(weights)
     solution, rates = fit_rates(spells, design, offsets[:, rows], weights, start, tolerance)
-    converged = solver.settle(warm_start, solution, about)
+    converged = solver.settle(warm_start, solution, subject)
 
     # Its coefficients are the rates over a typical one, which keeps the stage well scaled.
     unit = rates[0, risk.is_free].mean() if risk.is_free.any() else 1.0
@@ -178,8 +186,8 @@ def _regress(
     # A level without events drifts to a hazard of zero, harmlessly. An event made certain does not.
     drift = solution.last_step[0, :width] @ design[0]
     of_events = drift * spells.ended.any(axis=0) + solution.last_step[0, width:] @ spells.ended
-    if converged and about and of_events.max() > DRIFT:
-        solver.log.separated.append(about)
+    if converged and subject and of_events.max() > DRIFT:
+        solver.log.separated.append(subject)
     return Hazard(eta, rates, stage, loading, converged, converged and np.abs(drift).max() > DRIFT)
 
 

@@ -34,15 +34,18 @@ class Curves:
 
         def values(drops: Array, events: Array, survivors: Array, spent: Array) -> Array:
             risk = _risk(drops)
-            drops, found = np.diff(risk), {"risk": risk[..., -1]}
-            found["rmst"] = 1 - (drops * (1 - quotient(spent, events))).sum(axis=2)
+            drops, by_measure = np.diff(risk), {"risk": risk[..., -1]}
+            by_measure["rmst"] = 1 - (drops * (1 - quotient(spent, events))).sum(axis=2)
             if "hazard" in wanted:
                 # The ratios are scaled to give, over the time at risk, the events of all arms.
                 ratios = _hazard_ratios(drops, events, survivors)
                 sizes = events[..., 0] + survivors[..., 0]
-                had, time = dot_each(sizes, found["risk"]), dot_each(sizes, ratios * found["rmst"])
-                found["hazard"] = ratios * quotient(had, time)[:, None]
-            return np.hstack([found[each] for each in wanted])
+                had, time = (
+                    dot_each(sizes, by_measure["risk"]),
+                    dot_each(sizes, ratios * by_measure["rmst"]),
+                )
+                by_measure["hazard"] = ratios * quotient(had, time)[:, None]
+            return np.hstack([by_measure[each] for each in wanted])
 
         stage = function_of(solver, [self.drops, events, survivors, spent], values)
         units, count = {"rmst": horizon, "risk": 1.0, "hazard": 1 / horizon}, len(self.drops)
@@ -94,9 +97,9 @@ def _hazard_ratios(drops: Array, events: Array, survivors: Array) -> Array:
     spells = Spells(np.hstack([cells, 0 * cells]), np.hstack([0 * cells, cells]))
     design = np.tile(np.eye(n_arms).repeat(n_intervals, axis=1), 2)[None, 1:]
     coef = np.zeros((1, n_arms - 1 + n_intervals))
-    for own in (weights[:1], weights):  # the first member's fit is a start for all
-        tolerance = Tolerance(own.sum(axis=1) + 1e-100)
-        solution = fit_rates(spells, design, 0.0, own, coef, tolerance)[0]
+    for members in (weights[:1], weights):  # the first member's fit is a start for all
+        tolerance = Tolerance(members.sum(axis=1) + 1e-100)
+        solution = fit_rates(spells, design, 0.0, members, coef, tolerance)[0]
         coef = np.where(solution.converged[:, None], solution.coef, 0)
     ratios = np.exp(np.hstack([np.zeros((size, 1)), coef[:, : n_arms - 1]])) * has_events
     return np.where(solution.converged[:, None], ratios, np.nan)

@@ -125,11 +125,13 @@ def compile_survival(
         sampling=sampling,
         main=Linear(Ones.of_length(length), GAUSSIAN),
         to_original=np.eye(1),
-        steps=[replace(x, propensity=own) for x, own in zip(steps, of_censoring, strict=True)],
+        steps=[
+            replace(x, propensity=models) for x, models in zip(steps, of_censoring, strict=True)
+        ],
         balance=builder.balance_columns(balance),
         selections=[
-            Step(slice(0, length), x.at_risk, length, shared, own, x.description, x.level)
-            for x, own in zip(steps, of_event, strict=True)
+            Step(slice(0, length), x.at_risk, length, shared, models, x.description, x.level)
+            for x, models in zip(steps, of_event, strict=True)
         ],
         follow_up=follow_up,
         arms=arms,
@@ -139,8 +141,18 @@ def compile_survival(
     response = Response(surv.call.name, np.where(is_observed, values, np.nan), None)
     variables = [name for name in needs.variables if name not in responses]
     to_balance = [name for name in variables if name not in main.variables]
-    about = response, responses, variables, to_balance, encoding
-    return Compiled(problem, rows, order, *about, builder.factors, notes=notes)
+    return Compiled(
+        problem=problem,
+        rows=rows,
+        order=order,
+        response=response,
+        response_variables=responses,
+        variables=variables,
+        to_balance=to_balance,
+        encoding=encoding,
+        factors=builder.factors,
+        notes=notes,
+    )
 
 
 def _read(reader: Reader, spec: Specification, role: Role) -> list[Parsed]:
@@ -177,17 +189,26 @@ def _steps(assignment: Assignment | None, sizes: Array, n_observed: Array) -> li
     """From each arm to those whose state at the horizon is known. They have no models yet."""
     steps, start, length = [], 0, int(sizes.sum())
     for code, (size, seen) in enumerate(zip(sizes.tolist(), n_observed, strict=True)):
-        about = (f"arm {assignment.levels[code]!r}", assignment.levels[code]) if assignment else ()
         members, observed = slice(start, start + size), slice(start, start + int(seen))
-        steps.append(Step(members, observed, length, [], [], *about))
+        step = Step(members, observed, length, propensity=[], outcome=[])
+        if assignment:
+            level = assignment.levels[code]
+            step = replace(step, description=f"arm {level!r}", level=level)
+        steps.append(step)
         start += size
     return steps
 
 
 def _arms(options: SurvivalOptions, assignment: Assignment, steps: list[Step]) -> Arms:
-    about = assignment.treatment.name, assignment.levels, assignment.code_of(options.reference)
-    counts = np.bincount(assignment.codes).tolist(), [step.n_observed for step in steps]
-    return Arms(*about, *counts, assignment.is_indicator, options.scale)
+    return Arms(
+        treatment=assignment.treatment.name,
+        levels=assignment.levels,
+        reference=assignment.code_of(options.reference),
+        sizes=np.bincount(assignment.codes).tolist(),
+        n_complete=[step.n_observed for step in steps],
+        is_indicator=assignment.is_indicator,
+        scale=options.scale,
+    )
 
 
 def _check_horizon(horizon: float, times: Array, steps: list[Step]) -> None:

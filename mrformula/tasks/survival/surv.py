@@ -78,15 +78,15 @@ class Surv:
         if self.event is None:
             return np.ones(len(table), dtype=bool), []
         name, codes = self.event.name, _codes(self.event, table)
-        found = set(np.unique(codes))
-        if found == {1}:  # only the rows outside a subset can tell whether this means censored
+        distinct = set(np.unique(codes))
+        if distinct == {1}:  # only the rows outside a subset can tell whether this means censored
             is_known = ~np.any([whole.gaps(each) for each in self.call.variables], axis=0)
-            found |= {2} & set(_codes(self.event, whole.take(is_known)))
-        if found <= {0, 1}:
+            distinct |= {2} & set(_codes(self.event, whole.take(is_known)))
+        if distinct <= {0, 1}:
             return codes == 1, _doubts_about_name(self.event)
-        if found <= {1, 2}:
+        if distinct <= {1, 2}:
             return codes == 2, [f"As in R, {name} is read as 2 for an event and 1 for censored."]
-        raise _unknown_codes(name, [plain_level(each) for each in sorted(found)])
+        raise _unknown_codes(name, [plain_level(each) for each in sorted(distinct)])
 
 
 def _doubts_about_name(event: Expression) -> list[str]:

@@ -117,10 +117,10 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
             is_grouped = not np.isin(times, problem.follow_up.cuts).all()
             grouping = ", but for a slight grouping of the times" * is_grouped
             notes.append(f"No candidate is fitted, so the curves are Kaplan and Meier's{grouping}.")
-        for step, (_, own) in zip(problem.steps, counts.iterrows(), strict=True):
-            if problem.spec.of("censoring") and not own["censored"]:
+        for step, (_, count) in zip(problem.steps, counts.iterrows(), strict=True):
+            if problem.spec.of("censoring") and not count["censored"]:
                 notes.append(f"Nobody in {step.description} is censored before the horizon.")
-            if not own["events"]:
+            if not count["events"]:
                 notes.append(
                     f"There is no event in {step.description}, so its estimates have no standard "
                     "error. Their real uncertainty is in no interval here."
