@@ -44,6 +44,6 @@ class Ensemble(SharedWeightsMethod):
         label = "the ensemble of the outcome candidates"
         offset = next((each.offset for each in step.outcome if each.offset is not None), None)
         curve = Curve(step.problem, label, family, offset, step.y, step.observed, step.at_risk)
-        about = Subject(f"{label} of {step.description}", title=label)
+        subject = Subject(f"{label} of {step.description}", title=label)
         respondents = Side(step.observed, step.mask)
-        return regress(solver, regressors, step.y, respondents, family, about, curve)
+        return regress(solver, regressors, step.y, respondents, family, subject, curve)

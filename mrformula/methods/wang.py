@@ -46,8 +46,8 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
             if q is None:
                 first.append(Constraint.on_fit(model, mean))
             else:
-                law = distribution(solver, model, problem.y, mean, respondents)
-                first.append(quantile_constraint(problem, solver, model, law, target, q))
+                conditional = distribution(solver, model, problem.y, mean, respondents)
+                first.append(quantile_constraint(problem, solver, model, conditional, target, q))
         everyone = calibrate(solver, first, Side(selection.observed), target, who, kind)
         final = everyone
         if gaps is not None:

@@ -138,8 +138,8 @@ def thinned_start(
     if functions.length <= ROWS_WORTH_THINNING:
         return None
     thin = weights[:, THINNED] * THINNED.step
-    found = solve(functions.on(THINNED), thin, total, whitening, None, tolerance)
-    return found.multiplier if found.converged[0] else None
+    solution = solve(functions.on(THINNED), thin, total, whitening, None, tolerance)
+    return solution.multiplier if solution.converged[0] else None
 
 
 def _feasible_start(

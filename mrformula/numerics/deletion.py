@@ -29,7 +29,7 @@ def one_step(
     for stage in stages:
         if any(terms.slopes is None for terms in stage.equations):
             return None
-        if sum(bool(_own(stage, terms)) for terms in stage.equations) > MOST_RANK:
+        if sum(bool(_slopes_in_stage(stage, terms)) for terms in stage.equations) > MOST_RANK:
             return None
     inverses = {stage: stage.inverse() for stage in stages}
     changes, leverage = np.zeros((len(loadings[0][1]), len(weights))), np.zeros(len(weights))
@@ -50,7 +50,7 @@ def _needed(stack: Stack, final: list[Stage]) -> list[Stage]:
     return [stage for stage in stack.stages if stage in needed]
 
 
-def _own(stage: Stage, terms: Terms) -> dict[LinearPredictor, Any]:
+def _slopes_in_stage(stage: Stage, terms: Terms) -> dict[LinearPredictor, Any]:
     assert terms.slopes is not None
     return {key: slope for key, slope in terms.slopes[0].items() if key.stage is stage}
 
@@ -70,12 +70,12 @@ class _Block:
         for earlier, jacobian in stage.jacobian.items():
             right += jacobian @ self.moves[earlier]
         for terms in stage.equations:
-            here, own = terms.overlap(self.rows)
+            here, in_terms = terms.overlap(self.rows)
             if here.start == here.stop:
                 continue
-            functions = terms.functions.matrix(own) * self.weights[here]
-            self._remove(right[terms.span, here], stage, terms, functions, here, own)
-            if slopes := _own(stage, terms):
+            functions = terms.functions.matrix(in_terms) * self.weights[here]
+            self._remove(right[terms.span, here], stage, terms, functions, here, in_terms)
+            if slopes := _slopes_in_stage(stage, terms):
                 lefts.append(np.zeros(shape))
                 lefts[-1][terms.span, here] = functions
                 tangents.append(np.zeros(shape))
@@ -102,17 +102,23 @@ class _Block:
         return leverage
 
     def _remove(
-        self, right: Array, stage: Stage, terms: Terms, functions: Array, here: slice, own: slice
+        self,
+        right: Array,
+        stage: Stage,
+        terms: Terms,
+        functions: Array,
+        here: slice,
+        in_terms: slice,
     ) -> None:
         """Take away each row's own terms, as they are once the earlier stages have moved."""
         assert terms.slopes is not None
-        residual = terms.residual[own]
+        residual = terms.residual[in_terms]
         right -= functions * (residual + self._moved(terms.slopes[0], stage)[here])
         groups = zip(terms.functions.bases, terms.functions.spans, terms.slopes[1:], strict=True)
         for basis, span, slopes in groups:
             if slopes:
                 change = self.weights[here] * residual * self._moved(slopes, stage)[here]
-                right[span] -= basis.columns[:, own] * change
+                right[span] -= basis.columns[:, in_terms] * change
 
     def _moved(self, slopes: dict[LinearPredictor, Any], stage: Stage) -> Array:
         """How far a per-row quantity moves at each row, under that row's deletion."""

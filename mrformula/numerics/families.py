@@ -144,10 +144,11 @@ class Family:
             density *= precision / np.sqrt(2 * np.pi)
             return special.ndtr(standardised, out=standardised), density
         if self.name == "gamma":
-            law, shape, scale = stats.gamma, 1 / dispersion, mean * dispersion
+            distribution, shape, scale = stats.gamma, 1 / dispersion, mean * dispersion
         else:
-            law, shape, scale = stats.invgauss, mean * dispersion, 1 / dispersion
-        return law.cdf(point, shape, scale=scale), law.pdf(point, shape, scale=scale)
+            distribution, shape, scale = stats.invgauss, mean * dispersion, 1 / dispersion
+        cdf = distribution.cdf(point, shape, scale=scale)
+        return cdf, distribution.pdf(point, shape, scale=scale)
 
 
 GAUSSIAN = Family.named("gaussian")

@@ -79,10 +79,10 @@ def starting_values(model: Linear, y: Array, weights: Array) -> Array:
         thin, y_thin, weights_thin = model.on(THINNED), y[THINNED], weights[None, THINNED]
         scale = typical_dispersion(model.family, y, weights) * weights_thin.sum(axis=1)
         start = starting_values(thin, y_thin, weights_thin[0])
-        found = fit_glm(thin, y_thin, weights_thin, start, Tolerance(scale))
-        is_regular = found.converged & ~is_drifting(thin.basis, found.last_step, weights_thin)
-        if is_regular[0] and _is_in_range(model, found.coef):
-            return found.coef
+        pilot = fit_glm(thin, y_thin, weights_thin, start, Tolerance(scale))
+        is_regular = pilot.converged & ~is_drifting(thin.basis, pilot.last_step, weights_thin)
+        if is_regular[0] and _is_in_range(model, pilot.coef):
+            return pilot.coef
     return _rough_fit(model, y, weights)
 
 

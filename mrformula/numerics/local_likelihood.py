@@ -144,12 +144,12 @@ class Profile:
 
         origin = np.zeros(len(start))
         options = {"gtol": PRECISION, "maxiter": 60}
-        found = minimize(in_standard_errors, origin, jac=True, method="BFGS", options=options)
-        converged = found.success
+        optimum = minimize(in_standard_errors, origin, jac=True, method="BFGS", options=options)
+        converged = optimum.success
         if not converged:  # an isolated row puts a kink in the objective, where no gradient is zero
             probes = 10 * PRECISION * np.vstack([np.eye(len(start)), -np.eye(len(start))])
-            converged = all(in_standard_errors(found.x + p)[0] >= found.fun for p in probes)
-        return start + root @ found.x if converged and found.fun < 1e100 else start * np.nan
+            converged = all(in_standard_errors(optimum.x + p)[0] >= optimum.fun for p in probes)
+        return start + root @ optimum.x if converged and optimum.fun < 1e100 else start * np.nan
 
     def _information_root(self, g: Array, slope: Array) -> Array | None:
         """A square root of the inverse of the paper's Hessian, at lambda = 0."""

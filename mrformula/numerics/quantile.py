@@ -53,11 +53,12 @@ def regression_quantile(
         sides = np.where(residual > 0, 1.0, -1.0)  # that the far rows are held to
         sides[near] = 0
         fixed = held[pending] + active @ (basis.columns * np.abs(sides) * (q - (sides < 0))).T
-        program, own = (basis.columns.take(near, axis=1), residual[near]), active.take(near, axis=1)
-        change[pending] = pivot_from_zero(*program, own, q, fixed) if is_warm else np.nan
+        program = basis.columns.take(near, axis=1), residual[near]
+        near_weights = active.take(near, axis=1)
+        change[pending] = pivot_from_zero(*program, near_weights, q, fixed) if is_warm else np.nan
         unsolved = np.flatnonzero(np.isnan(change[pending]).any(axis=1))
         for part in (unsolved[block] for block in blocks(len(unsolved), PROGRAMS_PER_CALL)):
-            change[pending[part]] = _solve_programs(*program, own[part], q, fixed[part])
+            change[pending[part]] = _solve_programs(*program, near_weights[part], q, fixed[part])
         if not sides.any():
             break
         has_stayed = change[pending] @ (basis.columns * sides) <= residual * sides + 1e-9

@@ -30,8 +30,8 @@ def pivot_from_zero(columns: Array, y: Array, weights: Array, q: float, fixed: A
     for _ in range(20 + 10 * size):
         pulls = weights * sides * (sides * (q - 0.5) + 0.5)
         duals = -np.einsum("bj,bjk->bk", pulls @ columns.T + fixed, inverses)
-        own = np.take_along_axis(weights, vertices, axis=1)
-        excess = np.maximum(duals - q * own, (q - 1) * own - duals)
+        vertex_weights = np.take_along_axis(weights, vertices, axis=1)
+        excess = np.maximum(duals - q * vertex_weights, (q - 1) * vertex_weights - duals)
         is_optimal = excess.max(axis=1) <= TOLERANCE
         result[active[is_optimal]] = np.einsum(
             "bjk,bk->bj", inverses[is_optimal], y[vertices[is_optimal]]
@@ -41,14 +41,15 @@ def pivot_from_zero(columns: Array, y: Array, weights: Array, q: float, fixed: A
             break
         active, weights, fixed = active[going], weights[going], fixed[going]
         residual, sides, vertices = residual[going], sides[going], vertices[going]
-        inverses, duals, excess, own = inverses[going], duals[going], excess[going], own[going]
+        inverses, duals, excess = inverses[going], duals[going], excess[going]
+        vertex_weights = vertex_weights[going]
 
         # The steepest edge frees one row of the vertex, to the side that its dual asks for.
         members, leaving = (
             np.arange(len(active)),
             (excess / np.linalg.norm(inverses, axis=1)).argmax(axis=1),
         )
-        side = np.where(duals[members, leaving] > q * own[members, leaving], 1.0, -1.0)
+        side = np.where(duals[members, leaving] > q * vertex_weights[members, leaving], 1.0, -1.0)
         edge = inverses[members, :, leaving]
         rates = -side[:, None] * edge @ columns
         entering, length, crossed = _line_search(

@@ -119,8 +119,10 @@ class Stage:
         """The terms of a range of rows in the equations: (size, rows)."""
         scores = np.zeros((self.size, rows.stop - rows.start))
         for equation in self.equations:
-            here, own = equation.overlap(rows)
-            scores[equation.span, here] += equation.functions.matrix(own) * equation.residual[own]
+            here, in_terms = equation.overlap(rows)
+            scores[equation.span, here] += (
+                equation.functions.matrix(in_terms) * equation.residual[in_terms]
+            )
         return scores
 
     def residual_of(self, values: Array, weights: Array) -> Array:

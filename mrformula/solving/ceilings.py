@@ -38,8 +38,8 @@ class Curve:
             return eta
         warm_start = solver.latest_warm_start
         if not solver.is_refit:
-            own = solver.weights_on(self.fitted, weights)[0]
-            warm_start["ceiling"] = self.ceiling(solver, value_of(eta)[0], own)
+            fit_weights = solver.weights_on(self.fitted, weights)[0]
+            warm_start["ceiling"] = self.ceiling(solver, value_of(eta)[0], fit_weights)
         if self.family.direction < 0:
             return dual.clipped(eta, warm_start["ceiling"], np.inf)
         return dual.clipped(eta, -np.inf, warm_start["ceiling"])
@@ -56,10 +56,12 @@ class Curve:
         if not passes(link(BEYOND * largest)):
             return link(FAR_BEYOND * largest)
         offset = 0.0 if self.offset is None else self.offset
-        own = eta - offset
-        reach = self._reach_of_main_model(own, link(largest) - offset)
+        less_offset = eta - offset
+        reach = self._reach_of_main_model(less_offset, link(largest) - offset)
         near, far = (link(times * largest) + reach for times in (BEYOND, FAR_BEYOND))
-        if not (passes(far) or (passes(near) and self._flattening(eta, own, weights) > REFUTED)):
+        if not (
+            passes(far) or (passes(near) and self._flattening(eta, less_offset, weights) > REFUTED)
+        ):
             return far
         solver.log.bounded.add(self.label)
         solver.log.note(
@@ -89,18 +91,18 @@ class Curve:
         along = design @ np.linalg.lstsq(design[self.fitted], eta[self.fitted], rcond=1e-8)[0]
         return np.maximum(along - np.minimum(along[self.fitted].max(), top), 0)
 
-    def _flattening(self, eta: Array, own: Array, weights: Array) -> float:
+    def _flattening(self, eta: Array, less_offset: Array, weights: Array) -> float:
         """The robust score test that the response rises less steeply in the fit's top quarter."""
-        family, eta, own = self.family, eta[self.fitted], own[self.fitted]
+        family, eta, less_offset = self.family, eta[self.fitted], less_offset[self.fitted]
         y = np.ravel(value_of(self.y))[self.fitted]
         scores = weights * value_of(dual.score_at(family, eta, y))
         slope = family.slope(eta, family.mean(eta))
         information = weights * value_of(dual.times_multiplier(family, eta, slope))
-        rising = family.direction * own
+        rising = family.direction * less_offset
         bend = np.minimum(rising, np.quantile(rising, 0.75))
-        line = np.array([np.ones_like(own), own - own.mean()])
+        line = np.array([np.ones_like(less_offset), less_offset - less_offset.mean()])
         weighted = line * np.nan_to_num(information)
         bend -= np.linalg.lstsq(weighted @ line.T, weighted @ bend, rcond=None)[0] @ line
-        if np.abs(bend).max() < 1e-6 * np.ptp(own):  # too few distinct values to bend
+        if np.abs(bend).max() < 1e-6 * np.ptp(less_offset):  # too few distinct values to bend
             return 0.0
         return float(family.direction * (bend @ scores) / np.linalg.norm(bend * scores))

@@ -178,28 +178,28 @@ def _calibrate(
     nested = target.rows.start <= source.rows.start and source.rows.stop <= target.rows.stop
     scope = [target.rows] if nested else [source.rows, target.rows]
     system = System(solver, constraints, scope)
-    own = solver.weights_on(source.rows, source.weights)
+    base_weights = solver.weights_on(source.rows, source.weights)
     total = system.functions.on(target.rows).project(solver.weights_on(target.rows, target.weights))
     totals = _Totals(
-        system.functions, system.warm_start["sizes"], scope, source.rows, own, total, kind
+        system.functions, system.warm_start["sizes"], scope, source.rows, base_weights, total, kind
     )
     if solver.is_refit and not solver.is_warm:
         spare = [g for g, each in enumerate(constraints, 1) if set(each.models) & set(dispensable)]
-        found = totals.each_afresh(spare)
+        solution = totals.each_afresh(spare)
     else:
-        found = totals.solve(
-            system.whitening, system.warm_start.get("start"), solver.tolerance(own)
+        solution = totals.solve(
+            system.whitening, system.warm_start.get("start"), solver.tolerance(base_weights)
         )
-    solver.ok &= found.converged
+    solver.ok &= solution.converged
     if not solver.is_refit:
-        if not found.converged[0]:
+        if not solution.converged[0]:
             at_fault = [constraints[group - 1] for group in totals.at_fault()]
-            raise _infeasible(at_fault, system, own.size, who)
-        system.warm_start["start"] = found.multiplier
+            raise _infeasible(at_fault, system, base_weights.size, who)
+        system.warm_start["start"] = solution.multiplier
 
     values = np.zeros_like(solver.case_weights)
-    values[:, source.rows] = found.weights
-    stage = solver.stack.add(found.multiplier, system.whitening)
+    values[:, source.rows] = solution.weights
+    stage = solver.stack.add(solution.multiplier, system.whitening)
     if not stage.is_recorded:
         return times(values, source.weights)
     slope = values if kind == "entropy" else -(values**2)
@@ -211,13 +211,13 @@ def _calibrate(
 
 @dataclass(frozen=True)
 class _Totals:
-    """What the weights on `rows`, times `own`, must give as the totals of `functions`."""
+    """What the weights on `rows`, times `base_weights`, must give as the totals of `functions`."""
 
     functions: Functions
     sizes: list[float]
     scope: Sequence[slice]  # the rows on which the functions' span is judged
     rows: slice
-    own: Array
+    base_weights: Array
     total: Array
     kind: Calibration
 
@@ -225,29 +225,33 @@ class _Totals:
         self, whitening: Array, start: Array | None, tolerance: Tolerance
     ) -> calibration.CalibratedWeights:
         functions = self.functions.on(self.rows)
-        return _SOLVERS[self.kind](functions, self.own, self.total, whitening, start, tolerance)
+        return _SOLVERS[self.kind](
+            functions, self.base_weights, self.total, whitening, start, tolerance
+        )
 
     def afresh(self, groups: Sequence[int], member: int = 0) -> calibration.CalibratedWeights:
         """One member's weights under some groups, with nothing taken from an earlier solution."""
         one, spans = np.array([member]), self.functions.spans
-        chosen = self.functions.of_members(one, len(self.own)).groups(groups)
-        reached = chosen.on(self.rows).project(self.own[one])
+        chosen = self.functions.of_members(one, len(self.base_weights)).groups(groups)
+        reached = chosen.on(self.rows).project(self.base_weights[one])
         if not np.isfinite(self.total[one].sum() + reached.sum()):  # an earlier step has failed
-            return calibration.CalibratedWeights(self.total[one], self.own[one], np.array([False]))
+            return calibration.CalibratedWeights(
+                self.total[one], self.base_weights[one], np.array([False])
+            )
         whitening = calibration.whiten(chosen, [self.sizes[g] for g in groups], self.scope)
         total = np.hstack([self.total[one, spans[g]] for g in groups])
-        alone = replace(self, functions=chosen, own=self.own[one], total=total)
-        return alone.solve(whitening.matrix, None, Tolerance(alone.own.sum(axis=1)))
+        alone = replace(self, functions=chosen, base_weights=self.base_weights[one], total=total)
+        return alone.solve(whitening.matrix, None, Tolerance(alone.base_weights.sum(axis=1)))
 
     def each_afresh(self, spare: list[int]) -> calibration.CalibratedWeights:
         """A member with no weights goes without the `spare` groups, as a full fit would."""
-        groups, found = range(len(self.sizes)), []
-        for member in range(len(self.own)):
-            found.append(first := self.afresh(groups, member))
+        groups, solutions = range(len(self.sizes)), []
+        for member in range(len(self.base_weights)):
+            solutions.append(first := self.afresh(groups, member))
             if spare and not first.converged[0]:
                 second = self.afresh([g for g in groups if g not in spare], member)
-                found[-1] = replace(second, multiplier=first.multiplier)  # refits never read it
-        parts = zip(*(vars(each).values() for each in found), strict=True)
+                solutions[-1] = replace(second, multiplier=first.multiplier)  # refits never read it
+        parts = zip(*(vars(each).values() for each in solutions), strict=True)
         return calibration.CalibratedWeights(*map(np.concatenate, parts))
 
     def at_fault(self) -> list[int]:

@@ -40,14 +40,14 @@ class Estimator(Generic[P_co]):
         solver.reports_weights = of_weights
         with np.errstate(all="ignore"):  # a failed replicate is marked, not warned about
             estimate = self.procedure(solver)
-            found = estimate.params
+            values = estimate.params
             if of_weights:
-                found = _normalised(self.problem, case_weights, estimate.weights[0])
-        ok = solver.ok & np.isfinite(found).all(axis=1)
+                values = _normalised(self.problem, case_weights, estimate.weights[0])
+        ok = solver.ok & np.isfinite(values).all(axis=1)
         # The full fit can be a poor start: a nearly flat candidate has a huge multiplier.
         if not cold and (failed := np.flatnonzero(~ok)).size:
-            found[failed], ok[failed] = self._refits(case_weights[failed], of_weights, cold=True)
-        return found, ok
+            values[failed], ok[failed] = self._refits(case_weights[failed], of_weights, cold=True)
+        return values, ok
 
 
 def _normalised(problem: Problem, case_weights: Array, weights: Rowwise | None) -> Array:

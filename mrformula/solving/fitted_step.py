@@ -54,8 +54,8 @@ class FittedStep(Step):
         constraints = []
         for model, a in zip(self.outcome, self.a, strict=True):
             of = "the regression on data completed by "
-            about = Subject(of + model.label, title=of + model.title)
-            fit = solver.glm(main, self.y + self.is_missing * a, self.at_risk, about=about)
+            subject = Subject(of + model.label, title=of + model.title)
+            fit = solver.glm(main, self.y + self.is_missing * a, self.at_risk, about=subject)
             expected = times_multiplier(main.family, fit.eta, a - fit.mean)
             size = 0.0 if solver.is_refit else _size_before_cancelling(fit, a, self.at_risk)
             constraints.append(Constraint(model.label, expected, main.basis, size, [model]))

@@ -233,8 +233,8 @@ def _wrapped(learner: Any) -> list[Any]:
     fit = inspect.unwrap(learner.fit)
     if not (fit.__module__.startswith("sklearn.") and inspect.getfullargspec(fit).varkw):
         return []
-    own = learner.get_params(deep=False)
-    if "regressor" in own:
-        return [LinearRegression() if own["regressor"] is None else own["regressor"]]
-    held = [own.get("estimator"), *(each for _, each in own.get("estimators", ()))]
+    parameters = learner.get_params(deep=False)
+    if "regressor" in parameters:
+        return [LinearRegression() if parameters["regressor"] is None else parameters["regressor"]]
+    held = [parameters.get("estimator"), *(each for _, each in parameters.get("estimators", ()))]
     return [each for each in held if hasattr(each, "fit")]

@@ -55,7 +55,9 @@ def by_likelihood(
         if len(y) == 1:
             of_observed = np.abs(columns[0] - (1 - y[0]))
         else:
-            of_observed = np.sum([own * each for own, each in zip(y, columns, strict=True)], axis=0)
+            of_observed = np.sum(
+                [is_class * each for is_class, each in zip(y, columns, strict=True)], axis=0
+            )
         gains.append(weights * np.log(np.maximum(of_observed, LEAST_PROBABILITY)))
     leads, final = _leads(gains, precision)
     return _with_first(

@@ -12,7 +12,7 @@ from mrformula.numerics.glm import centre_of, typical_dispersion
 from mrformula.numerics.newton import maximise
 from mrformula.solving.ceilings import Curve
 from mrformula.solving.constraints import Constraint, Side, System
-from mrformula.solving.solver import About, Solver
+from mrformula.solving.solver import FitSubject, Solver
 
 
 def least_squares(
@@ -45,7 +45,7 @@ def regress(
     y: Rowwise,
     fitted: Side,
     family: Family,
-    about: About,
+    subject: FitSubject,
     curve: Curve | None = None,
 ) -> Rowwise:
     """Every row's mean, by the GLM of y on a constant and `regressors`, bounded as a `curve`."""
@@ -68,18 +68,18 @@ def regress(
         warm_start["start"] = solve_each(whitening.T @ basis, constant @ basis[0])
 
     def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
-        own, weight = functions.of_members(active, size), members(weights, active, size)
-        eta = own.combine(np.broadcast_to(coef @ whitening.T, (len(active), own.size)))
+        design, weight = functions.of_members(active, size), members(weights, active, size)
+        eta = design.combine(np.broadcast_to(coef @ whitening.T, (len(active), design.size)))
         mean = family.mean(eta)
         multiplier = 1.0 if family.is_canonical else family.multiplier(eta, mean)[0]
         score = weight * multiplier * (members(response, active, size) - mean)
-        information = own.gram(weight * multiplier * family.slope(eta, mean))
-        return own.project(score) @ whitening, whitening.T @ information @ whitening
+        information = design.gram(weight * multiplier * family.slope(eta, mean))
+        return design.project(score) @ whitening, whitening.T @ information @ whitening
 
     # Without a canonical link this is Fisher's scoring, which needs a finer tolerance.
     dispersion = warm_start["dispersion"] * (1 if family.is_canonical else 1e-8)
     solution = maximise(derivatives, warm_start["start"], solver.tolerance(weights, dispersion))
-    solver.settle(warm_start, solution, about)
+    solver.settle(warm_start, solution, subject)
     stage = solver.stack.add(solution.coef @ whitening.T, whitening)
     eta = system.combination(stage)
     if stage.is_recorded:

@@ -60,56 +60,71 @@ def distributions(solver: Solver, step: FittedStep) -> list[Distribution]:
 
 
 def expected_coefficients(
-    solver: Solver, basis: Basis, law: Distribution, weights: Array, q: float, label: str
+    solver: Solver, basis: Basis, conditional: Distribution, weights: Array, q: float, label: str
 ) -> Array:
     """beta^k, at which x (q - F_k(x'beta)) averages zero."""
     warm_start = solver.warm_start()
     if not solver.is_refit:
-        spread = np.sqrt(law.dispersion * law.family.variance(law.mean))
-        guess = law.mean + np.clip(ndtri(q) * spread, _least_step(law), None)
+        spread = np.sqrt(conditional.dispersion * conditional.family.variance(conditional.mean))
+        guess = conditional.mean + np.clip(ndtri(q) * spread, _least_step(conditional), None)
         warm_start["start"] = solve_each(basis.gram(weights), basis.project(weights * guess))
         warm_start["spread"] = float(spread.mean())
     tolerance = solver.tolerance(weights, warm_start["spread"])
     solution = expected_quantile(
-        basis, law.family, law.mean, law.dispersion, weights, q, warm_start["start"], tolerance
+        basis,
+        conditional.family,
+        conditional.mean,
+        conditional.dispersion,
+        weights,
+        q,
+        warm_start["start"],
+        tolerance,
     )
     solver.settle(warm_start, solution, Subject(f"the quantile fit to {label}"))
     return solution.coef
 
 
-def _least_step(law: Distribution) -> Array | float:
+def _least_step(conditional: Distribution) -> Array | float:
     """Keeps the starting quantile of a positive distribution positive."""
-    return -np.inf if law.family.name == "gaussian" else -0.8 * law.mean
+    return -np.inf if conditional.family.name == "gaussian" else -0.8 * conditional.mean
 
 
 def quantile_constraint(
-    problem: Problem, solver: Solver, model: WorkingModel, law: Distribution, over: Side, q: float
+    problem: Problem,
+    solver: Solver,
+    model: WorkingModel,
+    conditional: Distribution,
+    over: Side,
+    q: float,
 ) -> Constraint:
     basis = problem.main.basis
-    on_rows = Distribution(law.family, law.mean[..., over.rows], law.dispersion)
+    on_rows = Distribution(
+        conditional.family, conditional.mean[..., over.rows], conditional.dispersion
+    )
     weights = solver.weights_on(over.rows, over.weights)
     coef = expected_coefficients(solver, basis.on(over.rows), on_rows, weights, q, model.label)
-    cdf = law.family.cdf(basis.combine(coef), law.mean, law.dispersion)
+    cdf = conditional.family.cdf(basis.combine(coef), conditional.mean, conditional.dispersion)
     return Constraint(model.label, q - cdf, basis, size=1.0, models=[model])
 
 
 def quantile_constraints(
-    step: FittedStep, laws: list[Distribution], over: Side, q: float, solver: Solver
+    step: FittedStep, conditionals: list[Distribution], over: Side, q: float, solver: Solver
 ) -> list[Constraint]:
-    pairs = zip(step.outcome, laws, strict=True)
+    pairs = zip(step.outcome, conditionals, strict=True)
     return [quantile_constraint(step.problem, solver, *pair, over, q) for pair in pairs]
 
 
 def weighted_quantile(
     problem: Problem, solver: Solver, rows: slice, weights: Rowwise | None, q: float
 ) -> Output:
-    basis, y, own = problem.main.basis.on(rows), problem.y[rows], solver.weights_on(rows, weights)
+    basis, y = problem.main.basis.on(rows), problem.y[rows]
+    fit_weights = solver.weights_on(rows, weights)
     warm_start = solver.warm_start()
     if basis.size == 1 and np.ptp(basis.columns) == 0:
-        coef = marginal_quantile(y, own, q)[:, None] / basis.columns[0, 0]
+        coef = marginal_quantile(y, fit_weights, q)[:, None] / basis.columns[0, 0]
     else:
-        own = np.where(solver.ok[:, None], own, np.nan)
-        coef = regression_quantile(basis, y, own, q, warm_start.get("start"))
+        fit_weights = np.where(solver.ok[:, None], fit_weights, np.nan)
+        coef = regression_quantile(basis, y, fit_weights, q, warm_start.get("start"))
     if not solver.is_refit:
         if not np.isfinite(coef).all():
             raise ConvergenceError(

@@ -39,7 +39,9 @@ class Subject:
 
 
 MAIN_MODEL = Subject("the main model")
-About = Subject | WorkingModel | None  # None for one of many partial fits, which raise no warning
+# What a warning about a fit names. None is for one of many partial fits, which raise no warning.
+FitSubject = Subject | WorkingModel | None
+About = FitSubject
 
 
 @dataclass(frozen=True)
@@ -178,25 +180,25 @@ class Solver:
 
     def weights_on(self, rows: slice | Array, weights: Rowwise | None = None) -> Array:
         """The case weights on `rows`, times `weights`."""
-        own = (
+        case_weights = (
             self.case_weights[:, rows]
             if isinstance(rows, slice)
             else self.case_weights.take(rows, axis=1)
         )
-        return own if weights is None else own * value_of(weights)[..., rows]
+        return case_weights if weights is None else case_weights * value_of(weights)[..., rows]
 
     def tolerance(self, weights: Array, dispersion: float = 1.0) -> Tolerance:
         return Tolerance(dispersion * weights.sum(axis=1), REFIT_ERROR if self.is_warm else 0.0)
 
-    def settle(self, warm_start: WarmStart, solution: Solution, about: About) -> bool:
+    def settle(self, warm_start: WarmStart, solution: Solution, subject: FitSubject) -> bool:
         """Note whether a solution converged. A refit fails only where the full fit did not."""
         if self.is_refit:
             self.ok &= solution.converged | (not warm_start["converged"])
             return True
         warm_start["converged"] = bool(solution.converged[0])
         warm_start.update(cold=warm_start.get("start"), start=solution.coef)
-        if about and not warm_start["converged"]:
-            self.log.unconverged.append(about)
+        if subject and not warm_start["converged"]:
+            self.log.unconverged.append(subject)
         return warm_start["converged"]
 
     def glm(
@@ -206,7 +208,7 @@ class Solver:
         rows: slice = ALL,
         weights: Rowwise | None = None,
         *,
-        about: About = None,
+        about: FitSubject = None,
         within: Array | None = None,
     ) -> FittedGLM:
         """Solve sum_i c_i weights_i x_i D_i (y_i - mu_i) = 0 over `rows`.
@@ -218,9 +220,9 @@ class Solver:
             used = model.on(rows)
         else:
             used = self.warm_starts[self._step]["model"] if self.is_refit else model.at(within)
-        own = self.weights_on(chosen, weights)
+        fit_weights = self.weights_on(chosen, weights)
         coef, converged, separated = self.glm_coefficients(
-            used, value_of(y)[..., chosen], own, about
+            used, value_of(y)[..., chosen], fit_weights, about
         )
         if within is not None and not self.is_refit:
             self.latest_warm_start["model"] = used
@@ -231,10 +233,10 @@ class Solver:
         return fit
 
     def glm_coefficients(
-        self, model: Linear, y: Array, weights: Array, about: About
+        self, model: Linear, y: Array, weights: Array, subject: FitSubject
     ) -> tuple[Array, bool, bool]:
         """The coefficients, and whether the full fit converged and was separated."""
-        warm_start, is_reported = self.warm_start(), about == MAIN_MODEL
+        warm_start, is_reported = self.warm_start(), subject == MAIN_MODEL
         if not self.is_refit:
             warm_start["dispersion"] = typical_dispersion(model.family, y.ravel(), weights[0])
             warm_start["start"] = starting_values(model, y.ravel(), weights[0])
@@ -245,15 +247,15 @@ class Solver:
         elif self.is_warm and is_reported and can_separate:
             tolerance = replace(tolerance, share=REFIT_ERROR_TO_SEE_SEPARATION)
         solution = fit_glm(model, y, weights, warm_start["start"], tolerance)
-        converged = self.settle(warm_start, solution, about)
+        converged = self.settle(warm_start, solution, subject)
 
         if not self.is_refit:
             drifting = is_drifting(model.basis, solution.last_step, weights)[0]
             warm_start["separated"] = bool(converged and can_separate and drifting)
-            if about and warm_start["separated"]:
-                self.log.separated.append(about)
+            if subject and warm_start["separated"]:
+                self.log.separated.append(subject)
             if not converged and not solution.last_step.any():
-                label = about.label if about else "a candidate"
+                label = subject.label if subject else "a candidate"
                 raise ConvergenceError(
                     f"No coefficients keep the means of {label} inside the range "
                     f"of its family ({model.family}). Use the log link, or the family's default."

@@ -38,9 +38,9 @@ class Tangent:
             self._predictors.append((key.basis, slice(start, start + key.basis.size)))
         self._values = [value_of(each) for each in values]
         self._slopes = [np.zeros((len(keys), self._weights.size)) for _ in values]
-        for table, own in zip(self._slopes, slopes, strict=True):
+        for table, by_predictor in zip(self._slopes, slopes, strict=True):
             for place, key in enumerate(keys):
-                table[place] = own.get(key, 0.0)
+                table[place] = by_predictor.get(key, 0.0)
 
     def at(self, solver: Solver) -> list[Rowwise]:
         """The values under the solver's case weights."""

@@ -17,7 +17,7 @@ from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.solving.ceilings import Curve
 from mrformula.solving.learners import assign_folds, cross_fit
-from mrformula.solving.solver import About, FittedGLM, ModelReport, Solver
+from mrformula.solving.solver import FitSubject, FittedGLM, ModelReport, Solver
 
 CERTAIN = 1e-3  # a probability this near 0 or 1
 
@@ -50,18 +50,20 @@ def predict(
 
     A fit on part of the sample (`is_partial`) is one of many, so its troubles raise no warning.
     """
-    about = None if is_partial else model
+    subject = None if is_partial else model
     if model.linear is None:
         known = model.known
         fitted = list(known[-len(target.columns) :]) if known is not None else None
         columns = fitted or _learn(problem, solver, model, target, weights)
         return reported(solver, model, target, columns, None)
     if len(target.columns) > 1:
-        return reported(solver, model, target, *multinomial(solver, model, target, weights, about))
+        return reported(
+            solver, model, target, *multinomial(solver, model, target, weights, subject)
+        )
     (y,) = target.columns
     within = np.flatnonzero(value_of(weights)) if is_partial and weights is not None else None
     if not solver.skips("is_aside"):
-        fit = solver.glm(model.linear, y, target.fitted, weights, about=about, within=within)
+        fit = solver.glm(model.linear, y, target.fitted, weights, about=subject, within=within)
         if model.role not in PROPENSITIES:
             eta = _curve(problem, model, target).bounded(solver, fit.eta, weights)
             return reported(solver, model, target, [dual.mean_at(model.family, eta)], fit)
@@ -71,7 +73,7 @@ def predict(
             return reported(solver, model, target, [fit.mean], fit)
         solver.latest_warm_start["is_aside"] = True
         reported(solver, model, target, [fit.mean], fit)
-        if about:
+        if subject:
             n_gaps = int((value_of(y)[..., target.fitted] == 0).sum())
             reason = "it tells the few gaps from the other rows perfectly"
             solver.log.set_model_aside(model, reason, n_gaps)
@@ -151,19 +153,27 @@ def _learn(
 
 
 def multinomial(
-    solver: Solver, model: WorkingModel, target: Target, weights: Rowwise | None, about: About
+    solver: Solver,
+    model: WorkingModel,
+    target: Target,
+    weights: Rowwise | None,
+    subject: FitSubject,
 ) -> tuple[list[Rowwise], FittedGLM]:
     assert model.linear is not None
     basis, classes, warm_start = model.linear.basis, np.array(target.columns), solver.warm_start()
-    own = solver.weights_on(target.fitted, weights)
+    fit_weights = solver.weights_on(target.fitted, weights)
     start = warm_start.setdefault("start", np.zeros((1, (len(classes) - 1) * basis.size)))
     used = basis.on(target.fitted)
-    solution = fit_multinomial(used, classes[:, target.fitted], own, start, solver.tolerance(own))
-    converged = solver.settle(warm_start, solution, about)
+    solution = fit_multinomial(
+        used, classes[:, target.fitted], fit_weights, start, solver.tolerance(fit_weights)
+    )
+    converged = solver.settle(warm_start, solution, subject)
     steps = solution.last_step[0].reshape(-1, basis.size)
-    separated = converged and not solver.is_refit and bool(is_drifting(used, steps, own).any())
-    if separated and about:
-        solver.log.separated.append(about)
+    separated = (
+        converged and not solver.is_refit and bool(is_drifting(used, steps, fit_weights).any())
+    )
+    if separated and subject:
+        solver.log.separated.append(subject)
 
     stage = solver.stack.add(solution.coef)
     spans = [slice(a * basis.size, (a + 1) * basis.size) for a in range(len(classes) - 1)]
