@@ -16,10 +16,10 @@ _PRODUCTS = (("*", "/"), ("%in%",), (":",))
 
 def distinct(terms: Iterable[Term]) -> list[Term]:
     """Each term once, as first spelt: a:b is b:a, and a:a is a."""
-    found: dict[frozenset[Expression], Term] = {}
+    first_spellings: dict[frozenset[Expression], Term] = {}
     for term in terms:
-        found.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
-    return list(found.values())
+        first_spellings.setdefault(frozenset(term), tuple(dict.fromkeys(term)))
+    return list(first_spellings.values())
 
 
 def _crossed(left: list[Term], right: list[Term]) -> list[Term]:

@@ -53,15 +53,15 @@ class Encoding:
 
     def apply(self, table: Table, user: str) -> Matrix:
         evaluator = Evaluator(table, user)
-        values = {each: evaluator.apply(each, memory) for each, memory in self.memories.items()}
+        values = {each: evaluator.apply(each, state) for each, state in self.memories.items()}
         coded = _coded(self.terms, values, len(table), self.engine, user)
         return Matrix(coded.columns, _offset(self.offsets, values))
 
     def gaps(self, table: Table, user: str) -> Array:
         """The rows in which a gap leaves some column undefined."""
         evaluator = Evaluator(table, user)
-        found = (evaluator.gaps(each, memory) for each, memory in self.memories.items())
-        masks = [rows for by_variable in found for rows in by_variable.values()]
+        gaps = (evaluator.gaps(each, state) for each, state in self.memories.items())
+        masks = [rows for by_variable in gaps for rows in by_variable.values()]
         return np.any([np.zeros(len(table), dtype=bool), *masks], axis=0)
 
 
@@ -76,7 +76,7 @@ def encode(formula: Formula, table: Table, engine: str, user: str) -> tuple[Enco
             "leave it out: the constant is added for you."
         )
     _check_size(formula, values, user)
-    factors = {each for each, found in values.items() if isinstance(found, Levels)}
+    factors = {each for each, value in values.items() if isinstance(value, Levels)}
     refuse_missing_margins(formula, factors, user)
     terms = _in_coding_order(formula.terms, values)
     coded = _coded(terms, values, len(table), engine, user)
@@ -159,7 +159,7 @@ def _offset(
 def depends_on_other_rows(encoding: Encoding, table: Table, user: str) -> list[str]:
     """Expressions such as I(x - x.mean()), whose value for a row changes with its company."""
     culprits = []
-    for expression, memory in encoding.memories.items():
+    for expression, state in encoding.memories.items():
         if expression.is_column:
             continue
         whole = Evaluator(table, user).learn(expression)[0]
@@ -168,7 +168,7 @@ def depends_on_other_rows(encoding: Encoding, table: Table, user: str) -> list[s
         for row in {int(first.argmin()), int(first.argmax()), len(first) // 2}:
             alone = Evaluator(Table(table.frame.iloc[[row]], table.namespace), user)
             try:
-                value = alone.apply(expression, memory)
+                value = alone.apply(expression, state)
             except MRFormulaError:
                 value = np.array(np.nan)
             value = value.codes if isinstance(value, Levels) else value

@@ -54,13 +54,13 @@ class TermState:
 
 
 class Run:
-    """One evaluation. It learns, unless it is given the memory of an earlier one."""
+    """One evaluation. It learns, unless it is given the state of an earlier one."""
 
     def __init__(
-        self, table: Table, user: str, expression: Expression, memory: TermState | None
+        self, table: Table, user: str, expression: Expression, term_state: TermState | None
     ) -> None:
         self.table, self.user, self.expression = table, user, expression
-        self.is_learning, self.memory = memory is None, memory or TermState()
+        self.is_learning, self.term_state = term_state is None, term_state or TermState()
         self.unmet: Unmet = []
         self.gaps = {
             name: rows for name in expression.variables if (rows := table.gaps(name, user)).any()
@@ -93,8 +93,8 @@ class Run:
         return values
 
     def _gaps_among(self, undefined: Array) -> dict[str, Array]:
-        found = {name: rows & undefined for name, rows in self.gaps.items()}
-        return {name: rows for name, rows in found.items() if rows.any()}
+        harmful = {name: rows & undefined for name, rows in self.gaps.items()}
+        return {name: rows for name, rows in harmful.items() if rows.any()}
 
     def _refuse_infinities(self) -> None:
         if re.search(r"is_?(in)?finite", self.expression.code):
@@ -148,7 +148,7 @@ class Run:
         )
 
     def _column(self, name: str) -> pd.Series:
-        column, readings = self.table.column(name, self.user), self.memory.readings
+        column, readings = self.table.column(name, self.user), self.term_state.readings
         if self.is_learning:
             readings[name] = reading_of(column)
         elif name in readings:
@@ -173,8 +173,8 @@ class Run:
         return result
 
     def _names(self, callers: dict[str, Any]) -> dict[str, Any]:
-        states = self._in_turn(self.memory.states)
-        remembered = self._in_turn(self.memory.remembered)
+        states = self._in_turn(self.term_state.states)
+        remembered = self._in_turn(self.term_state.remembered)
         names = {**STATELESS, **engines.CONTRASTS, **operations(self.unmet)}
         for functions, kept in ((STATEFUL, states), (REMEMBERING, remembered)):
             names |= {name: partial(_with_state, call, kept) for name, call in functions.items()}
@@ -206,7 +206,7 @@ class Run:
             if np.ndim(column) == 2:
                 return np.asarray(column, dtype=float)
             column = column if expression.is_column else tidy(pd.Series(column))
-            if (column.dtype == float or time_kind(column)) and self.memory.levels is None:
+            if (column.dtype == float or time_kind(column)) and self.term_state.levels is None:
                 return as_numbers(column)
             if self.is_learning:
                 _refuse_as_levels(column, expression.name)
@@ -248,7 +248,7 @@ def _patsy_transform(function: Any, *args: Any, _state: dict[str, Any], **kwargs
 @dataclass(frozen=True)
 class Learnt:
     values: Values
-    memory: TermState
+    term_state: TermState
     unmet: Unmet
 
 
@@ -261,7 +261,7 @@ class Evaluator:
     def learn(self, expression: Expression) -> tuple[Values, TermState]:
         """The expression's values, with splines, scalings and levels built on these rows."""
         learnt = self.learnt(expression)
-        return learnt.values, learnt.memory
+        return learnt.values, learnt.term_state
 
     def learnt(self, expression: Expression) -> Learnt:
         if expression not in self.table.evaluated:
@@ -275,47 +275,49 @@ class Evaluator:
             rows = self.filled_rows(expression)
             seen = self._where_seen(expression, rows).learnt(_plain(expression))
             fill = None if isinstance(seen.values, Levels) else np.asarray(seen.values.mean(axis=0))
-            memory = replace(seen.memory, fill=fill)
-            return Learnt(_spread(seen.values, rows, memory), memory, seen.unmet)
+            term_state = replace(seen.term_state, fill=fill)
+            return Learnt(_spread(seen.values, rows, term_state), term_state, seen.unmet)
         if (kept := self.table.bases.get(expression)) is not None:
             return Learnt(self.apply(expression, kept), kept, [])
         run = Run(self.table, self.user, expression, None)
         values = run.defined_values()
         if isinstance(values, Levels):
-            run.memory.levels = values.levels
-        return Learnt(values, run.memory, run.unmet)
+            run.term_state.levels = values.levels
+        return Learnt(values, run.term_state, run.unmet)
 
-    def apply(self, expression: Expression, memory: TermState) -> Values:
+    def apply(self, expression: Expression, term_state: TermState) -> Values:
         """The expression's values, with the splines, scalings and levels of an earlier table."""
         if isinstance(expression, Undefined):
             return self.filled_rows(expression).astype(float)
         if isinstance(expression, Filled):
             rows = self.filled_rows(expression)
-            seen = self._where_seen(expression, rows).apply(_plain(expression), memory)
-            return _spread(seen, rows, memory)
-        values = Run(self.table, self.user, expression, memory).defined_values()
+            seen = self._where_seen(expression, rows).apply(_plain(expression), term_state)
+            return _spread(seen, rows, term_state)
+        values = Run(self.table, self.user, expression, term_state).defined_values()
         if not isinstance(values, Levels):  # a run makes a factor of whatever was one in the fit
             return values
-        if memory.levels is None:
+        if term_state.levels is None:
             raise DataError(
                 f"{expression.name!r} was numeric in the fit but holds {listing(values.levels, 3)} "
                 "here. Convert it to numbers."
             )
-        found, known = spelt_as(values.levels, memory.levels), set(memory.levels)
-        if unseen := [level for level in found if level not in known]:
-            rows = np.array([level not in known for level in found])[values.codes]
+        spelt, known = spelt_as(values.levels, term_state.levels), set(term_state.levels)
+        if unseen := [level for level in spelt if level not in known]:
+            rows = np.array([level not in known for level in spelt])[values.codes]
             raise DataError(
                 f"{expression.name!r} has levels that the fit never saw ({listing(unseen)}) in "
-                f"{self.table.where(rows)}. Recode them to one of {listing(memory.levels)}."
+                f"{self.table.where(rows)}. Recode them to one of {listing(term_state.levels)}."
             )
-        return Levels(recode(values.codes, found, memory.levels), memory.levels, values.contrast)
+        return Levels(
+            recode(values.codes, spelt, term_state.levels), term_state.levels, values.contrast
+        )
 
-    def gaps(self, expression: Expression, memory: TermState | None = None) -> dict[str, Array]:
+    def gaps(self, expression: Expression, term_state: TermState | None = None) -> dict[str, Array]:
         """For each variable whose gaps leave the expression undefined, the rows where they do.
 
         is.na(x) and ifelse(is.na(x), 0, x) have none.
         """
-        return Run(self.table, self.user, expression, memory).harmful_gaps()
+        return Run(self.table, self.user, expression, term_state).harmful_gaps()
 
     def filled_rows(self, expression: Filled | Undefined) -> Array:
         gaps = self.gaps(_plain(expression))
@@ -335,7 +337,7 @@ def _plain(expression: Expression) -> Expression:
     return Expression(expression.code, expression.name, expression.variables)
 
 
-def _spread(seen: Values, filled: Array, memory: TermState) -> Values:
+def _spread(seen: Values, filled: Array, term_state: TermState) -> Values:
     """Values for all rows, from those of the rows that are not `filled`."""
     if isinstance(seen, Levels):
         levels = list(dict.fromkeys([*seen.levels, GAP_LEVEL]))
@@ -343,5 +345,5 @@ def _spread(seen: Values, filled: Array, memory: TermState) -> Values:
         codes[~filled] = seen.codes
         return Levels(codes, levels, seen.contrast)
     values = np.empty((len(filled), *seen.shape[1:]))
-    values[filled], values[~filled] = memory.fill, seen
+    values[filled], values[~filled] = term_state.fill, seen
     return values

@@ -23,7 +23,7 @@ def indicate(formula: Formula, table: Table, variables: Collection[str], user: s
     """
     evaluator = Evaluator(table, user)
     stand_ins = {each: _stand_ins(each, evaluator, variables) for each in formula.expressions}
-    if all(own == [each] for each, own in stand_ins.items()):
+    if all(replacements == [each] for each, replacements in stand_ins.items()):
         return formula
     terms = [*formula.rewritten(stand_ins.__getitem__).terms]
     terms += [(flag,) for each in formula.offsets for flag in stand_ins[each][1:]]
@@ -65,5 +65,5 @@ def columns_where_seen(formula: Formula, table: Table, engine: str, user: str) -
     encoding, matrix = encode(replace(indicated, terms=tuple(terms)), table, engine, user)
     for term, span in zip(encoding.terms, encoding.spans.values(), strict=True):
         matrix.columns[span, filled_rows(term, table, user)] = np.nan
-    found = dict(zip(encoding.names, matrix.columns, strict=True))
-    return found | {f"is.na({name})": table.gaps(name).astype(float) for name in gappy}
+    columns = dict(zip(encoding.names, matrix.columns, strict=True))
+    return columns | {f"is.na({name})": table.gaps(name).astype(float) for name in gappy}

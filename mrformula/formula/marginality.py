@@ -25,15 +25,15 @@ def refuse_missing_margins(formula: Formula, factors: Collection[Expression], us
     in_r: set[Piece] = set()
     needs_constant = () not in formula.terms
     for position, term in enumerate(terms):
-        own = sorted(term.intersection(factors), key=place.__getitem__)
+        categorical = sorted(term.intersection(factors), key=place.__getitem__)
         whole = [
             each
-            for each in own
+            for each in categorical
             if len(term) > 1 and not any(term - {each} <= earlier for earlier in terms[:position])
         ]
-        if own and needs_constant:  # R gives the first factor all its levels
-            whole, needs_constant = list({*whole, own[0]}), False
-        wanted.update(_pieces(term, own))
+        if categorical and needs_constant:  # R gives the first factor all its levels
+            whole, needs_constant = list({*whole, categorical[0]}), False
+        wanted.update(_pieces(term, categorical))
         in_r.update(_pieces(term, whole))
     if lost := sorted(sorted(place[each] for each in piece) for piece in wanted - in_r):
         margins = (":".join(formula.factors[j].name for j in piece) or "1" for piece in lost)

@@ -138,10 +138,10 @@ def factorise(column: pd.Series) -> tuple[Array, list[Any]]:
     return codes, [plain_level(level) for level in uniques]
 
 
-def recode(codes: Array, found: Sequence[Any], levels: Sequence[Any]) -> Array:
-    """Codes into `found` as codes into `levels`; gaps stay -1."""
+def recode(codes: Array, old_levels: Sequence[Any], levels: Sequence[Any]) -> Array:
+    """Codes into `old_levels` as codes into `levels`; gaps stay -1."""
     position = {level: place for place, level in enumerate(levels)}
-    return np.array([*(position[level] for level in found), -1])[codes]
+    return np.array([*(position[level] for level in old_levels), -1])[codes]
 
 
 def spelt_as(named: Iterable[Any], levels: Sequence[Any]) -> list[Any]:

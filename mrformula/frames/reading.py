@@ -36,9 +36,9 @@ def read_as(column: pd.Series, reading: Reading, name: str) -> pd.Series:
         column = tidy(column.astype(object))
     if kind in ("date", "duration"):
         return _with_units(column, reading, name)
-    if found := time_kind(column):
+    if times := time_kind(column):
         raise DataError(
-            f"{name!r} holds {found}s here, but did not in the fit. Convert it as you did there."
+            f"{name!r} holds {times}s here, but did not in the fit. Convert it as you did there."
         )
     return column.astype(float) if kind == "number" and column.dtype == bool else column
 
@@ -46,17 +46,17 @@ def read_as(column: pd.Series, reading: Reading, name: str) -> pd.Series:
 def _with_levels(column: pd.Series, reading: Reading, name: str) -> pd.Series:
     if reading_of(column) == reading:
         return column
-    codes, found = factorise(column)
+    codes, occurring = factorise(column)
     known = reading["levels"]
-    found, present = spelt_as(found, known), set(known)
-    unseen = [level for level in dict.fromkeys(found) if level not in present]
+    occurring, present = spelt_as(occurring, known), set(known)
+    unseen = [level for level in dict.fromkeys(occurring) if level not in present]
     if unseen and reading["ordered"]:
         raise DataError(
             f"{name!r} has levels that the fit never saw ({listing(unseen)}), and they have no "
             f"place in its order. Recode them to one of {listing(known)}."
         )
     levels = [*known, *unseen]
-    codes = recode(codes, found, levels)
+    codes = recode(codes, occurring, levels)
     return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=reading["ordered"]))
 
 

@@ -88,11 +88,11 @@ class Builder:
         return {
             expression.variables[0]
             for built in self._built.values()
-            for expression, memory in built.encoding.memories.items()
-            if memory.levels is not None
+            for expression, state in built.encoding.memories.items()
+            if state.levels is not None
             and len(expression.variables) == 1
-            and not isinstance(memory.levels[0], bool)
-            and len(memory.levels) == self.table.column(expression.variables[0]).nunique()
+            and not isinstance(state.levels[0], bool)
+            and len(state.levels) == self.table.column(expression.variables[0]).nunique()
         }
 
     def main(self, built: Built, family: Family, complete: slice) -> tuple[Linear, Rotation]:
@@ -114,8 +114,17 @@ class Builder:
 
     def working_model(self, parsed: Parsed, setting: Setting) -> WorkingModel:
         label = parsed.label + ("" if setting.arm is None else f" in arm {setting.arm!r}")
-        about = parsed.role, parsed.number, parsed.name, parsed.text, label, parsed.family
-        model = partial(WorkingModel, *about, setting.arm, title=parsed.label)
+        model = partial(
+            WorkingModel,
+            role=parsed.role,
+            number=parsed.number,
+            name=parsed.name,
+            text=parsed.text,
+            label=label,
+            family=parsed.family,
+            level=setting.arm,
+            title=parsed.label,
+        )
         if parsed.formula is None:
             return model(known=self._known(parsed))
         built = self.build(parsed.formula, parsed.label)
@@ -163,19 +172,19 @@ class Builder:
                 )
 
     def _offset(self, built: Built, with_argument: bool) -> Array | None:
-        own = built.matrix.offset
+        in_formula = built.matrix.offset
         if self.offset is None or not with_argument:
-            return own
-        return self.offset if own is None else own + self.offset
+            return in_formula
+        return self.offset if in_formula is None else in_formula + self.offset
 
     def check_offset(self, parsed: Parsed, built: Built) -> None:
         """An outcome model without the exposure is wrong whatever its covariates."""
         left_out = [each.name for each in parsed.offsets_left_out]
         if self.offset is not None and not parsed.inherits_offset:
-            own = [self.table.column(name) for name in parsed.variables]
+            columns = [self.table.column(name) for name in parsed.variables]
             offset = self.rows.offset
             assert offset is not None
-            if np.ptp(offset) > 0 and not any(_orders_alike(each, offset) for each in own):
+            if np.ptp(offset) > 0 and not any(_orders_alike(each, offset) for each in columns):
                 left_out += [] if built.matrix.offset is not None else ["offset="]
         if left_out:
             self.rows.caution(
@@ -190,8 +199,8 @@ class Builder:
         member = np.full(len(self.table), self.order[setting.fitted.start])
         treated = self.table.column(setting.treatment).array.take(member)
         matrix = built.encoding.apply(self.table.assign({setting.treatment: treated}), label)
-        own = self.order[setting.fitted]
-        if not np.allclose(matrix.columns[:, own], built.matrix.columns[:, setting.fitted]):
+        in_arm = self.order[setting.fitted]
+        if not np.allclose(matrix.columns[:, in_arm], built.matrix.columns[:, setting.fitted]):
             raise FormulaError(
                 f"{label} uses {setting.treatment!r}, which defines the arms and varies within "
                 "this one, so other arms' rows have no value of it to be predicted at. Remove it."
@@ -236,9 +245,10 @@ class Builder:
             return built
         is_propensity = parsed.role in PROPENSITIES
         responds = self.responds if is_propensity else indicator(setting.fitted, len(filled)) > 0
-        own = columns[:, setting.predicted], filled[setting.predicted], responds[setting.predicted]
-        unseen = unseen_indicators(*own)
-        if not unseen.any() or (is_propensity and not strains_weights(own[0], unseen, own[2])):
+        rows = setting.predicted
+        design, responds = columns[:, rows], responds[rows]
+        unseen = unseen_indicators(design, filled[rows], responds)
+        if not unseen.any() or (is_propensity and not strains_weights(design, unseen, responds)):
             return built
         names = np.array(built.encoding.names)
         self._leave_out(names[unseen].tolist(), label)

@@ -46,8 +46,8 @@ def _with_blanks(
 
     A gap in a measurement, or in a variable such as sex, is a value that is not known.
     """
-    column, own = table.column(name, "subset="), re.escape(Expression.of_column(name).code)
-    if re.search(rf"{own} [=!<>]=? -?[\d.]", condition.code):
+    column, pattern = table.column(name, "subset="), re.escape(Expression.of_column(name).code)
+    if re.search(rf"{pattern} [=!<>]=? -?[\d.]", condition.code):
         refuse_numbers_as_text(column, name)  # or the evaluator would blame the gaps
     if not column.hasnans:
         return condition, table
@@ -60,7 +60,7 @@ def _with_blanks(
         return condition, table
     # Only comparisons read the blanks, so is.na() still finds the gaps.
     stand_in = f"{name} or a blank"
-    compared = rf"{own}(?= [=!<>]=? )|(?<=[=<>] ){own}"
+    compared = rf"{pattern}(?= [=!<>]=? )|(?<=[=<>] ){pattern}"
     code = re.sub(compared, lambda _: Expression.of_column(stand_in).code, condition.code)
     condition = replace(condition, code=code, variables=(*condition.variables, stand_in))
     return condition, table.assign({stand_in: filled.to_numpy()})

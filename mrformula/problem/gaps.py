@@ -64,11 +64,11 @@ class Needs:
     @property
     def variables(self) -> list[str]:
         """Every column that is read, the response's first."""
-        expressions = (each for _, own, _ in self._uses() for each in own)
+        expressions = (each for _, used, _ in self._uses() for each in used)
         return list(dict.fromkeys(name for each in expressions for name in each.variables))
 
     def gaps(self, table: Table) -> dict[str, Gap]:
-        found: dict[str, Gap] = {}
+        by_variable: dict[str, Gap] = {}
         for user, expressions, remedy in self._uses():
             for expression in expressions:
                 if all(name in self.exempt for name in expression.variables):
@@ -76,8 +76,8 @@ class Needs:
                 for name, rows in Evaluator(table, user).gaps(expression).items():
                     gap = Gap(rows, [user], remedy)
                     if name not in self.exempt:
-                        found[name] = found[name] | gap if name in found else gap
-        return found
+                        by_variable[name] = by_variable[name] | gap if name in by_variable else gap
+        return by_variable
 
 
 def refuse_gaps(gaps: Mapping[str, Gap], table: Table, missing: Missing) -> None:

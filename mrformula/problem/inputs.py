@@ -74,19 +74,21 @@ class Inputs:
 
     def with_bases(self, memories: Mapping[Expression, TermState]) -> Inputs:
         """For compiling a saved fit again: the first release's splines are not today's."""
-        older = {each: own for each, own in memories.items() if own.states and not own.readings}
+        older = {
+            each: state for each, state in memories.items() if state.states and not state.readings
+        }
         return replace(self, bases=older)
 
     def of_rows(self, chosen: Array) -> Inputs:
         """Some rows, with the per-row arguments that a task reads itself."""
-        own = {name: self.per_row[name] for name in OF_THE_TASK if name in self.per_row}
-        if "groups" in own and "strata" in self.per_row:
-            units = within(self.per_row["strata"], own["groups"])
-            if own["groups"].nunique() <= units.max():  # its labels recur in other strata
-                own["groups"] = pd.Series(units)
-        own = {name: column[chosen].reset_index(drop=True) for name, column in own.items()}
+        per_row = {name: self.per_row[name] for name in OF_THE_TASK if name in self.per_row}
+        if "groups" in per_row and "strata" in self.per_row:
+            units = within(self.per_row["strata"], per_row["groups"])
+            if per_row["groups"].nunique() <= units.max():  # its labels recur in other strata
+                per_row["groups"] = pd.Series(units)
+        per_row = {name: column[chosen].reset_index(drop=True) for name, column in per_row.items()}
         frame = self.frame if chosen.all() else self.frame.iloc[np.flatnonzero(chosen)]
-        return replace(self, frame=frame, per_row=own)
+        return replace(self, frame=frame, per_row=per_row)
 
     def table(self) -> Table:
         return Table(self.frame, self.namespace, self.bases)

@@ -48,10 +48,10 @@ def response_variables(formula: Formula, table: Table) -> list[str]:
     if not response.variables:
         Evaluator(table, "the response").learn(response)  # names a misspelt column
         raise FormulaError(f"The response {response.name!r} must be computed from columns of data.")
-    own = [name for name in response.variables if name not in formula.variables]
-    if not own:
+    exclusive = [name for name in response.variables if name not in formula.variables]
+    if not exclusive:
         raise FormulaError(f"{formula.text!r} has its response on both sides. Remove it from one.")
-    return [name for name in own if table.gaps(name, "the response").any()] or own[:1]
+    return [name for name in exclusive if table.gaps(name, "the response").any()] or exclusive[:1]
 
 
 def has_many_levels(formula: str, table: Table) -> bool:
@@ -62,8 +62,8 @@ def has_many_levels(formula: str, table: Table) -> bool:
             return False
         observed = ~np.any([table.gaps(name) for name in response.variables], axis=0)
         if response.variables and observed.any():
-            found = Evaluator(table.take(observed), "the response").learn(response)[0]
-            return isinstance(found, Levels) and len(found.levels) > 2
+            evaluated = Evaluator(table.take(observed), "the response").learn(response)[0]
+            return isinstance(evaluated, Levels) and len(evaluated.levels) > 2
     return False
 
 
@@ -128,16 +128,20 @@ def read_response(
         _refuse_gaps_as_text(table, name)
     used = table.only(expression.variables)
     try:
-        found = Evaluator(used.take(observed), user).learn(expression)[0]
+        evaluated = Evaluator(used.take(observed), user).learn(expression)[0]
     except FormulaError:
         # Again with every column, so that the message can offer the one that was meant.
-        found = Evaluator(table.take(observed), user).learn(expression)[0]
+        evaluated = Evaluator(table.take(observed), user).learn(expression)[0]
     levels, categories = None, []
-    if isinstance(found, Levels) and family is MULTINOMIAL and len(found.levels) <= MOST_LEVELS:
-        categories, found = found.levels, found.codes
-    elif isinstance(found, Levels):
-        levels = _two_levels(expression.name, found.levels, family)
-        found = recode(found.codes, found.levels, levels)
+    if (
+        isinstance(evaluated, Levels)
+        and family is MULTINOMIAL
+        and len(evaluated.levels) <= MOST_LEVELS
+    ):
+        categories, evaluated = evaluated.levels, evaluated.codes
+    elif isinstance(evaluated, Levels):
+        levels = _two_levels(expression.name, evaluated.levels, family)
+        evaluated = recode(evaluated.codes, evaluated.levels, levels)
     if is_counts(expression):
         if family.name != "binomial" or not weighs_trials:
             needs = "is not available here" if not weighs_trials else 'needs family="binomial"'
@@ -145,17 +149,17 @@ def read_response(
                 f"{expression.name!r} is read as successes and failures, which {needs}. For the "
                 "proportion, write I(k / n), and pass weights= to count each trial."
             )
-        found = found[:, 0] / found.sum(axis=1)
-    if found.size != len(found):
+        evaluated = evaluated[:, 0] / evaluated.sum(axis=1)
+    if evaluated.size != len(evaluated):
         raise FormulaError(f"{expression.name!r} has several columns. Give one response.")
     values = np.full(len(table), np.nan)
-    values[observed] = found.ravel()
-    if np.ptp(found) == 0:
+    values[observed] = evaluated.ravel()
+    if np.ptp(evaluated) == 0:
         raise DataError(
             f"{expression.name!r} has the same value in all {observed.sum()} rows where it is "
             "observed, so there is nothing to model. Check the column."
         )
-    if np.abs(found).max() > 1e100:
+    if np.abs(evaluated).max() > 1e100:
         raise DataError(f"{expression.name!r} is too large to compute with. Rescale it.")
     return Response(expression.name, values, levels, categories)
 

@@ -38,19 +38,19 @@ class Factor:
 
     def coded(self) -> tuple[Array, list[Any]]:
         """Codes, and the levels that occur."""
-        codes, found = factorise(self.column)
+        codes, occurring = factorise(self.column)
         if self.column.dtype == float:  # R keeps 15 digits, so 0.1 + 0.2 is the level 0.3
-            first = {as_text(level): level for level in reversed(found)}
-            merged = [first[as_text(level)] for level in found]
-            found = list(dict.fromkeys(merged))
-            codes = recode(codes, merged, found)
+            first = {as_text(level): level for level in reversed(occurring)}
+            merged = [first[as_text(level)] for level in occurring]
+            occurring = list(dict.fromkeys(merged))
+            codes = recode(codes, merged, occurring)
         if self.levels is None:
-            return codes, found
-        listed, present = dict.fromkeys(levels_named(self.levels, found)), set(found)
-        if unlisted := [level for level in found if level not in listed]:
+            return codes, occurring
+        listed, present = dict.fromkeys(levels_named(self.levels, occurring)), set(occurring)
+        if unlisted := [level for level in occurring if level not in listed]:
             raise ValueError(f"levels= leaves out {listing(unlisted)}")
         levels = [level for level in listed if level in present]
-        return recode(codes, found, levels), levels
+        return recode(codes, occurring, levels), levels
 
     def all_levels(self, *, order_matters: bool = True) -> list[Any]:
         """The levels, with any that no row has."""
@@ -65,11 +65,11 @@ class Factor:
         return with_first(levels, self.reference) if is_moved else levels
 
     def codes_in(self, levels: list[Any]) -> Array:
-        codes, found = factorise(self.column)
-        found, known = levels_named(found, levels), set(levels)
-        if unseen := [level for level in found if level not in known]:
+        codes, occurring = factorise(self.column)
+        occurring, known = levels_named(occurring, levels), set(levels)
+        if unseen := [level for level in occurring if level not in known]:
             raise ValueError(f"the fit never saw {listing(unseen)}; it had {listing(levels)}")
-        return recode(codes, found, levels)
+        return recode(codes, occurring, levels)
 
 
 def levels_named(named: Iterable[Any], levels: Sequence[Any]) -> list[Any]:
@@ -206,7 +206,7 @@ def _interaction(*parts: Any, drop: bool = False, sep: str = ".") -> Factor:
     levels = [each.all_levels(order_matters=False) for each in factors]
     if prod(map(len, levels)) > MOST_CELLS:
         raise ValueError("it has too many cells; cut() a continuous variable first")
-    codes = np.array([each.codes_in(own) for each, own in zip(factors, levels, strict=True)])
+    codes = np.array([each.codes_in(known) for each, known in zip(factors, levels, strict=True)])
     labels = [sep.join(map(as_text, reversed(cell))) for cell in product(*levels)]
     joint = np.ravel_multi_index(tuple(codes), list(map(len, levels)), mode="clip")
     made = labelled(np.where((codes < 0).any(axis=0), -1, joint), labels)

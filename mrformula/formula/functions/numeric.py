@@ -124,8 +124,8 @@ def quantile(
         if type != 7 and type not in _QUANTILE_TYPES:
             raise ValueError(f"type={type} is not available; leave it out")
         method: Any = _QUANTILE_TYPES.get(type)
-        found = partial(np.quantile, method=method) if method else quantiles
-        _state["quantiles"] = np.asarray(found(values, np.minimum(probs, 1)))
+        quantiles_of = partial(np.quantile, method=method) if method else quantiles
+        _state["quantiles"] = np.asarray(quantiles_of(values, np.minimum(probs, 1)))
     return _state["quantiles"][()]
 
 

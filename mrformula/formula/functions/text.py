@@ -20,8 +20,8 @@ def _each(x: Any, function: Callable[[str], Any] = str, gap: Any = np.nan) -> Ar
 
 
 def _holds(x: Any, test: Callable[[str], Any]) -> Any:
-    found = _each(x, lambda text: bool(test(text)))
-    return with_gaps(found.astype(bool), pd.isna(found))
+    answers = _each(x, lambda text: bool(test(text)))
+    return with_gaps(answers.astype(bool), pd.isna(answers))
 
 
 def _grepl(pattern: str, x: Any, ignore_case: bool = False, *, fixed: bool = False) -> Any:

@@ -79,8 +79,8 @@ def _find_interval(x: Any, vec: Any, *, left_open: bool = False) -> Array:
     values, breaks = as_numbers(x), np.atleast_1d(as_numbers(vec))
     if (np.diff(breaks) < 0).any():
         raise ValueError("the breaks must be sorted")
-    found = np.searchsorted(breaks, values, "left" if left_open else "right")
-    return np.where(np.isnan(values), np.nan, found)
+    intervals = np.searchsorted(breaks, values, "left" if left_open else "right")
+    return np.where(np.isnan(values), np.nan, intervals)
 
 
 def _cbind(*columns: Any, **named: Any) -> Array:
