@@ -66,9 +66,15 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
         n_refits < FEW_ROWS < sampling.n_units and linearity.is_far_from_linear(fit, runner)
     ):
         cautions.append(linearity.CAUTION)
-    found = Reweightings(start.changes, sampling.jackknife_variance, sampling.changes)
-    about = f"jackknife over {sampling}", n_refits, len(failed)
-    return Covariance(matrix, *about, cautions=cautions, reweightings=found)
+    reweightings = Reweightings(start.changes, sampling.jackknife_variance, sampling.changes)
+    return Covariance(
+        matrix=matrix,
+        description=f"jackknife over {sampling}",
+        n_refits=n_refits,
+        n_failed=len(failed),
+        cautions=cautions,
+        reweightings=reweightings,
+    )
 
 
 def _is_vast(fit: Fit) -> bool:
@@ -77,10 +83,10 @@ def _is_vast(fit: Fit) -> bool:
 
 def _by_one_step(fit: Fit, linear: Array) -> _Approximation | None:
     sampling = fit.problem.sampling
-    found = None if sampling.is_clustered or _is_vast(fit) else fit.one_step()
-    if found is None or not np.isfinite(found[0]).all():
+    one_step = None if sampling.is_clustered or _is_vast(fit) else fit.one_step()
+    if one_step is None or not np.isfinite(one_step[0]).all():
         return None
-    changes, leverage = sampling.changes(-found[0]), sampling.totals(found[1][None])[0]
+    changes, leverage = sampling.changes(-one_step[0]), sampling.totals(one_step[1][None])[0]
     coordinates = _coordinates(fit, changes)
     squares = (coordinates @ changes) ** 2
     # Beside a nearly redundant constraint, the step errs where it departs from the derivative.
@@ -110,10 +116,10 @@ def _reach(fit: Fit) -> Array | float:
             held = [scores(part).astype(np.float32) for part in parts]
             gram = np.sum([each @ each.T for each in held], axis=0, dtype=float)
             whitening = _whitening(gram, 1e-6).astype(np.float32)
-            found = np.concatenate([_squared_lengths(whitening @ each) for each in held])
+            distances = np.concatenate([_squared_lengths(whitening @ each) for each in held])
         else:
-            found = mahalanobis(sampling.totals(np.hstack(list(map(scores, parts)))))
-        reach = np.maximum(reach, found)
+            distances = mahalanobis(sampling.totals(np.hstack(list(map(scores, parts)))))
+        reach = np.maximum(reach, distances)
     return reach
 
 
@@ -169,9 +175,9 @@ def _ranks(values: Array) -> Array:
 def _correct(fit: Fit, runner: Runner, changes: Array, units: Array, refits: Array) -> Array:
     """Make the changes of each refit's units add up to its own. Gives which of them failed."""
     params, ok = _delete_each(fit, [units[refits == r] for r in range(refits.max() + 1)], runner)
-    own, is_failed = changes[:, units].T, ~ok[refits]
-    squares, gaps, totals = own**2 + 1e-300, params - fit.params, np.zeros_like(params)
-    np.subtract.at(gaps, refits, own)
+    approximations, is_failed = changes[:, units].T, ~ok[refits]
+    squares, gaps, totals = approximations**2 + 1e-300, params - fit.params, np.zeros_like(params)
+    np.subtract.at(gaps, refits, approximations)
     np.add.at(totals, refits, squares)
     corrections = squares / totals[refits] * gaps[refits]
     changes[:, units[~is_failed]] += corrections[~is_failed].T
@@ -202,10 +208,12 @@ def _remaining_error(
 
 def _coordinates(fit: Fit, changes: Array) -> Array:
     """The parameters and, so that contrasts are accurate too, their principal components."""
-    own, copies = np.eye(len(changes)), np.split(changes, fit.estimate.n_copies)
+    each_estimate, copies = np.eye(len(changes)), np.split(changes, fit.estimate.n_copies)
     if len(copies[0]) > MOST_COMBINED:
-        return own
-    return np.vstack([own, block_diag(*(_whitening(each @ each.T, 1e-8) for each in copies))])
+        return each_estimate
+    return np.vstack(
+        [each_estimate, block_diag(*(_whitening(each @ each.T, 1e-8) for each in copies))]
+    )
 
 
 def _largest_shares(fit: Fit, changes: Array) -> Array:
@@ -253,6 +261,6 @@ def _delete_each(
 
 def _deletions(sampling: Sampling, groups: list[Array], share: float, batch: slice) -> Array:
     weights = sampling.deletions(np.array([group[0] for group in groups[batch]]))
-    for own, group in zip(weights, groups[batch], strict=True):
-        own[group[1:]] = 0  # only rows share a refit
+    for refit_weights, group in zip(weights, groups[batch], strict=True):
+        refit_weights[group[1:]] = 0  # only rows share a refit
     return weights if share == 1 else share * weights + (1 - share) * sampling.weights

@@ -32,11 +32,11 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
             f"{n_failed} of {n_boot} bootstrap refits failed and are left out. They tend to be the "
             f"extreme ones, so the standard errors may be too small. {_remedy(fit)}"
         )
-    found = _reweightings(fit, resamples, params, ok, partial(_spread, sampling.inflation))
-    draws = params[ok] + (np.sqrt(sampling.inflation) - 1) * found.changes.T
+    reweightings = _reweightings(fit, resamples, params, ok, partial(_spread, sampling.inflation))
+    draws = params[ok] + (np.sqrt(sampling.inflation) - 1) * reweightings.changes.T
     description = f"{'' if sampling.clusters is None else 'rescaled '}bootstrap of {sampling}"
-    matrix = found.variance(found.changes)
-    return Covariance(matrix, description, n_boot, n_failed, draws, cautions, found)
+    matrix = reweightings.variance(reweightings.changes)
+    return Covariance(matrix, description, n_boot, n_failed, draws, cautions, reweightings)
 
 
 def _spread(inflation: float, changes: Array) -> Array:
@@ -89,6 +89,8 @@ def by_replicates(fit: Fit, sampling: Replicated, runner: Runner) -> Covariance:
             "simpler candidates."
         )
     scales = sampling.scales[ok] * sampling.scales.sum() / sampling.scales[ok].sum()
-    found = _reweightings(fit, replicates, params, ok, lambda changes: changes * scales @ changes.T)
-    matrix = found.variance(found.changes)
-    return Covariance(matrix, str(sampling), count, n_failed, None, cautions, found)
+    reweightings = _reweightings(
+        fit, replicates, params, ok, lambda changes: changes * scales @ changes.T
+    )
+    matrix = reweightings.variance(reweightings.changes)
+    return Covariance(matrix, str(sampling), count, n_failed, None, cautions, reweightings)

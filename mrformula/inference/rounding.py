@@ -23,19 +23,19 @@ def resolution(fit: Fit) -> Array:
     return np.concatenate(sizes)
 
 
-def without_rounding_error(fit: Fit, found: Covariance) -> Covariance:
+def without_rounding_error(fit: Fit, covariance: Covariance) -> Covariance:
     """A variance at the level of rounding is zero, which no test then divides by."""
-    is_real = ~(np.sqrt(np.abs(np.diag(found.matrix))) <= resolution(fit))
+    is_real = ~(np.sqrt(np.abs(np.diag(covariance.matrix))) <= resolution(fit))
     if is_real.all():
-        return found
+        return covariance
     caution = (
         f"{(~is_real).sum()} of the {len(is_real)} estimates do not vary from one sample to the "
         "next beyond rounding error, as with tied responses, an exact fit, or a baseline visit "
         "among the responses. Their standard errors are zero, and they have no test."
     )
-    matrix = found.matrix * np.outer(is_real, is_real)
-    others = found.cautions if is_real.any() else []
-    return replace(found, matrix=matrix, cautions=[*others, caution])
+    matrix = covariance.matrix * np.outer(is_real, is_real)
+    others = covariance.cautions if is_real.any() else []
+    return replace(covariance, matrix=matrix, cautions=[*others, caution])
 
 
 def rounded(fit: Fit, params: Array) -> Array:
@@ -51,17 +51,20 @@ def tied_share(fit: Fit, weights: Array) -> float:
     problem, largest = fit.problem, 0.0
     pairs = ((row, step) for row in weights for step in problem.steps)
     for output, (row, step) in zip(fit.estimate.outputs, pairs, strict=True):
-        y, own = problem.y[step.observed], row[step.observed]
+        y, seen_weights = problem.y[step.observed], row[step.observed]
         residuals = y - problem.main.on(step.observed).predictor(output.stage.coef)[0]
-        below = own[residuals < 0].sum()
+        below = seen_weights[residuals < 0].sum()
         # A response whose value many share makes ties, whether or not the fit passes through them.
         order = np.argsort(y)
-        typical = y[order][min(np.searchsorted(np.cumsum(own[order]), below), len(y) - 1)]
+        typical = y[order][min(np.searchsorted(np.cumsum(seen_weights[order]), below), len(y) - 1)]
         for is_tied, spared in (
             (np.abs(residuals) <= 1e-7 * y.std(), problem.main.basis.size),
             (y == typical, 1),
         ):
-            share = own[is_tied].sum()
-            if is_tied.sum() >= spared + FEWEST_TIES and share > np.sqrt(own @ own) / 2:
+            share = seen_weights[is_tied].sum()
+            if (
+                is_tied.sum() >= spared + FEWEST_TIES
+                and share > np.sqrt(seen_weights @ seen_weights) / 2
+            ):
                 largest = max(largest, float(share))
     return largest

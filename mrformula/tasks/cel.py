@@ -185,13 +185,13 @@ def _search(
 
     def residual(member: int, kernel: Kernel, *, with_slopes: bool = False) -> Residual:
         """(R / pi) (y - mu), less (R / pi - 1) (h - mu) if it is augmented."""
-        own = _of_member(equation, member, solver)
-        used = equation if with_slopes else own
+        of_member = _of_member(equation, member, solver)
+        used = equation if with_slopes else of_member
         assert used.weights is not None, "a method for kernels weights its rows"
-        if own.prediction is None:
+        if of_member.prediction is None:
             return Residual(used.completed(problem.y), used.weights)
         mean = problem.main.family.mean(problem.main.predictor(pilot[[member]])[0])
-        correction = method.local_correction(problem, own, kernel, mean)
+        correction = method.local_correction(problem, of_member, kernel, mean)
         return Residual(used.completed(problem.y) - (used.weights - 1) * correction, 1.0)
 
     def profile(member: int, bandwidth: float) -> Profile:
@@ -209,12 +209,12 @@ def _search(
     curve, best, start = {}, None, pilot[0]
     for bandwidth in grid:
         current = profile(0, bandwidth)
-        found = current.maximise(start)
+        maximiser = current.maximise(start)
         curve[bandwidth] = np.nan
-        if np.isfinite(found).all():
-            curve[bandwidth], start = current.criterion(found), found
+        if np.isfinite(maximiser).all():
+            curve[bandwidth], start = current.criterion(maximiser), maximiser
             if best is None or curve[bandwidth] < curve[best[0]]:
-                best = bandwidth, current, found
+                best = bandwidth, current, maximiser
     if best is None:
         raise ConvergenceError(
             "Conditional empirical likelihood did not converge at any bandwidth tried "
@@ -246,15 +246,13 @@ def _of_member(equation: Equation, member: int | slice, solver: Solver) -> Equat
 
 def _pilot(problem: Problem, equation: Equation, solver: Solver) -> Array:
     """The ordinary IPW or AIPW coefficients, from which the search starts."""
-    plain, about = (
-        _of_member(equation, slice(None), solver),
-        Subject(f"the starting fit of {MAIN_MODEL.label}"),
-    )
+    plain = _of_member(equation, slice(None), solver)
+    starting_fit = Subject(f"the starting fit of {MAIN_MODEL.label}")
     if plain.prediction is None:
         return solver.glm(
-            problem.main, problem.y, problem.step.observed, plain.weights, about=about
+            problem.main, problem.y, problem.step.observed, plain.weights, about=starting_fit
         ).stage.coef
-    return solver.glm(problem.main, plain.completed(problem.y), about=about).stage.coef
+    return solver.glm(problem.main, plain.completed(problem.y), about=starting_fit).stage.coef
 
 
 def _grid(problem: LocalProblem, given: float | None) -> list[float]:

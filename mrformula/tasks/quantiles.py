@@ -56,8 +56,8 @@ class QuantileRegression(Regression):
         step = method.fit_step(problem, problem.step, solver)
         if isinstance(problem, CovariateProblem):
             steps = with_expectations(problem, step, solver, self.q)
-        elif laws := distributions(solver, step):
-            of = partial(quantile_constraints, step, laws, Side(step.at_risk))
+        elif conditionals := distributions(solver, step):
+            of = partial(quantile_constraints, step, conditionals, Side(step.at_risk))
             steps = [replace(step, expected=Expected(of(q, solver), [])) for q in self.q]
         else:
             return [method.equation(step, solver).weights] * len(self.q)

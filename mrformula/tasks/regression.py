@@ -178,6 +178,16 @@ def compile_regression(
         balance=builder.balance_columns(balance),
     )
     variables = [name for name in needs.variables if name not in responses]
-    about = response, responses, variables, variables, built.encoding, builder.factors
-    compiled = Compiled(problem, rows, order, *about, modelled)
+    compiled = Compiled(
+        problem=problem,
+        rows=rows,
+        order=order,
+        response=response,
+        response_variables=responses,
+        variables=variables,
+        to_balance=variables,
+        encoding=built.encoding,
+        factors=builder.factors,
+        modelled=modelled,
+    )
     return with_chains(compiled, builder, main, chains) if modelled else compiled

@@ -112,8 +112,8 @@ def _equations(
     if problem.spec.has_learner:  # a regressor's probabilities need not sum to one
         models = [[column / summed(columns) for column in columns] for columns in models]
     if method.takes[1] != "any":
-        own = [[columns[k] for columns in models] for k in range(len(indicators))]
-        steps = [replace(fitted, y=y, a=a) for y, a in zip(indicators, own, strict=True)]
+        predictions = [[columns[k] for columns in models] for k in range(len(indicators))]
+        steps = [replace(fitted, y=y, a=a) for y, a in zip(indicators, predictions, strict=True)]
     else:  # every level draws on all the probabilities, less one that the others determine
         labels = [model for model in step.outcome for _ in indicators[1:]]
         fitted = replace(fitted, outcome=labels, a=[a for columns in models for a in columns[1:]])

@@ -58,8 +58,8 @@ class _ChainReader:
         if name != self.response:
             left = self._parse(candidate).response
             main = replace(main, response=self._subject(name, left), offsets=())
-        own = replace(self.reader, main=main, family=family, response_variables=[name])
-        return replace(own.read("outcome", self.number, candidate), variable=name)
+        link_reader = replace(self.reader, main=main, family=family, response_variables=[name])
+        return replace(link_reader.read("outcome", self.number, candidate), variable=name)
 
     def _subject(self, name: str, left: Expression | None) -> Expression:
         """What may stand on the left of a covariate's model: itself, or itself on a scale."""
@@ -149,9 +149,12 @@ def read_chains(
     is_complete = ~np.any([reader.table.gaps(name) for name in incomplete], axis=0)
     if not is_complete.any():
         raise DataError(f"No row has all of {listing(incomplete)}. Leave one of them out.")
-    about = replace(reader, main=main), incomplete, reader.table.take(is_complete)
+    reader, complete_rows = replace(reader, main=main), reader.table.take(is_complete)
     numbered = enumerate(spec.of("outcome"), start=1)
-    return [_ChainReader(*about, number).read(model) for number, model in numbered]
+    return [
+        _ChainReader(reader, incomplete, complete_rows, number).read(model)
+        for number, model in numbered
+    ]
 
 
 def variable_in(name: str, formulas: Sequence[Formula], complete_rows: Table) -> IncompleteVariable:

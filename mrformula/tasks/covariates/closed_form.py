@@ -170,9 +170,13 @@ class _Residual:
 def integrate_exactly(fitted: FittedChain, affines: Affines) -> list[Expectation]:
     """An expectation for each of the chain's scores."""
     joint, moments = fitted.joint, _Moments([ONE], [[ZERO]])
-    for law, affine, centre in zip(fitted.laws, affines.links, affines.centres, strict=True):
-        assert isinstance(law, Normal), "find_affines accepts no other"
-        moments.add(affine.predictors(law.coefficients[0].stage), centre, law.variance)
+    for distribution, affine, centre in zip(
+        fitted.distributions, affines.links, affines.centres, strict=True
+    ):
+        assert isinstance(distribution, Normal), "find_affines accepts no other"
+        moments.add(
+            affine.predictors(distribution.coefficients[0].stage), centre, distribution.variance
+        )
     response: list[Rowwise] = [ZERO] * (1 + len(joint.links))
     if affines.last and fitted.response:
         response = affines.last.predictors(fitted.response.stage)

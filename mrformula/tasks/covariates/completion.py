@@ -62,13 +62,15 @@ class _Integrated:
         return float((errors[:, main.sample.complete] ** 2).sum())
 
     def columns(self) -> dict[str, pd.Series]:
-        sample, found = self.joint.main.sample, {}
+        sample, completed = self.joint.main.sample, {}
         for position, link in enumerate(self.joint.links):
             name, values = link.variable.name, [x.values[position] for x in self.nodes.blocks]
             column = link.variable.column(np.hstack(values).ravel())
             column = sample.within_range(name, column) if self.nodes.is_clipped else column
-            found[name] = pd.concat([sample.complete_rows.column(name), column], ignore_index=True)
-        return found
+            completed[name] = pd.concat(
+                [sample.complete_rows.column(name), column], ignore_index=True
+            )
+        return completed
 
 
 def completion_of(problem: CovariateProblem, joints: Sequence[JointModel]) -> Completion:
@@ -82,8 +84,8 @@ def completion_of(problem: CovariateProblem, joints: Sequence[JointModel]) -> Co
     assert w is not None, "a method for missing covariates weights its rows"
 
     def influence(values: Array) -> Array:
-        own, at_nodes = np.split(values, [complete.stop])
-        terms = w * np.pad(own, (0, problem.length - len(own)))
+        at_complete_rows, at_nodes = np.split(values, [complete.stop])
+        terms = w * np.pad(at_complete_rows, (0, problem.length - len(at_complete_rows)))
         if best is not None:
             terms = terms + (1 - w) * best.expected(at_nodes.reshape(-1, problem.length))
         return solver.stack.indirect_influence(Ones.of_length(problem.length), terms * every)[0]

@@ -38,9 +38,9 @@ def with_expectations(
     expected = [Expected([], []) for _ in each_of(quantiles)]
     for joint in problem.joint:
         expectations = _expect(problem, solver, joint, quantiles, shift)
-        for own, found in zip(expected, expectations, strict=True):
-            own.scores.extend(_constraints(joint, found.scores, found.size))
-            own.gradients.extend(_constraints(joint, found.gradients, 0.0))
+        for constraints, expectation in zip(expected, expectations, strict=True):
+            constraints.scores.extend(_constraints(joint, expectation.scores, expectation.size))
+            constraints.gradients.extend(_constraints(joint, expectation.gradients, 0.0))
     return [replace(step, expected=each) for each in expected]
 
 
@@ -84,9 +84,11 @@ def _is_slow_to_refit(problem: CovariateProblem, nodes: Nodes) -> bool:
 class _Linearised:
     """Expectations that refits take from their tangent at the full fit."""
 
-    def __init__(self, solver: Solver, found: list[Expectation]) -> None:
-        self._shapes = [(len(each.scores), len(each.gradients), each.size) for each in found]
-        self._tangent = Tangent(solver, [v for each in found for v in each.scores + each.gradients])
+    def __init__(self, solver: Solver, expectations: list[Expectation]) -> None:
+        self._shapes = [(len(each.scores), len(each.gradients), each.size) for each in expectations]
+        self._tangent = Tangent(
+            solver, [v for each in expectations for v in each.scores + each.gradients]
+        )
 
     def at(self, solver: Solver) -> list[Expectation]:
         values = iter(self._tangent.at(solver))

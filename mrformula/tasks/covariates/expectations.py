@@ -62,8 +62,8 @@ class MeanScore(Score):
     def solve(
         self, solver: Solver, stacked: Linear, means: Array, weights: Array, label: str
     ) -> Array:
-        about = Subject(f"the regression under {label}")
-        return solver.glm_coefficients(stacked, means, weights, about)[0]
+        regression = Subject(f"the regression under {label}")
+        return solver.glm_coefficients(stacked, means, weights, regression)[0]
 
     def size(self, eta: Array, y: Array) -> float:
         return float(np.nanstd(value_of(self.at(eta, y))))
@@ -99,8 +99,8 @@ class QuantileScore(Score):
     def solve(
         self, solver: Solver, stacked: Linear, means: Array, weights: Array, label: str
     ) -> Array:
-        law = Distribution(self.family, means, value_of(self.dispersion)[:, :1])
-        return expected_coefficients(solver, stacked.basis, law, weights, self.q, label)
+        conditional = Distribution(self.family, means, value_of(self.dispersion)[:, :1])
+        return expected_coefficients(solver, stacked.basis, conditional, weights, self.q, label)
 
     def size(self, eta: Array, y: Array) -> float:
         return 1.0
@@ -122,14 +122,14 @@ def scores_of(
     if joint.last is None or response is None:
         return [QuantileScore(q, GAUSSIAN, _kernel_variance(joint.main, y)) for q in quantiles]
     rows, mean = joint.main.sample.complete, value_of(response.mean)
-    law = distribution(solver, joint.last.model, y, mean, Side(rows))
-    dispersion: Rowwise = law.dispersion
+    conditional = distribution(solver, joint.last.model, y, mean, Side(rows))
+    dispersion: Rowwise = conditional.dispersion
     if response.stage.is_recorded:
-        function = law.family.variance
+        function = conditional.family.variance
         variance = chain(response.mean, function(mean), lambda: function.deriv(mean))
         pearson = solver.mean([((y - response.mean) ** 2 / variance, rows)], (None, rows))
-        dispersion = chain(solver.scalar(pearson), law.dispersion, lambda: np.ones(()))
-    return [QuantileScore(q, law.family, dispersion) for q in quantiles]
+        dispersion = chain(solver.scalar(pearson), conditional.dispersion, lambda: np.ones(()))
+    return [QuantileScore(q, conditional.family, dispersion) for q in quantiles]
 
 
 def _kernel_variance(main: ChainDesign, y: Array) -> Array:
@@ -168,15 +168,18 @@ class FittedChain:
         shift: Array | None = None,
     ) -> None:
         self.problem, self.solver, self.joint, self.shift = problem, solver, joint, shift
-        self.laws = [fit_distribution(solver, link) for link in joint.links]
+        self.distributions = [fit_distribution(solver, link) for link in joint.links]
         fit = fit_mean(solver, joint.last) if joint.last else None
         self.response = Coefficients(fit.stage, joint.last.design) if fit and joint.last else None
         self.scores = scores_of(solver, joint, problem.y, fit, quantiles)
 
     def weights(self, block: Block) -> Rowwise:
         """The nodes' probabilities, up to a factor in each row."""
-        links = zip(self.laws, block.values, block.designs, strict=True)
-        logs = (law.log_density(values, law.parameters(placed)) for law, values, placed in links)
+        links = zip(self.distributions, block.values, block.designs, strict=True)
+        logs = (
+            conditional.log_density(values, conditional.parameters(placed))
+            for conditional, values, placed in links
+        )
         return dual.exp(sum(logs, start=block.log_base))
 
     def mean(self, block: Block) -> Rowwise:

@@ -79,12 +79,12 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: ChainDes
     formulas = [formula, *(parsed.formula for parsed in chain if parsed.formula)]
     y = np.nan_to_num(builder.response.values)[builder.order]
     links, last, given = [], None, None
-    for parsed, own in zip(chain, formulas[1:], strict=True):
+    for parsed, link_formula in zip(chain, formulas[1:], strict=True):
         name = str(parsed.variable)
-        observed = own.without(sample.incomplete)
+        observed = link_formula.without(sample.incomplete)
         builder.refuse_levels_without_respondents(observed, parsed.label, in_callers_order)
         is_response = name in response.variables
-        indicated = builder.rows.indicate(own, parsed.label)
+        indicated = builder.rows.indicate(link_formula, parsed.label)
         encoding, matrix = encode(indicated, complete_rows, builder.engine, parsed.label)
         offset = builder.offset if parsed.inherits_offset and is_response else None
         design = ChainDesign.of(sample, encoding, parsed.family, offset, parsed.label)
@@ -94,8 +94,15 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: ChainDes
                 "cannot estimate it. Rows that need it are predicted without it, and nothing in "
                 "the data can check that."
             )
-        about = parsed.role, parsed.number, parsed.name, parsed.text, parsed.label, parsed.family
-        model = WorkingModel(*about, linear=design.observed)
+        model = WorkingModel(
+            role=parsed.role,
+            number=parsed.number,
+            name=parsed.name,
+            text=parsed.text,
+            label=parsed.label,
+            family=parsed.family,
+            linear=design.observed,
+        )
         if is_response:
             check_range(builder.response, parsed.family, builder.table, parsed.label)
             builder.check_offset(parsed, Built(encoding, matrix))

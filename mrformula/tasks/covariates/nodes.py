@@ -41,7 +41,11 @@ class Rule(Protocol):
     def size(self) -> int: ...
 
     def place(
-        self, nodes: slice, position: int, law: CovariateDistribution, parameters: list[Array]
+        self,
+        nodes: slice,
+        position: int,
+        distribution: CovariateDistribution,
+        parameters: list[Array],
     ) -> tuple[Array, Array | float]:
         """The values of the variable at `position` in the chain, and their log weights."""
 
@@ -53,18 +57,22 @@ class ProductRule:
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, laws: Sequence[CovariateDistribution], fineness: int) -> ProductRule:
-        return cls(tuple(law.grid_size(fineness) for law in laws))
+    def of(cls, distributions: Sequence[CovariateDistribution], fineness: int) -> ProductRule:
+        return cls(tuple(distribution.grid_size(fineness) for distribution in distributions))
 
     @property
     def size(self) -> int:
         return prod(self.shape)
 
     def place(
-        self, nodes: slice, position: int, law: CovariateDistribution, parameters: list[Array]
+        self,
+        nodes: slice,
+        position: int,
+        distribution: CovariateDistribution,
+        parameters: list[Array],
     ) -> tuple[Array, Array | float]:
         points = np.unravel_index(np.arange(self.size)[nodes], self.shape)[position]
-        return law.on_grid(points, self.shape[position], parameters)
+        return distribution.on_grid(points, self.shape[position], parameters)
 
 
 class QuasiRandom:
@@ -83,16 +91,20 @@ class QuasiRandom:
         self._shifts = stream[ranks].T >> np.uint64(64 - BITS)
 
     def place(
-        self, nodes: slice, position: int, law: CovariateDistribution, parameters: list[Array]
+        self,
+        nodes: slice,
+        position: int,
+        distribution: CovariateDistribution,
+        parameters: list[Array],
     ) -> tuple[Array, Array | float]:
         digits = self._points[position, None, nodes, None] ^ self._shifts[position]
-        values = law.quantiles((digits + 0.5) / 2**BITS, parameters)
+        values = distribution.quantiles((digits + 0.5) / 2**BITS, parameters)
         return values, 0.0
 
 
 def place(
     joint: JointModel,
-    laws: Sequence[CovariateDistribution],
+    distributions: Sequence[CovariateDistribution],
     rule: Rule,
     is_clipped: bool,
     rows: slice | Array = ALL,
@@ -103,13 +115,18 @@ def place(
         values: dict[str, Array] = {}
         columns: dict[str, pd.Series] = {}
         designs, log_base = [], np.zeros(())
-        for position, law in enumerate(laws):
-            designs.append(law.link.design.at(columns, rows))
-            parameters = list(map(value_of, law.parameters(designs[-1])))
-            variable = law.link.variable
-            own, log_weight = rule.place(nodes, position, law, parameters)
-            log_base = log_base + log_weight - value_of(law.log_density(own, parameters))
-            values[variable.name], columns[variable.name] = own, variable.column(own.ravel())
+        for position, distribution in enumerate(distributions):
+            designs.append(distribution.link.design.at(columns, rows))
+            parameters = list(map(value_of, distribution.parameters(designs[-1])))
+            variable = distribution.link.variable
+            at_nodes, log_weight = rule.place(nodes, position, distribution, parameters)
+            log_base = (
+                log_base + log_weight - value_of(distribution.log_density(at_nodes, parameters))
+            )
+            values[variable.name], columns[variable.name] = (
+                at_nodes,
+                variable.column(at_nodes.ravel()),
+            )
             if is_clipped:
                 columns[variable.name] = sample.within_range(variable.name, columns[variable.name])
         response: Array | Placed

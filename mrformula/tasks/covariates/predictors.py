@@ -67,6 +67,6 @@ def total(values: Rowwise) -> Rowwise:
         if isinstance(key, _AtNodes):
             keys = key.coefficients.keys
             parts += list(np.einsum("kmn,mn->kn", key.placed.moving, slope))
-        for own, part in zip(keys, parts, strict=True):
-            slopes[own] = slopes[own] + part if own in slopes else part
+        for target, part in zip(keys, parts, strict=True):
+            slopes[target] = slopes[target] + part if target in slopes else part
     return Dual(summed, slopes)

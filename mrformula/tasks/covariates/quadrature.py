@@ -63,17 +63,17 @@ def choose_nodes(problem: Problem, joint: JointModel, quantiles: Sequence[float]
 
 
 def _choose_nodes(chain: FittedChain, is_clipped: bool) -> Nodes:
-    joint, laws, sample = chain.joint, chain.laws, chain.joint.main.sample
+    joint, distributions, sample = chain.joint, chain.distributions, chain.joint.main.sample
     most = np.clip(MOST_ENTRIES // len(sample), SAMPLED, MOST_ON_A_GRID)
-    first = FINENESS.get(sum(isinstance(law, Normal) for law in laws), 3)
+    first = FINENESS.get(sum(isinstance(distribution, Normal) for distribution in distributions), 3)
     accurate = (
         grid
         for fineness in (first, 2 * first + 1)
-        if (grid := ProductRule.of(laws, fineness)).size <= most
+        if (grid := ProductRule.of(distributions, fineness)).size <= most
         and _is_accurate(chain, fineness, is_clipped)
     )
-    rule: Rule = next(accurate, None) or QuasiRandom(SAMPLED, len(laws), sample.ranks)
-    return Nodes(joint.main, rule, list(place(joint, laws, rule, is_clipped)), is_clipped)
+    rule: Rule = next(accurate, None) or QuasiRandom(SAMPLED, len(distributions), sample.ranks)
+    return Nodes(joint.main, rule, list(place(joint, distributions, rule, is_clipped)), is_clipped)
 
 
 def _is_accurate(chain: FittedChain, fineness: int, is_clipped: bool) -> bool:
@@ -81,8 +81,8 @@ def _is_accurate(chain: FittedChain, fineness: int, is_clipped: bool) -> bool:
 
     A step or a kink, as in I(x > 0) or in a quantile's score, shows up here whatever its source.
     """
-    problem, laws = chain.problem, chain.laws
-    if all(law.is_finite for law in laws):
+    problem, distributions = chain.problem, chain.distributions
+    if all(distribution.is_finite for distribution in distributions):
         return True
     main, complete = chain.joint.main, problem.step.observed
     rows = np.argsort(main.sample.ranks)[:: -(-problem.length // ROWS_TO_CHECK)]
@@ -90,7 +90,9 @@ def _is_accurate(chain: FittedChain, fineness: int, is_clipped: bool) -> bool:
     coefficients, y = Coefficients(fit.stage, main), problem.y[complete]
     errors = []
     coarse, fine = (
-        list(place(chain.joint, laws, ProductRule.of(laws, each), is_clipped, rows))
+        list(
+            place(chain.joint, distributions, ProductRule.of(distributions, each), is_clipped, rows)
+        )
         for each in (fineness, fineness + 1)
     )
     for score in chain.scores:
@@ -110,10 +112,10 @@ def _is_accurate(chain: FittedChain, fineness: int, is_clipped: bool) -> bool:
 def _by_column(blocks: Sequence[Block], values: Iterable[Rowwise]) -> list[Rowwise]:
     """The sums over all nodes of `values`, and of their products with each moving column."""
     sums: list[Rowwise] = [np.zeros(())] * (1 + len(blocks[0].main.moving))
-    for block, own in zip(blocks, values, strict=True):
-        sums[0] = sums[0] + total(own)
+    for block, in_block in zip(blocks, values, strict=True):
+        sums[0] = sums[0] + total(in_block)
         for position, column in enumerate(block.main.moving, start=1):
-            sums[position] = sums[position] + total(own * column)
+            sums[position] = sums[position] + total(in_block * column)
     return sums
 
 

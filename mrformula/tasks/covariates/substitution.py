@@ -147,9 +147,9 @@ class ChainDesign:
         centred = matrix.columns[self.arrangement]
         centred -= self.rotation.centre[:, None]
         moving = (self.rotation.matrix[self.fixed.size :] @ centred).reshape(-1, *shape)
-        own = None if matrix.offset is None else matrix.offset.reshape(shape)
+        formula_offset = None if matrix.offset is None else matrix.offset.reshape(shape)
         extra = None if self.extra_offset is None else self.extra_offset[None, rows]
-        return Placed(moving, _total(own, extra), rows)
+        return Placed(moving, _total(formula_offset, extra), rows)
 
 
 def _apply(encoding: Encoding, table: Table, user: str) -> Matrix:

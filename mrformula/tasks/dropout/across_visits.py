@@ -28,7 +28,7 @@ class Part:
     weights: Rowwise | None = None
 
 
-def glm_across(solver: Solver, parts: Sequence[Part], about: About) -> list[FittedGLM]:
+def glm_across(solver: Solver, parts: Sequence[Part], fitted_model: About) -> list[FittedGLM]:
     """Solve the sum of the parts' score equations. Their fits share one set of coefficients."""
     warm_start = solver.warm_start()
     if not solver.is_refit:
@@ -37,7 +37,9 @@ def glm_across(solver: Solver, parts: Sequence[Part], about: About) -> list[Fitt
     size = max(map(len, responses))
     y = np.hstack([np.broadcast_to(each, (size, each.shape[1])) for each in responses])
     weights = np.hstack([solver.weights_on(part.rows, part.weights) for part in parts])
-    coef, converged, separated = solver.glm_coefficients(warm_start["model"], y, weights, about)
+    coef, converged, separated = solver.glm_coefficients(
+        warm_start["model"], y, weights, fitted_model
+    )
     stage = solver.stack.add(coef)
     fits = [FittedGLM(part.model, stage, converged, separated) for part in parts]
     if stage.is_recorded:

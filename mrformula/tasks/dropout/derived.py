@@ -44,11 +44,11 @@ def _donors(codes: Array, rows: Array, traits: list[Array]) -> Array | None:
     """For each cell, the row of a like subject at that visit, if like subjects always agree."""
     group = pd.factorize(np.ravel_multi_index(traits, [each.max() + 1 for each in traits]))[0]
     donors, is_confirmed = np.empty_like(rows), False
-    for own, filled in zip(rows, donors, strict=True):
-        has_value, of_group = own != NONE, np.full(group.max() + 1, NONE)
-        of_group[group[has_value]] = own[has_value]
+    for at_visit, filled in zip(rows, donors, strict=True):
+        has_value, of_group = at_visit != NONE, np.full(group.max() + 1, NONE)
+        of_group[group[has_value]] = at_visit[has_value]
         filled[:] = of_group[group]
-        if (of_group == NONE).any() or (codes[filled] != codes[own])[has_value].any():
+        if (of_group == NONE).any() or (codes[filled] != codes[at_visit])[has_value].any():
             return None
         # A subject with no like agrees with itself, which shows nothing.
         is_shared = np.bincount(group[has_value]) > 1
@@ -62,13 +62,13 @@ def _on_lines(recorded: Array, traits: list[Array]) -> Array | None:
     for trait in map(np.asarray, traits):
         design = np.hstack([design, design * ((trait - trait.mean()) / trait.std())[:, None]])
     values = np.empty_like(recorded)
-    for own, fitted in zip(recorded, values, strict=True):
-        known = np.isfinite(own)
+    for at_visit, fitted in zip(recorded, values, strict=True):
+        known = np.isfinite(at_visit)
         if known.sum() < 2 * design.shape[1] or not np.isfinite(design).all():
             return None
-        coef, _, rank, _ = np.linalg.lstsq(design[known], own[known], rcond=None)
+        coef, _, rank, _ = np.linalg.lstsq(design[known], at_visit[known], rcond=None)
         fitted[:] = design @ coef
-        tolerance = 1e-9 * np.abs(own[known]).max()
-        if rank < len(coef) or np.abs(fitted - own)[known].max() > tolerance:
+        tolerance = 1e-9 * np.abs(at_visit[known]).max()
+        if rank < len(coef) or np.abs(fitted - at_visit)[known].max() > tolerance:
             return None
     return values

@@ -49,10 +49,10 @@ def check_main(main: Formula, panel: Panel) -> None:
         check_planned(panel.variable(name, MAIN), f"{name!r} in {MAIN}")
 
 
-def check_planned(variable: PanelVariable, about: str) -> None:
+def check_planned(variable: PanelVariable, described: str) -> None:
     if variable.kind == "both" and (lacking := int((variable.rows == NONE).sum())):
         raise DataError(
-            f"{about} {variable.how_it_varies()}, so it cannot be known after dropout: it is "
+            f"{described} {variable.how_it_varies()}, so it cannot be known after dropout: it is "
             f"missing at {lacking} of the {variable.rows.size} planned visits. The main model may "
             "use what is constant within a subject, the visit, and functions of the two, which can "
             "be written out, as in I(age + week / 52). Move anything else to the candidates, "
@@ -135,7 +135,7 @@ def doubts_about_plans(main: Formula, panel: Panel, candidates: Sequence[Past]) 
                 "advance. Outcome candidates cannot use its present value, so unless their terms "
                 "determine it, the estimate needs a right propensity candidate."
             )
-        elif not any(own >= set(variable.sources) for own in used):
+        elif not any(model_variables >= set(variable.sources) for model_variables in used):
             yield (
                 f"{name!r} in {MAIN} follows from {listing(variable.sources)} and the visit, and "
                 "is taken as planned in advance. Unless an outcome candidate has "

@@ -246,8 +246,10 @@ def _visits(builder: StepBuilder, main: Linear, cells: Array) -> list[Visit]:
 def _cells_by_visit(schedule: Schedule) -> list[Step]:
     size, steps = len(schedule.subjects), []
     for number, (visit, seen) in enumerate(zip(schedule.visits, schedule.seen, strict=True)):
-        cells, own = (slice(number * size, number * size + n) for n in (size, int(seen.sum())))
-        steps.append(Step(cells, own, schedule.seen.size, [], [], f"visit {visit}", visit))
+        cells, seen_cells = (
+            slice(number * size, number * size + n) for n in (size, int(seen.sum()))
+        )
+        steps.append(Step(cells, seen_cells, schedule.seen.size, [], [], f"visit {visit}", visit))
     return steps
 
 

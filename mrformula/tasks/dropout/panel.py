@@ -31,26 +31,26 @@ class PanelVariable:
         # SAS writes a gap in text as "", and much is left blank before treatment starts.
         is_blank = self.at(schedule.baseline).isin([""]).to_numpy()
         codes[schedule.baseline.ravel()[is_blank]] = NONE
-        self.own, self.baseline = (
+        self.recorded, self.baseline = (
             np.where(codes[rows] == NONE, NONE, rows) for rows in (schedule.row, schedule.baseline)
         )
         self.by_subject, self.changing = supplier(
-            codes[:-1], schedule.subject_of, self.own.shape[1]
+            codes[:-1], schedule.subject_of, self.recorded.shape[1]
         )
-        by_visit = self.own.max(axis=1, keepdims=True)
-        is_even = (self.own == NONE) | (codes[self.own] == codes[by_visit])
+        by_visit = self.recorded.max(axis=1, keepdims=True)
+        is_even = (self.recorded == NONE) | (codes[self.recorded] == codes[by_visit])
         # What nobody has by the first visit was measured later, however constant it looks.
         is_late = by_visit[0, 0] == NONE and (by_visit != NONE).any()
         is_late &= (self.baseline == NONE).all()
 
         self.kind: Kind = "both"
-        self.rows = self.own
+        self.rows = self.recorded
         self.sources: tuple[str, ...] = ()  # the subject-level variables that it is derived from
         if not (is_response or self.changing.any() or is_late):
-            self.kind, self.rows = "subject", np.broadcast_to(self.by_subject, self.own.shape)
+            self.kind, self.rows = "subject", np.broadcast_to(self.by_subject, self.recorded.shape)
             self.baseline = np.broadcast_to(self.by_subject, self.baseline.shape)
         elif not is_response and is_even.all() and (by_visit != NONE).all():
-            self.kind, self.rows = "visit", np.broadcast_to(by_visit, self.own.shape)
+            self.kind, self.rows = "visit", np.broadcast_to(by_visit, self.recorded.shape)
 
     def at(self, rows: Array) -> pd.Series:
         """The values in the caller's `rows`, with gaps where there is none."""
@@ -74,9 +74,9 @@ class PanelVariable:
         could_have = np.logical_or.accumulate(seen & has_value.any(axis=1)[:, None])
         for visit in range(1, len(rows)):
             rows[visit] = np.where(has_value[visit], rows[visit], rows[visit - 1])
-        for own, excused in zip(rows, ~could_have & in_study, strict=True):
-            if excused.any() and (known := own != NONE).any():
-                own[excused] = self._typical(own[known], weights[known])
+        for at_visit, excused in zip(rows, ~could_have & in_study, strict=True):
+            if excused.any() and (known := at_visit != NONE).any():
+                at_visit[excused] = self._typical(at_visit[known], weights[known])
         return rows
 
     def _typical(self, rows: Array, weights: Array) -> int:
@@ -136,10 +136,10 @@ class Panel:
     def completed(self, variable: PanelVariable) -> PanelVariable:
         if variable.kind != "both" or variable.is_response:
             return variable
-        if (found := derive(variable.column, variable.rows, self._traits)) is None:
+        if (derivation := derive(variable.column, variable.rows, self._traits)) is None:
             return variable
         variable = copy(variable)
-        variable.kind, (variable.sources, variable.column, variable.rows) = "derived", found
+        variable.kind, (variable.sources, variable.column, variable.rows) = "derived", derivation
         return variable
 
     @cached_property

@@ -45,14 +45,14 @@ def joined_ids(centre: object, subject: object) -> str:
 
 def remedy_for_repeats(table: Table, rows: Array, cell: Array, groups: object) -> str:
     """For `rows` that share their `cell`: what to do with the column that best tells them apart."""
-    most_levels, found = 2 * np.bincount(cell).max(), []
+    most_levels, splitters = 2 * np.bincount(cell).max(), []
     for name, codes, levels in table.coded():
         if len(levels) <= most_levels:
             n_left = pd.Index(cell * (len(levels) + 1) + codes[rows] + 1).duplicated().sum()
-            found.append((n_left, len(levels), name))
-    if not found or min(found)[0] > pd.Index(cell).duplicated().sum() / 2:
+            splitters.append((n_left, len(levels), name))
+    if not splitters or min(splitters)[0] > pd.Index(cell).duplicated().sum() / 2:
         return "Keep one row for each subject and visit, and check that groups= names the subject."
-    name = min(found)[-1]
+    name = min(splitters)[-1]
     codes, levels = factorise(table.column(name))
     commonest = [None, *levels][np.bincount(codes + 1).argmax()]
     return (
@@ -74,8 +74,11 @@ def doubts_about_closing(codes: Array, time: str, visits: list[Any]) -> Iterator
 
     def shares(events: Array, chances: Array, at: int) -> Array:
         """At one visit, and at all the others."""
-        own, every = np.array([events[at].sum(), chances[at].sum()]), (events.sum(), chances.sum())
-        return np.array([count / max(total, 1) for count, total in (own, every - own)])
+        at_visit, every = (
+            np.array([events[at].sum(), chances[at].sum()]),
+            (events.sum(), chances.sum()),
+        )
+        return np.array([count / max(total, 1) for count, total in (at_visit, every - at_visit)])
 
     for at, visit in enumerate(visits[1:]):
         if visit != visits[-1] and not returns[at].any():

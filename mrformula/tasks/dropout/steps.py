@@ -146,24 +146,26 @@ class StepBuilder:
                 model = _working_model(builder, parsed, is_observed, can_pool=visits[0] > 0)
                 self._vet(candidate, table)
             model = replace(model, label=f"{model.label} at {place}")
-            for visit, own in zip(visits, positions, strict=True):
-                yield visit, _at_subjects(model, own, self.schedule.visits[visit])
+            for visit, at_visit in zip(visits, positions, strict=True):
+                yield visit, _at_subjects(model, at_visit, self.schedule.visits[visit])
         self.factors |= builder.factors
 
     def _vet(self, candidate: Past, table: Table) -> None:
         for written, copies in candidate.copies.items():
             for each in copies:
                 if each.expression in table.evaluated and self._doubts.get(written, True):
-                    found = list(doubts_about(each.expression, table, candidate.parsed.label))
-                    self._doubts[written] = found and self._doubts.get(written, found)
+                    doubts = list(doubts_about(each.expression, table, candidate.parsed.label))
+                    self._doubts[written] = doubts and self._doubts.get(written, doubts)
 
 
 def _apart_if_never_seen(parsed: Parsed, present: Collection[str]) -> Parsed:
     """With no response yet to go by, the other variables predict differently."""
     assert parsed.formula is not None, "it has lags"
     terms = parsed.formula.terms
-    own = [(*(f for f in term if set(f.variables) <= set(present)), NEVER_SEEN) for term in terms]
-    terms = tuple(distinct([*terms, (NEVER_SEEN,), *own]))
+    if_never_seen = [
+        (*(f for f in term if set(f.variables) <= set(present)), NEVER_SEEN) for term in terms
+    ]
+    terms = tuple(distinct([*terms, (NEVER_SEEN,), *if_never_seen]))
     return replace(parsed, formula=replace(parsed.formula, terms=terms))
 
 

@@ -60,13 +60,13 @@ def _as_formula(expressions: Iterable[Expression]) -> Formula:
 
 def _of_subjects(expressions: Iterable[Expression], panel: Panel) -> list[Expression]:
     """Each expression if it describes the subject alone, or else those of its columns that do."""
-    found: list[Expression] = []
+    describing: list[Expression] = []
     for each in expressions:
         names = [name for name in each.variables if panel.are_all("subject", [name])]
-        found += (
+        describing += (
             [each] if names and names == [*each.variables] else map(Expression.of_column, names)
         )
-    return found
+    return describing
 
 
 def _needed_by(candidate: Past, panel: Panel) -> list[Expression]:

@@ -76,9 +76,10 @@ class Subset:
         """Whether the column `name` gives each subject a value that `variable` has in `rows`."""
         column, rows = self.table.column(name), rows & ~self.table.gaps(variable)
         codes = np.where(self.chosen, pd.factorize(column)[0], NONE)
-        own = supplier(codes, self.subject, self.subject.max() + 1)[0][self.subject[rows]]
+        subjects_row = supplier(codes, self.subject, self.subject.max() + 1)[0][self.subject[rows]]
         is_equal = (
-            column.to_numpy(object)[own] == self.table.column(variable).to_numpy(object)[rows]
+            column.to_numpy(object)[subjects_row]
+            == self.table.column(variable).to_numpy(object)[rows]
         )
         return bool(np.isin(self.subject[rows], self.subject[rows][is_equal]).all())
 

@@ -68,8 +68,10 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
             "only such a method declares that it covers visits"
         )
         if problem.sampling.clusters is None:  # as with replicate weights; folds go by subject
-            own = problem.sampling.weights
-            problem = replace(problem, sampling=Sampling(own, np.arange(len(own))))
+            subject_weights = problem.sampling.weights
+            problem = replace(
+                problem, sampling=Sampling(subject_weights, np.arange(len(subject_weights)))
+            )
         visits = problem.visits
         lost = _weigh(problem, method, solver, [each.staying for each in visits])
         lost |= _weigh(problem, method, solver, [each.seen for each in visits if each.attending])
@@ -113,12 +115,14 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
         def at_risk(number: int) -> Array:
             return problem.sampling.weights * fit().estimate.in_study[number]
 
-        found = []
+        selections = []
         for number, visit in enumerate(problem.visits):
             is_seen = visit.seen.is_observed > 0
-            own = weights[visit.cells] * is_seen
-            found.append(Selection(visit.seen.level, is_seen, own, partial(at_risk, number)))
-        return found
+            seen_weights = weights[visit.cells] * is_seen
+            selections.append(
+                Selection(visit.seen.level, is_seen, seen_weights, partial(at_risk, number))
+            )
+        return selections
 
     def for_shifts(self, compiled: Compiled[DropoutProblem]) -> DropoutProblem:
         attendance = compiled.problem.attendance
@@ -168,8 +172,10 @@ def _complete(
         # The completed response leaves the range of a classifier's, which the imputed one keeps.
         targets = [imputed if is_classifier(model.learner) else completed for model in step.outcome]
         a = [
-            predict(visit, solver, model, Target([own], step.observed, step.at_risk), step.mask)[0]
-            for model, own in zip(step.outcome, targets, strict=True)
+            predict(visit, solver, model, Target([target], step.observed, step.at_risk), step.mask)[
+                0
+            ]
+            for model, target in zip(step.outcome, targets, strict=True)
         ]
         prediction = method.prediction(replace(step, problem=visit, y=completed, a=a), solver)
         if prediction is None:
@@ -199,12 +205,12 @@ def _cumulative_weights(
 ) -> tuple[list[Array], list[Array]]:
     """Those of the cells that were seen, and of the subjects at risk at each visit."""
 
-    def own(step: Step) -> Array:
+    def weights_of(step: Step) -> Array:
         weights = lost[step].weights if step in lost else None
         return step.is_observed if weights is None else np.ravel(value_of(weights))
 
     cells, in_study = np.zeros(problem.length), [np.ones(len(problem.sampling.weights))]
     for visit in problem.visits:
-        cells[visit.cells] = in_study[-1] * own(visit.seen)
-        in_study.append(in_study[-1] * own(visit.staying))
+        cells[visit.cells] = in_study[-1] * weights_of(visit.seen)
+        in_study.append(in_study[-1] * weights_of(visit.staying))
     return [cells], in_study[:-1]

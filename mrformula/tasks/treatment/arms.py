@@ -207,8 +207,17 @@ def compile_treatment(
     variables = [name for name in needs.variables if name not in responses]
     encoding = assignment.encoding(spec.engine)
     to_balance = [name for name in variables if name in read - set(main.variables)]
-    about = response, responses, variables, to_balance, encoding
-    return Compiled(problem, rows, order, *about, builder.factors)
+    return Compiled(
+        problem=problem,
+        rows=rows,
+        order=order,
+        response=response,
+        response_variables=responses,
+        variables=variables,
+        to_balance=to_balance,
+        encoding=encoding,
+        factors=builder.factors,
+    )
 
 
 def _refuse_missing_outcome(formula: str, table: Table, responses: list[str]) -> None:
