@@ -37,6 +37,7 @@ Values = Array | Levels
 _INSTEAD = {
     **dict.fromkeys(("s", "rcs", "pspline", "lo"), " For a smooth curve, write ns(x, df=4)."),
     **dict.fromkeys(("cluster", "Error"), " For clusters, pass groups=."),
+    "strata": " To adjust for a factor, write C(site).",
     **dict.fromkeys(("lag", "history"), " It is for the candidates of mr_gee."),
 }
 __all__ = ["Evaluator", "Learnt", "TermState", "Values"]
@@ -140,11 +141,12 @@ class Run:
         name = dotted[0] if dotted else head
         if f"{name} (" not in self.expression.code:
             return unknown_column(name, self.user, self.table.names)
-        nearest = _INSTEAD.get(name) or nearest_function(as_in_r(name))
+        remedy = _INSTEAD.get(name) or (
+            f"{nearest_function(as_in_r(name))} Define or import it where you call the fit, or "
+            "compute the term as a column."
+        )
         return FormulaError(
-            f"{as_in_r(name)}(), used by {self.user}, is not a function that formulas know."
-            f"{nearest} Define or import it where you call the fit, or compute the term as a "
-            "column."
+            f"{as_in_r(name)}(), used by {self.user}, is not a function that formulas know.{remedy}"
         )
 
     def _column(self, name: str) -> pd.Series:
@@ -318,6 +320,11 @@ class Evaluator:
         is.na(x) and ifelse(is.na(x), 0, x) have none.
         """
         return Run(self.table, self.user, expression, term_state).harmful_gaps()
+
+    def gap_rows(self, expression: Expression) -> Array:
+        """The rows in which the expression's value is a gap."""
+        masks = self.gaps(expression).values()
+        return np.any([np.zeros(len(self.table), dtype=bool), *masks], axis=0)
 
     def filled_rows(self, expression: Filled | Undefined) -> Array:
         gaps = self.gaps(_plain(expression))

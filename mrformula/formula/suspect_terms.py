@@ -36,6 +36,16 @@ def doubts_about(
         )
 
 
+def misspelt_levels(expression: Expression, table: Table, user: str) -> Iterator[str]:
+    """For a response, which may well be constant: a level that is close to one in the data."""
+    for column, value in Evaluator(table, user).learnt(expression).unmet:
+        if _is_misspelt(column, value):
+            yield (
+                f"{expression.name!r} in {user} has a comparison that no row meets."
+                + _nearest(column, value)
+            )
+
+
 def _constant(values: Values) -> Any:
     if isinstance(values, Levels):
         return values.levels[0] if len(values.levels) == 1 else None

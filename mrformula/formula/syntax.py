@@ -6,7 +6,8 @@ import ast
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
+from keyword import iskeyword
 
 import patsy
 
@@ -34,6 +35,11 @@ class Expression:
     @property
     def is_column(self) -> bool:
         return len(self.variables) == 1 and self.code == f"Q({self.variables[0]!r})"
+
+    @property
+    def as_operand(self) -> str:
+        """Its text, for a message that puts it beside an operator."""
+        return in_formula(self.variables[0]) if self.is_column else f"({self.name})"
 
     @property
     def is_offset(self) -> bool:
@@ -81,6 +87,25 @@ def split(text: str, columns: Collection[str]) -> list[str | Expression]:
             )
         position = end
     return pieces
+
+
+def in_formula(name: str) -> str:
+    """A column's name as a formula must spell it."""
+    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
+
+
+def arguments_of(call: Expression) -> list[tuple[str | None, Expression]]:
+    """A call's arguments in order, each with its keyword, if it has one."""
+    tokens = list(TOKEN.finditer(call.name))
+    commas = [j for j, depth in _depths(tokens, 0) if depth == 1 and tokens[j][0] == ","]
+    arguments = []
+    for before, after in pairwise([1, *commas, len(tokens) - 1]):
+        words, keyword = tokens[before + 1 : after], None
+        if len(words) > 2 and words[1][0] == "=":
+            keyword, words = words[0][0], words[2:]
+        if words:
+            arguments.append((keyword, _expression(words, call.variables)))
+    return arguments
 
 
 def expressions_in(text: str, columns: Collection[str]) -> list[Expression]:

@@ -45,12 +45,14 @@ class Needs:
     exempt: Collection[str] = ()  # variables whose gaps the task itself deals with
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)  # by the argument's name
     can_model: bool = False  # whether missing="model" would cover gaps in the main formula
+    response_parts: Sequence[Expression] = ()  # of a response such as Surv(), to read in its place
 
     def _uses(self) -> Iterator[tuple[str, Sequence[Expression], Remedy]]:
         def plain(names: Sequence[str]) -> list[Expression]:
             return [Expression.of_column(name) for name in names]
 
-        yield MAIN, plain(self.main.response.variables if self.main.response else ()), "drop"
+        in_response = plain(self.main.response.variables if self.main.response else ())
+        yield MAIN, self.response_parts or in_response, "drop"
         yield MAIN, self.main.expressions, "model" if self.can_model else "drop"
         for each in self.candidates:
             if each.formula is None:

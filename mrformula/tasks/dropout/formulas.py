@@ -11,14 +11,13 @@ from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.algebra import distinct
 from mrformula.formula.lags import Dated, Lag, dated
 from mrformula.formula.parsing import Formula
-from mrformula.formula.syntax import Expression
+from mrformula.formula.syntax import Expression, in_formula
 from mrformula.frames.table import Table
 from mrformula.problem.builder import MAIN
 from mrformula.problem.candidates import PROPENSITIES, STAGES
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout.panel import Panel, PanelVariable
-from mrformula.tasks.dropout.records import in_formula
 from mrformula.tasks.dropout.schedule import NONE
 
 

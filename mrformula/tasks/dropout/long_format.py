@@ -10,7 +10,7 @@ from typing_extensions import Self
 
 from mrformula.formula.indicators import columns_where_seen
 from mrformula.formula.parsing import Formula, parse
-from mrformula.formula.syntax import Expression
+from mrformula.formula.syntax import Expression, in_formula
 from mrformula.frames.columns import tidy
 from mrformula.frames.table import Table
 from mrformula.frames.times import time_kind
@@ -30,7 +30,6 @@ from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout import formulas
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
-from mrformula.tasks.dropout.records import in_formula
 from mrformula.tasks.dropout.schedule import (
     NONE,
     Schedule,

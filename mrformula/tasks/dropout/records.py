@@ -6,22 +6,18 @@ import json
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import accumulate
-from keyword import iskeyword
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, listing
+from mrformula.formula.syntax import in_formula
 from mrformula.frames.columns import factorise, text_levels
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 
 FEW = 5  # subjects or values, below which a pattern may be chance
-
-
-def in_formula(name: str) -> str:
-    return name if name.isidentifier() and not iskeyword(name) else f"`{name}`"
 
 
 def _subset(name: str, values: Sequence[Any], *, are_kept: bool) -> str:

@@ -85,17 +85,24 @@ def compile_survival(
     table = inputs.table()
     main = parse(spec.formula, table.names)
     surv = Surv.of(main)
+    surv.check_columns(table)
     responses = list(dict.fromkeys([*response_variables(main, table), *surv.call.variables]))
     treatment = treatment_of(main, table, FORM) if main.expressions else None
-    reader = Reader(table, main, CLOGLOG, responses)
+    reader = Reader(table, main, CLOGLOG, set(responses) - surv.origins)
     baseline = before_treatment(reader, treatment) if treatment else reader
     propensity, balance = baseline.read_all(spec, "propensity"), baseline.read_balance(spec.balance)
     outcome, censoring = (_read(reader, spec, role) for role in ("outcome", "censoring"))
-    needs = Needs(main, [*propensity, *outcome, *censoring], balance)
+    needs = Needs(main, [*propensity, *outcome, *censoring], balance, response_parts=surv.parts)
+    covariates = replace(needs, main=replace(main, response=None), response_parts=()).variables
+    responses = [name for name in responses if name not in surv.origins or name not in covariates]
     if treatment is None:
         _refuse_options_of_arms(options, spec)
 
+    if (doubt := surv.doubt_about_gaps(table)) and spec.missing != "drop":
+        raise DataError(doubt)
     rows = select_rows(table, inputs, needs, spec.missing)
+    if doubt:
+        rows.caution(doubt)
     times, (events, notes) = surv.times(rows.table), surv.events(rows.table, whole)
     is_duration = surv.is_duration(rows.table)
     (horizon,) = read_times(options.horizon, "horizon", is_duration=is_duration)

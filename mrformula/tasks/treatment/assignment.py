@@ -27,6 +27,11 @@ MOST_ARMS = 20
 def treatment_of(main: Formula, table: Table, form: str) -> Expression:
     """`form` says what the entry point takes, for the message."""
     for factor in main.factors:
+        if factor.code.startswith(("cluster (", "frailty (")) and len(factor.variables) == 1:
+            raise FormulaError(
+                f"{factor.name} is not a term here. For standard errors that allow for those "
+                f'clusters, remove it and pass groups="{factor.variables[0]}".'
+            )
         if not factor.variables:
             Evaluator(table, MAIN).learn(factor)  # names a misspelt column
     if len(main.factors) != 1 or len(main.variables) != 1 or main.offsets:

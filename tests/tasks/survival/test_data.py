@@ -172,7 +172,7 @@ def test_gaps_are_indicated(cohort):
 
 def test_a_flag_of_censoring_is_not_silently_taken_for_the_event(cohort, plain):
     data = cohort.assign(CNSR=1 - cohort["event"])
-    with pytest.warns(DataWarning, match=r"Surv\(time, CNSR == 0\)"):
+    with pytest.warns(DataWarning, match=r"Surv\(y, CNSR == 0\)"):
         estimates(data, formula=FORMULA.replace("event", "CNSR"))
     followed = estimates(data, formula=FORMULA.replace("event", "CNSR == 0"))
     pd.testing.assert_series_equal(followed.arm_means, plain)
