@@ -3,11 +3,12 @@
 Han (2014) and Wang (2019) give the same two influence functions, as their Theorems 2 and 3.
 """
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 
 from mrformula.numerics.arrays import ALL, Array
-from mrformula.numerics.dual import times_multiplier, value_of
-from mrformula.problem.problem import Step
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import Output
 
@@ -15,9 +16,14 @@ from mrformula.solving.solver import Output
 def theorem_influence(fit: Fit, *, efficient: bool) -> Array:
     """(p, n), from Theorem 3 if `efficient` and from Theorem 2 if not."""
     problem = fit.problem
-    pieces = zip(problem.first_steps, fit.estimate.outputs, strict=True)
+    # Where the main model is that of a mean, each level of a factor has outputs of its own.
+    is_by_level = bool(problem.categories) and not problem.main.family.is_categorical
+    levels: Sequence[int | slice] = range(len(problem.categories)) if is_by_level else [ALL]
+    pieces = zip(
+        product(levels, range(len(problem.first_steps))), fit.estimate.outputs, strict=True
+    )
     influence = np.vstack(
-        [_for_step(fit, code, *piece, efficient) for code, piece in enumerate(pieces)]
+        [_for_step(fit, code, level, output, efficient) for (level, code), output in pieces]
     )
     stage = fit.log.reports[0].stage
     if not efficient and stage is not None:  # a known propensity has no score to project on
@@ -25,20 +31,16 @@ def theorem_influence(fit: Fit, *, efficient: bool) -> Array:
     return influence * problem.weights
 
 
-def _for_step(fit: Fit, code: int, step: Step, output: Output, efficient: bool) -> Array:
-    problem, reports = fit.problem, fit.log.reports
-    family, columns, weights = problem.main.family, problem.main.basis.columns, problem.weights
+def _for_step(fit: Fit, code: int, level: int | slice, output: Output, efficient: bool) -> Array:
+    problem, reports, step = fit.problem, fit.log.reports, fit.problem.first_steps[code]
+    main, coef, weights = problem.main, output.stage.coef, problem.weights
     observed = step.is_observed
     inverse = observed / (problem.chance(list(reports[0].fitted), code) + (1 - observed))
 
-    eta = problem.main.predictor(output.stage.coef)
-    mean = family.mean(eta)
-    instrument = value_of(times_multiplier(family, eta, columns))
-    information = (instrument * family.slope(eta, mean) * weights) @ columns.T
-    u = instrument * (problem.y - mean)
+    u = main.score_matrix(coef, problem.response[level])
     if efficient:
-        first = step.outcome[0]
-        expected = instrument * (next(r.fitted for r in reports if r.model is first) - mean)
+        fitted = next(report.fitted for report in reports if report.model is step.outcome[0])
+        expected = main.score_matrix(coef, fitted.reshape(problem.response.shape)[level])
     else:
         calibrated = fit.log.calibrations[code]
         g = calibrated.whitening.matrix.T @ calibrated.functions.matrix(ALL)
@@ -48,4 +50,5 @@ def _for_step(fit: Fit, code: int, step: Step, output: Output, efficient: bool) 
             g -= np.average(g, axis=1, weights=weights)[:, None]
             root *= np.sqrt(inverse)
         expected = np.linalg.lstsq((g * root).T, (u * root).T, rcond=1e-8)[0].T @ g
+    information = main.information(coef, weights)
     return output.loading @ np.linalg.solve(information, inverse * u - (inverse - 1) * expected)

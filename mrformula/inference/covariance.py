@@ -12,7 +12,6 @@ from mrformula.inference.refits import Covariance, Reweightings
 from mrformula.inference.resampling import bootstrap, by_replicates
 from mrformula.inference.rounding import without_rounding_error
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.dual import times_multiplier, value_of
 from mrformula.problem.sampling import Replicated
 from mrformula.solving.fit import Fit
 
@@ -72,19 +71,12 @@ def _variance_of_lone_rows(fit: Fit) -> Array | float:
     """Such a row fits itself exactly, so no resample shows its error. Give it a typical one."""
     problem, rows = fit.problem, lone_rows(fit)
     sizes = {output.stage.size for output in fit.estimate.outputs}
-    if not rows.size or sizes != {problem.main.basis.size}:  # the outputs are not its coefficients
+    if not rows.size or sizes != {problem.main.size}:  # the outputs are not its coefficients
         return 0.0
-    model = problem.main.on(problem.main_rows)
-    family, y = model.family, problem.y[problem.main_rows]
-    effects = []
+    model, y = problem.main.on(problem.main_rows), problem.y[problem.main_rows]
     with np.errstate(all="ignore"):
-        for output in fit.estimate.outputs:
-            eta = model.predictor(output.stage.coef)[0]
-            mean = family.mean(eta)
-            dispersion = np.nansum((y - mean) ** 2 / family.variance(mean)) / (
-                len(y) - model.basis.size
-            )
-            information = times_multiplier(family, eta, family.slope(eta, mean) * np.ones_like(eta))
-            error = np.sqrt(dispersion / np.maximum(value_of(information)[rows], 1e-12))
-            effects.append(output.loading @ model.basis.columns[:, rows] * error / len(y))
+        effects = [
+            output.loading @ model.typical_effects(output.stage.coef, y, rows)
+            for output in fit.estimate.outputs
+        ]
     return np.vstack(effects) @ np.vstack(effects).T

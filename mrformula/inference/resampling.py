@@ -58,7 +58,7 @@ def _reweightings(
 
 
 def _remedy(fit: Fit) -> str:
-    if fit.problem.main.family.name not in ("binomial", "poisson"):
+    if not fit.problem.main.family.can_separate:
         return "Use fewer or simpler candidates."
     return (
         "A refit fails when a level of the main formula loses all its events, so merge sparse "

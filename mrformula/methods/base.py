@@ -2,19 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, Literal, TypeAlias
 
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.dual import Rowwise, times
+from mrformula.numerics.dual import Rowwise, times, unstacked
 from mrformula.numerics.kernel import Kernel
 from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.problem.specification import CovType, Specification
 from mrformula.solving.equation import Equation
 from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
-from mrformula.solving.working_models import Target, predict
+from mrformula.solving.working_models import Target, as_prediction, predict
 
 # How many candidates of a kind. Where "some" gets none, a constant model stands in.
 Takes: TypeAlias = Literal["none", "one", "some", "any"]
@@ -41,6 +41,11 @@ class ArmFit:
     respondents: Rowwise
     terms: list[tuple[Rowwise, slice]]
     over: tuple[Rowwise | None, slice]
+
+    def by_level(self) -> list["ArmFit"]:
+        """The same for each level's share, where the response is a factor."""
+        by_term = [[(level, rows) for level in unstacked(values)] for values, rows in self.terms]
+        return [replace(self, terms=list(terms)) for terms in zip(*by_term, strict=True)]
 
 
 class Method(ABC):
@@ -72,10 +77,10 @@ class Method(ABC):
     def fit_step(self, problem: Problem, step: Step, solver: Solver) -> FittedStep:
         fit = partial(self.fit_models, problem, solver)
         pi = [only for (only,) in fit(step.propensity, Target.being_observed(step))]
-        a = [
-            only for (only,) in fit(step.outcome, Target([problem.y], step.observed, step.at_risk))
-        ]
-        return FittedStep(**vars(step), problem=problem, y=problem.y, pi=pi, a=a)
+        y = problem.response
+        fits = fit(step.outcome, Target(unstacked(y), step.observed, step.at_risk))
+        a = [as_prediction(problem, columns) for columns in fits]
+        return FittedStep(**vars(step), problem=problem, y=y, pi=pi, a=a)
 
     def second_opinion(self, spec: Specification) -> tuple[Specification, str] | None:
         """Other settings whose estimate should be near this one's, and what to say if it is not."""
@@ -93,21 +98,20 @@ class Method(ABC):
         within, across = Equation(), Equation()
         if response.has_gaps:
             within = self.scaled_equation(self.fit_step(problem, response, solver), solver)
-        y, everyone = within.completed(problem.y), slice(0, problem.length)
-        target = Target([y], selection.observed, everyone)
+        y, everyone = within.completed(problem.response), slice(0, problem.length)
+        target = Target(unstacked(y), selection.observed, everyone)
 
         def regression(model: WorkingModel) -> list[Rowwise]:
             if model.learner is None or within.weights is None:
                 return predict(problem, solver, model, target)
             # A classifier cannot learn from a completed response, so a learner is given weights.
-            respondents = Target([problem.y], response.observed, everyone)
+            respondents = Target(unstacked(problem.response), response.observed, everyone)
             return predict(problem, solver, model, respondents, within.weights)
 
         if selection.has_gaps:
             fits = self.fit_models(problem, solver, selection.outcome, target, regression)
-            step = FittedStep(
-                **vars(selection), problem=problem, y=y, pi=arm.pi, a=[a for (a,) in fits]
-            )
+            a = [as_prediction(problem, columns) for columns in fits]
+            step = FittedStep(**vars(selection), problem=problem, y=y, pi=arm.pi, a=a)
             across = self.scaled_equation(step, solver)
         weights = selection.is_observed if across.weights is None else across.weights
         terms = [(weights * y, selection.observed)]

@@ -11,7 +11,7 @@ from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.solving.ceilings import Curve
 from mrformula.solving.constraints import Constraint, Side, balance_constraints
 from mrformula.solving.fitted_step import FittedStep
-from mrformula.solving.projection import regress
+from mrformula.solving.projection import least_squares, regress
 from mrformula.solving.solver import Solver, Subject
 
 MARGIN = 1e-6  # how far inside its family's range a prediction is kept, for the link's sake
@@ -27,7 +27,15 @@ class Ensemble(SharedWeightsMethod):
         return step.calibrated(solver, balance_constraints(step.problem))
 
     def prediction(self, step: FittedStep, solver: Solver) -> Rowwise:
-        """The GLM of y on each candidate's linear predictor, which is right if any of them is."""
+        """The GLM of y on each candidate's linear predictor, which is right if any of them is.
+
+        For a factor, each level's indicator is regressed on all the candidates' probabilities.
+        """
+        respondents = Side(step.observed, step.mask)
+        if dual.is_stacked(step.y):
+            return least_squares(solver, step.on_predictions(), step.y, respondents, step.observed)[
+                0
+            ]
         family, warm_start = step.problem.spec.family, solver.warm_start()
         if not solver.is_refit:
             typical = np.abs(value_of(step.y)[..., step.observed]).mean()
@@ -45,5 +53,4 @@ class Ensemble(SharedWeightsMethod):
         offset = next((each.offset for each in step.outcome if each.offset is not None), None)
         curve = Curve(step.problem, label, family, offset, step.y, step.observed, step.at_risk)
         subject = Subject(f"{label} of {step.description}", title=label)
-        respondents = Side(step.observed, step.mask)
         return regress(solver, regressors, step.y, respondents, family, subject, curve)

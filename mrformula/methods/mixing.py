@@ -11,7 +11,7 @@ from mrformula.errors import DataError
 from mrformula.methods.base import Method, Predict
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
-from mrformula.numerics.glm import Linear
+from mrformula.numerics.main_model import MainModel
 from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.problem.specification import Specification
 from mrformula.solving.equation import Equation
@@ -71,7 +71,7 @@ def _mix(
     whole = fit_one or partial(predict, problem, solver, target=target)
     fixed = {model: whole(model) for model in models if model.linear is None}
     y = np.array([np.atleast_2d(value_of(column)) for column in target.columns])
-    is_binary = all(model.family.name == "binomial" for model in models)
+    is_binary = all(model.family.gives_probabilities for model in models)
     warm_start = solver.warm_start()
     if not solver.is_refit:
         warm_start["splits"] = _splits(problem, target.fitted, len(solver.warm_starts))
@@ -128,7 +128,7 @@ def _on_rows(fit: Half, rows: Array) -> list[Array]:
 @dataclass
 class _Mixture:
     totals: list[Rowwise]
-    coefficients: dict[Linear, Array] = field(default_factory=dict)
+    coefficients: dict[MainModel, Array] = field(default_factory=dict)
 
     def add(self, fits: list[Half], shares: Array) -> None:
         for fit, share in zip(fits, shares[..., None], strict=True):

@@ -1,7 +1,7 @@
 """Multiply robust arm means: Wang (2019), equations 3 to 5, with a second stage for gaps."""
 
 from mrformula.methods.base import Arm, ArmFit, Method
-from mrformula.numerics.dual import Rowwise
+from mrformula.numerics.dual import Rowwise, unstacked
 from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.solving.constraints import (
     Constraint,
@@ -19,7 +19,7 @@ from mrformula.solving.quantiles import (
     quantile_constraints,
 )
 from mrformula.solving.solver import Solver
-from mrformula.solving.working_models import Target, predict
+from mrformula.solving.working_models import Target, as_prediction, predict
 
 
 def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) -> list[ArmFit]:
@@ -35,8 +35,10 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
         ]
         for model in selection.outcome:
             weights = _weights_for(model, gaps, solver, bool(quantiles)) if gaps else None
-            fitted_to = Target([problem.y], response.observed, slice(0, problem.length))
-            (mean,) = predict(problem, solver, model, fitted_to, weights)
+            fitted_to = Target(
+                unstacked(problem.response), response.observed, slice(0, problem.length)
+            )
+            mean = as_prediction(problem, predict(problem, solver, model, fitted_to, weights))
             regressions.append((model, mean, Side(response.observed, weights)))
 
     fits = []
@@ -44,7 +46,7 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
         first = list(shared)
         for model, mean, respondents in regressions:
             if q is None:
-                first.append(Constraint.on_fit(model, mean))
+                first += Constraint.on_prediction(model, mean)
             else:
                 conditional = distribution(solver, model, problem.y, mean, respondents)
                 first.append(quantile_constraint(problem, solver, model, conditional, target, q))
@@ -59,7 +61,7 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
             second = [*gaps.on_propensities(), *outcomes, *first]
             source = Side(response.observed, everyone)
             final = calibrate(solver, second, source, whole, who, kind, gaps.dispensable)
-        terms = [(final * problem.y, response.observed)]
+        terms = [(final * problem.response, response.observed)]
         fits.append(ArmFit(everyone, final, terms, (final, response.observed)))
     return fits
 

@@ -3,12 +3,16 @@
 Every per-row quantity in an estimator is a function of a few linear predictors of the same row.
 A `Dual` holds its slope in each, so an estimator written as plain arithmetic gives estimates when
 fed arrays, and the Jacobian of its estimating equations when fed duals.
+
+A factor has such a quantity for each level. They are `stacked` on a leading axis, so that the same
+arithmetic serves a number and a factor.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import reduce
+from itertools import zip_longest
 from operator import add
 from typing import Any, TypeAlias, overload
 
@@ -85,7 +89,7 @@ def slopes_of(rowwise: Rowwise | None) -> dict[Any, Any]:
     return rowwise.slopes if isinstance(rowwise, Dual) else {}
 
 
-def chain(argument: Rowwise, value: Array, slope: Callable[[], Array]) -> Rowwise:
+def chain(argument: Rowwise, value: Array, slope: Callable[[], Array | float]) -> Rowwise:
     """`value`, as a function of `argument`. The slope is computed only if it is needed."""
     return argument.mapped(value, slope()) if isinstance(argument, Dual) else value
 
@@ -101,6 +105,42 @@ def times(values: Rowwise, factor: Rowwise | None) -> Rowwise:
 
 def summed(terms: Iterable[Rowwise]) -> Rowwise:
     return reduce(add, terms)
+
+
+def stacked(levels: Sequence[Rowwise]) -> Rowwise:
+    """The levels' values as one quantity of shape (levels, B, n).
+
+    Each of its slopes is in a tuple of predictors, one for each level. So it has as many slopes as
+    one level has, and not as many as all of them have.
+    """
+    value = np.stack(np.broadcast_arrays(*(np.atleast_2d(value_of(each)) for each in levels)))
+    slopes: dict[Hashable, Any] = {}
+    for pairs in zip_longest(*(slopes_of(each).items() for each in levels), fillvalue=(None, 0.0)):
+        keys, by_level = zip(*pairs, strict=True)
+        slopes[keys] = np.stack(np.broadcast_arrays(*map(np.atleast_2d, by_level)))
+    return Dual(value, slopes) if slopes else value
+
+
+def is_stacked(rowwise: Rowwise) -> bool:
+    return value_of(rowwise).ndim == 3
+
+
+def unstacked(rowwise: Rowwise) -> list[Rowwise]:
+    """Each level's values. A quantity that is not stacked is the only entry."""
+    if not is_stacked(rowwise):
+        return [rowwise]
+    if not isinstance(rowwise, Dual):
+        return list(rowwise)
+    levels: list[Rowwise] = []
+    for level, value in enumerate(rowwise.value):
+        slopes: dict[Hashable, Any] = {}
+        for keys, slope in rowwise.slopes.items():
+            key = keys[level] if isinstance(keys, tuple) else keys
+            of_level = slope[level] if np.ndim(slope) == 3 else slope
+            if key is not None:
+                slopes[key] = slopes[key] + of_level if key in slopes else of_level
+        levels.append(Dual(value, slopes))
+    return levels
 
 
 def exp(argument: Rowwise) -> Rowwise:

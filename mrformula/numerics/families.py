@@ -33,6 +33,7 @@ LINKS = {
     "inverse_squared": links.InverseSquared,
     "sqrt": links.Sqrt,
 }
+CATEGORICAL = ("ordinal", "multinomial")  # the families of a factor, which statsmodels lacks
 CONTINUOUS = ("gaussian", "gamma", "inverse_gaussian")
 LEAST_PROBABILITY = 1e-12
 
@@ -49,7 +50,7 @@ class Family:
 
     @classmethod
     def named(cls, name: str) -> Family:
-        return cls(name, FAMILIES[name]().link)
+        return cls(name, links.Logit() if name in CATEGORICAL else FAMILIES[name]().link)
 
     @cached_property
     def link_name(self) -> str:
@@ -74,6 +75,20 @@ class Family:
     @property
     def is_linear(self) -> bool:
         return self.is_canonical and self.name == "gaussian"
+
+    @property
+    def is_categorical(self) -> bool:
+        """Whether it models a factor, and so has no variance function."""
+        return self.name in CATEGORICAL
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return self.name == "binomial" or self.is_categorical
+
+    @property
+    def can_separate(self) -> bool:
+        """Whether some rows can be fitted perfectly, by infinite coefficients."""
+        return self.gives_probabilities or self.name == "poisson"
 
     @property
     def can_run_away(self) -> bool:
@@ -154,3 +169,5 @@ class Family:
 GAUSSIAN = Family.named("gaussian")
 BINOMIAL = Family.named("binomial")
 POISSON = Family.named("poisson")
+ORDINAL = Family.named("ordinal")
+MULTINOMIAL = Family.named("multinomial")

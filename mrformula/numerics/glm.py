@@ -1,40 +1,76 @@
-"""Weighted generalised linear and multinomial models, fitted for a batch of weights at once."""
+"""Weighted generalised linear models, fitted for a batch of weights at once."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
-from mrformula.numerics.arrays import ROWS_WORTH_THINNING, THINNED, Array, members, solve_each
-from mrformula.numerics.basis import Basis
+from mrformula.numerics import dual
+from mrformula.numerics.arrays import ALL, ROWS_WORTH_THINNING, THINNED, Array, members, solve_each
+from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.families import Family
+from mrformula.numerics.main_model import Coefficient, MainModel, ScoreBlock, is_drifting
 from mrformula.numerics.newton import Solution, Tolerance, maximise
-
-DRIFT = 0.01  # of the linear predictor, in a step too flat to improve the fit
+from mrformula.numerics.stack import Stage
 
 
 @dataclass(frozen=True, eq=False)
-class Linear:
+class Linear(MainModel):
     """The model E(y) = mu(X b + offset)."""
 
-    basis: Basis
-    family: Family
-    offset: Array | None = None
-
-    def on(self, rows: slice) -> Linear:
-        offset = None if self.offset is None else self.offset[rows]
-        return Linear(self.basis.on(rows), self.family, offset)
-
-    def at(self, rows: Array) -> Linear:
-        """The model on a list of rows, which unlike a range of them takes a copy."""
-        offset = None if self.offset is None else self.offset[rows]
-        return Linear(Basis(self.basis.columns.take(rows, axis=1)), self.family, offset)
+    @property
+    def size(self) -> int:
+        return self.basis.size
 
     def predictor(self, coef: Array) -> Array:
         eta = self.basis.combine(coef)
         return eta if self.offset is None else eta + self.offset
+
+    def predictor_in(self, stage: Stage) -> Rowwise:
+        eta = stage.predictor(self.basis)
+        return eta if self.offset is None else eta + self.offset
+
+    def mean(self, eta: Rowwise) -> Rowwise:
+        return dual.mean_at(self.family, eta)
+
+    def scores(self, eta: Rowwise, y: Rowwise) -> list[ScoreBlock]:
+        """x D (y - mu), where D is (dmu/deta) / V(mu)."""
+        return [ScoreBlock(self.basis, dual.score_at(self.family, eta, y), ALL)]
+
+    def start(self, y: Array, weights: Array) -> Array:
+        return starting_values(self, y.ravel(), weights)
+
+    def solve(self, y: Array, weights: Array, start: Array, tolerance: Tolerance) -> Solution:
+        return fit_glm(self, y, weights, start, tolerance)
+
+    def is_drifting(self, last_step: Array, weights: Array) -> Array:
+        return is_drifting(self.basis, last_step, weights)
+
+    def dispersion(self, y: Array, weights: Array) -> float:
+        return typical_dispersion(self.family, y.ravel(), weights)
+
+    def multiplier_size(self, eta: Array, rows: slice) -> float:
+        multiplier = value_of(dual.times_multiplier(self.family, eta, np.ones(())))
+        return float(np.abs(multiplier[..., rows] if multiplier.ndim else multiplier).mean())
+
+    def typical_effects(self, coef: Array, y: Array, rows: Array) -> Array:
+        """For rows of leverage one, in a basis that is orthonormal on the model's rows."""
+        family, eta = self.family, self.predictor(coef)[0]
+        mean = family.mean(eta)
+        dispersion = np.nansum((y - mean) ** 2 / family.variance(mean)) / (len(y) - self.size)
+        slope = family.slope(eta, mean) * np.ones_like(eta)
+        information = value_of(dual.times_multiplier(family, eta, slope))
+        error = np.sqrt(dispersion / np.maximum(information[rows], 1e-12))
+        return self.basis.columns[:, rows] * error / len(y)
+
+    def labels(self, terms: Sequence[str], levels: Sequence[Any]) -> list[Coefficient]:
+        return [Coefficient(term, term) for term in terms]
+
+    def to_reported(self, to_design: Array) -> Array:
+        return to_design
 
 
 def fit_glm(
@@ -114,36 +150,3 @@ def centre_of(family: Family, y: Array, weights: Array) -> float:
     if family.name == "binomial":
         return min(max(centre, 1e-6), 1 - 1e-6)
     return centre if family.name == "gaussian" or centre > 0 else 1e-6
-
-
-def is_drifting(basis: Basis, last_step: Array, weights: Array) -> Array:
-    """Whether the fit stopped on a plateau that rises for ever, the mark of separation."""
-    return np.max(np.abs(basis.combine(last_step)) * (weights != 0), axis=1) > DRIFT
-
-
-def class_probabilities(basis: Basis, coef: Array) -> Array:
-    """(classes, B, n), from coefficients laid end to end for every class but the first."""
-    by_class = coef.reshape(len(coef), -1, basis.size).transpose(1, 0, 2)
-    eta = np.zeros((len(by_class) + 1, len(coef), basis.length))
-    eta[1:] = by_class @ basis.columns
-    return softmax(eta, axis=0)
-
-
-def fit_multinomial(
-    basis: Basis, classes: Array, weights: Array, start: Array, tolerance: Tolerance
-) -> Solution:
-    """Maximise the likelihood of `classes`, a (classes, n) array of indicators."""
-    size, free = len(weights), len(classes) - 1
-
-    def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
-        weight = members(weights, active, size)
-        probability = class_probabilities(basis, coef)[1:]
-        scores = [basis.project(weight * (classes[a + 1] - probability[a])) for a in range(free)]
-        hessian = np.empty((len(weight), free, basis.size, free, basis.size))
-        for a in range(free):
-            for b in range(a + 1):
-                block = basis.gram(weight * probability[a] * ((a == b) - probability[b]))
-                hessian[:, a, :, b] = hessian[:, b, :, a] = block
-        return np.hstack(scores), hessian.reshape(len(weight), coef.shape[1], -1)
-
-    return maximise(derivatives, start, tolerance)

@@ -18,6 +18,7 @@ from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
+from mrformula.numerics.main_model import MainModel
 from mrformula.problem.candidates import Learner, Role
 from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import Specification
@@ -36,7 +37,7 @@ class WorkingModel:
     label: str
     family: Family
     level: object = None  # the arm or visit that it is fitted in
-    linear: Linear | None = None
+    linear: MainModel | None = None
     learner: Learner | None = None
     features: pd.DataFrame | None = None  # pipelines pick columns by name
     known: Array | None = None  # (columns, n)
@@ -108,16 +109,24 @@ class Problem:
     event: ClassVar[tuple[str, str, str]] = "being observed", "Observed", "Missing"
 
     spec: Specification
-    y: Array  # zero where the row is incomplete
+    y: Array  # zero where the row is incomplete; for a factor, its levels' positions
     sampling: Sampling
     main: Linear
     to_original: Array  # from coefficients of `main` to those of the formula
     steps: list[Step]  # of being observed: in the sample, or in each part of it
     balance: dict[str, Array]
+    categories: Sequence[Any] = ()  # the response's levels, if it is a factor
 
     @property
     def length(self) -> int:
         return len(self.y)
+
+    @property
+    def response(self) -> Array:
+        """What the models predict: `y`, or the indicators of a factor's levels, stacked."""
+        if not self.categories:
+            return self.y
+        return (self.y == np.arange(len(self.categories))[:, None, None]).astype(float)
 
     @property
     def sampling_rows(self) -> Array | slice:
@@ -131,7 +140,8 @@ class Problem:
     @property
     def is_proportion(self) -> bool:
         """Whether the response's mean is one."""
-        return self.spec.family.name == "binomial" or bool(np.isin(self.y, (0, 1)).all())
+        is_share = bool(self.categories) or self.spec.family.name == "binomial"
+        return is_share or bool(np.isin(self.y, (0, 1)).all())
 
     @property
     def step(self) -> Step:
@@ -169,7 +179,9 @@ class Problem:
     @property
     def refit_entries(self) -> int | None:
         """The size of a refit's arrays, or None if refits gain nothing from being batched."""
-        return None if self.spec.has_learner else self.length + self.main.basis.size**2
+        if self.spec.has_learner:
+            return None
+        return self.length * max(len(self.categories), 1) + self.main.size**2
 
     def without(self, role: Role, number: int) -> Self:
         return replace(self, steps=[step.without(role, number) for step in self.steps])

@@ -42,6 +42,12 @@ class Constraint:
     def on_fit(cls, model: WorkingModel, fitted: Rowwise) -> Constraint:
         return cls(model.label, fitted, models=[model])
 
+    @classmethod
+    def on_prediction(cls, model: WorkingModel, predicted: Rowwise) -> list[Constraint]:
+        """A predicted mean, or a factor's probabilities less one that the others determine."""
+        columns = dual.unstacked(predicted)[1:] if dual.is_stacked(predicted) else [predicted]
+        return [cls.on_fit(model, column) for column in columns]
+
 
 @dataclass(frozen=True)
 class Side:

@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from mrformula.numerics.dual import Rowwise, times_multiplier, value_of
-from mrformula.numerics.glm import Linear
+from mrformula.numerics.dual import Rowwise, value_of
+from mrformula.numerics.main_model import MainModel
 from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.solving.constraints import Constraint, Side, calibrate, on_propensities, size_of
-from mrformula.solving.solver import FittedGLM, Solver, Subject
+from mrformula.solving.solver import Solver, Subject
 
 
 @dataclass(frozen=True)
@@ -41,24 +39,30 @@ class FittedStep(Step):
         return on_propensities(self.propensity, self.pi, self.problem.spec.calibration)
 
     def on_predictions(self) -> list[Constraint]:
-        return list(map(Constraint.on_fit, self.outcome, self.a))
+        pairs = zip(self.outcome, self.a, strict=True)
+        return [each for model, a in pairs for each in Constraint.on_prediction(model, a)]
 
     def on_estimating_functions(self, solver: Solver) -> list[Constraint]:
         """The task's estimating function, as each outcome candidate expects it."""
         return self.expected.scores if self.expected else self.on_scores(solver, self.problem.main)
 
     def on_scores(
-        self, solver: Solver, main: Linear, *, with_spread: bool = False
+        self, solver: Solver, main: MainModel, *, with_spread: bool = False
     ) -> list[Constraint]:
-        """Han's equation 8: U^k = D (a^k - mu) at beta^k, the fit to data completed by a^k."""
+        """Han's equation 8: the score of a^k at beta^k, the fit to data completed by a^k."""
         constraints = []
         for model, a in zip(self.outcome, self.a, strict=True):
             of = "the regression on data completed by "
             subject = Subject(of + model.label, title=of + model.title)
             fit = solver.glm(main, self.y + self.is_missing * a, self.at_risk, about=subject)
-            expected = times_multiplier(main.family, fit.eta, a - fit.mean)
-            size = 0.0 if solver.is_refit else _size_before_cancelling(fit, a, self.at_risk)
-            constraints.append(Constraint(model.label, expected, main.basis, size, [model]))
+            size = 0.0
+            if not solver.is_refit:  # that of the score's terms before they cancel
+                multiplier = main.multiplier_size(value_of(fit.eta), self.at_risk)
+                size = size_of(a, self.at_risk) * multiplier
+            constraints += [
+                Constraint(model.label, score.residual, score.basis, size, [model])
+                for score in main.scores(fit.eta, a)
+            ]
             if with_spread:  # so that the weighted residual variance is robust too
                 size = 0.0 if solver.is_refit else size_of(a, self.at_risk) ** 2
                 constraints.append(
@@ -79,8 +83,3 @@ class FittedStep(Step):
     def dispensable(self) -> list[WorkingModel]:
         """Candidates that may be set aside if no weights satisfy them."""
         return self.propensity if self.has_few_gaps else []
-
-
-def _size_before_cancelling(fit: FittedGLM, a: Rowwise, rows: slice) -> float:
-    unit = value_of(times_multiplier(fit.model.family, value_of(fit.eta), np.ones(())))
-    return size_of(a, rows) * float(np.abs(unit[..., rows] if unit.ndim else unit).mean())

@@ -35,7 +35,7 @@ def cross_fit(
 ) -> Array:
     """Each row's prediction by a clone that never saw its fold: (columns, n).
 
-    `y` is (columns, n): a response, or the indicators of several arms. `weights` is on `rows`.
+    `y` is (columns, n): a response, or the indicators of several levels. `weights` is on `rows`.
     """
     weight = indicator(rows, len(folds))
     weight[rows] = weights
@@ -53,7 +53,7 @@ def cross_fit(
             ) from error
     if model.role in PROPENSITIES:
         return np.clip(result, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
-    return np.clip(result, 0, 1) if model.family.name == "binomial" else result
+    return np.clip(result, 0, 1) if model.family.gives_probabilities else result
 
 
 def _predict(
@@ -75,10 +75,11 @@ def _predict(
         return np.array([learner.predict(features) for learner, features in pairs])
     if np.isin(y, (0, 1)).all():
         labels = (y[0] if len(y) == 1 else y.argmax(axis=0)).astype(int)
-    elif model.family.name == "binomial" and 0 <= y.min() <= y.max() <= 1:
-        # A proportion is a failure and a success, weighted by their shares.
-        labels, rows = np.repeat([0, 1], len(rows)), np.tile(rows, 2)
-        weight = np.concatenate([weight * (1 - y[0]), weight * y[0]])
+    elif model.family.gives_probabilities and 0 <= y.min() <= y.max() <= 1:
+        # A row of proportions is a copy for each class, weighted by that class's share.
+        shares = np.vstack([1 - y, y]) if len(y) == 1 else y
+        labels, rows = np.repeat(np.arange(len(shares)), len(rows)), np.tile(rows, len(shares))
+        weight = (weight * shares).ravel()
     else:
         raise FormulaError(
             f"{model.label} is a classifier of a response that is not 0/1. Use a regressor."

@@ -18,19 +18,25 @@ from mrformula.solving.solver import FitSubject, Solver
 def least_squares(
     solver: Solver, regressors: Sequence[Constraint], y: Rowwise, fitted: Side, scope: slice
 ) -> tuple[Rowwise, System, Array]:
-    """The fit of y on a constant and `regressors`, less any that are redundant over `scope`."""
+    """The fit of y on a constant and `regressors`, less any that are redundant over `scope`.
+
+    A factor's levels are fitted one by one, and their fits sum to one as the levels do.
+    """
     system, rows = System(solver, regressors, [scope]), fitted.rows
     functions, weights = system.functions.on(rows), solver.weights_on(rows, fitted.weights)
     gram = system.whitening.T @ functions.gram(weights) @ system.whitening
-    coef = np.zeros((len(weights), functions.size))
-    for _ in range(2):  # the second pass takes out what the ridge left
-        moments = functions.project(weights * (value_of(y)[..., rows] - functions.combine(coef)))
-        coef += solve_each(gram, moments @ system.whitening) @ system.whitening.T
-    stage = solver.stack.add(coef, system.whitening)
-    prediction = system.combination(stage)
-    if stage.is_recorded:
-        system.record(stage, dual.times(y - prediction, fitted.weights), rows)
-    return prediction, system, gram
+    predictions = []
+    for column in dual.unstacked(y):
+        coef = np.zeros((len(weights), functions.size))
+        for _ in range(2):  # the second pass takes out what the ridge left
+            residual = value_of(column)[..., rows] - functions.combine(coef)
+            moments = functions.project(weights * residual) @ system.whitening
+            coef += solve_each(gram, moments) @ system.whitening.T
+        stage = solver.stack.add(coef, system.whitening)
+        predictions.append(system.combination(stage))
+        if stage.is_recorded:
+            system.record(stage, dual.times(column - predictions[-1], fitted.weights), rows)
+    return dual.stacked(predictions) if dual.is_stacked(y) else predictions[0], system, gram
 
 
 def implied_weights(solver: Solver, system: System, gram: Array, scope: slice) -> Array:

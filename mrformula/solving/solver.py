@@ -16,7 +16,7 @@ from mrformula.numerics.basis import Ones
 from mrformula.numerics.calibration import Whitening
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.functions import Functions
-from mrformula.numerics.glm import Linear, fit_glm, is_drifting, starting_values, typical_dispersion
+from mrformula.numerics.main_model import MainModel
 from mrformula.numerics.newton import Solution, Tolerance
 from mrformula.numerics.stack import Stack, Stage
 from mrformula.problem.candidates import Role
@@ -41,7 +41,6 @@ class Subject:
 MAIN_MODEL = Subject("the main model")
 # What a warning about a fit names. None is for one of many partial fits, which raise no warning.
 FitSubject = Subject | WorkingModel | None
-About = FitSubject
 
 
 @dataclass(frozen=True)
@@ -58,14 +57,13 @@ class Output:
 
 @dataclass(frozen=True)
 class FittedGLM:
-    model: Linear
+    model: MainModel
     stage: Stage
     converged: bool
     separated: bool
 
-    def predictor(self, model: Linear) -> Rowwise:
-        eta = self.stage.predictor(model.basis)
-        return eta if model.offset is None else eta + model.offset
+    def predictor(self, model: MainModel) -> Rowwise:
+        return model.predictor_in(self.stage)
 
     @cached_property
     def eta(self) -> Rowwise:
@@ -73,7 +71,7 @@ class FittedGLM:
 
     @cached_property
     def mean(self) -> Rowwise:
-        return dual.mean_at(self.model.family, self.eta)
+        return self.model.mean(self.eta)
 
 
 @dataclass(frozen=True)
@@ -112,6 +110,7 @@ class Log:
     notes: list[str] = field(default_factory=list)
     unconverged: list[Subject | WorkingModel] = field(default_factory=list)
     separated: list[Subject | WorkingModel] = field(default_factory=list)
+    drift: Array | None = None  # the direction in which a separated main model's coefficients run
 
     def set_model_aside(self, model: WorkingModel, reason: str, n_gaps: int) -> None:
         """With no more gaps than coefficients, that is to be expected and needs no warning."""
@@ -203,7 +202,7 @@ class Solver:
 
     def glm(
         self,
-        model: Linear,
+        model: MainModel,
         y: Rowwise,
         rows: slice = ALL,
         weights: Rowwise | None = None,
@@ -211,7 +210,7 @@ class Solver:
         about: FitSubject = None,
         within: Array | None = None,
     ) -> FittedGLM:
-        """Solve sum_i c_i weights_i x_i D_i (y_i - mu_i) = 0 over `rows`.
+        """Solve sum_i c_i weights_i U(y_i, x_i) = 0 over `rows`, where U is the model's score.
 
         `within` lists the only rows with any weight, so that refits can pass over the rest.
         """
@@ -228,32 +227,33 @@ class Solver:
             self.latest_warm_start["model"] = used
         fit = FittedGLM(model, self.stack.add(coef), converged, separated)
         if fit.stage.is_recorded:
-            score = dual.score_at(model.family, fit.eta, y)
-            fit.stage.solves(model.basis, dual.times(score, weights), rows)
+            model.record(fit.stage, fit.eta, y, rows, weights)
         return fit
 
     def glm_coefficients(
-        self, model: Linear, y: Array, weights: Array, subject: FitSubject
+        self, model: MainModel, y: Array, weights: Array, subject: FitSubject
     ) -> tuple[Array, bool, bool]:
         """The coefficients, and whether the full fit converged and was separated."""
         warm_start, is_reported = self.warm_start(), subject == MAIN_MODEL
         if not self.is_refit:
-            warm_start["dispersion"] = typical_dispersion(model.family, y.ravel(), weights[0])
-            warm_start["start"] = starting_values(model, y.ravel(), weights[0])
+            warm_start["dispersion"] = model.dispersion(y, weights[0])
+            warm_start["start"] = model.start(y, weights[0])
         tolerance = self.tolerance(weights, warm_start["dispersion"])
-        can_separate = model.family.name in ("binomial", "poisson")
+        can_separate = model.family.can_separate
         if self.is_warm and model.family.is_linear:
             tolerance = replace(tolerance, share=np.inf)  # one step is exact
         elif self.is_warm and is_reported and can_separate:
             tolerance = replace(tolerance, share=REFIT_ERROR_TO_SEE_SEPARATION)
-        solution = fit_glm(model, y, weights, warm_start["start"], tolerance)
+        solution = model.solve(y, weights, warm_start["start"], tolerance)
         converged = self.settle(warm_start, solution, subject)
 
         if not self.is_refit:
-            drifting = is_drifting(model.basis, solution.last_step, weights)[0]
+            drifting = model.is_drifting(solution.last_step, weights)[0]
             warm_start["separated"] = bool(converged and can_separate and drifting)
             if subject and warm_start["separated"]:
                 self.log.separated.append(subject)
+            if is_reported and warm_start["separated"]:
+                self.log.drift = solution.last_step[0]
             if not converged and not solution.last_step.any():
                 label = subject.label if subject else "a candidate"
                 raise ConvergenceError(
@@ -262,7 +262,7 @@ class Solver:
                 )
         elif is_reported and can_separate and not warm_start["separated"]:
             # Such a replicate has an infinite coefficient, however finite it looks.
-            self.ok &= ~is_drifting(model.basis, solution.last_step, weights)
+            self.ok &= ~model.is_drifting(solution.last_step, weights)
         return solution.coef, converged, warm_start["separated"]
 
     def mean(

@@ -10,9 +10,10 @@ import numpy as np
 from mrformula.errors import ConvergenceError, DataError
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.dual import Rowwise, value_of
-from mrformula.numerics.families import POISSON
-from mrformula.numerics.glm import fit_multinomial, is_drifting
+from mrformula.numerics.categorical import CategoricalModel
+from mrformula.numerics.dual import Rowwise, stacked, unstacked, value_of
+from mrformula.numerics.families import MULTINOMIAL, POISSON
+from mrformula.numerics.multinomial import MultinomialLogit
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.solving.ceilings import Curve
@@ -24,7 +25,7 @@ CERTAIN = 1e-3  # a probability this near 0 or 1
 
 @dataclass(frozen=True)
 class Target:
-    """What a working model predicts: one column, or the indicators of three or more arms."""
+    """What a working model predicts: one column, or the indicators of a factor's levels."""
 
     columns: Sequence[Rowwise]
     fitted: slice
@@ -57,9 +58,8 @@ def predict(
         columns = fitted or _learn(problem, solver, model, target, weights)
         return reported(solver, model, target, columns, None)
     if len(target.columns) > 1:
-        return reported(
-            solver, model, target, *multinomial(solver, model, target, weights, subject)
-        )
+        fit = fit_levels(solver, model, target, weights, subject)
+        return reported(solver, model, target, unstacked(fit.mean), fit)
     (y,) = target.columns
     within = np.flatnonzero(value_of(weights)) if is_partial and weights is not None else None
     if not solver.skips("is_aside"):
@@ -79,6 +79,16 @@ def predict(
             solver.log.set_model_aside(model, reason, n_gaps)
     share = solver.mean([(dual.times(y, weights), target.fitted)], (weights, target.fitted))
     return [solver.scalar(share)]
+
+
+def as_prediction(problem: Problem, columns: Sequence[Rowwise]) -> Rowwise:
+    """A candidate's columns in the form of the response: one column, or a factor's levels."""
+    if len(columns) == 1:
+        return columns[0]
+    probabilities = stacked(columns)
+    if problem.spec.has_learner:  # a regressor's probabilities need not sum to one
+        return probabilities / value_of(probabilities).sum(axis=0)
+    return probabilities
 
 
 def _curve(problem: Problem, model: WorkingModel, target: Target) -> Curve:
@@ -112,7 +122,7 @@ def reported(
     report = ModelReport(model, fitted, target.predicted, float(np.sqrt(error)))
     if fit:
         report = replace(report, converged=fit.converged, separated=fit.separated, stage=fit.stage)
-    if report.separated and (why := _why_harmless(model, target, residual[0])):
+    if report.separated and (why := _why_harmless(model, target, residual)):
         report = replace(report, is_harmless=True)
         if any(each.title == model.title for each in solver.log.separated):
             solver.log.note(f"There is separation in {model.title}. {why}")
@@ -121,8 +131,8 @@ def reported(
 
 
 def _why_harmless(model: WorkingModel, target: Target, residual: Array) -> str:
-    """Of a separation; empty if it is not."""
-    is_exact = np.abs(residual) < CERTAIN
+    """Why a model's separation does no harm, or an empty string if it does."""
+    is_exact = np.abs(residual).max(axis=0) < CERTAIN
     if model.role not in PROPENSITIES:
         return "" if is_exact.all() else "It predicts only some rows perfectly, which is harmless."
     is_gap = np.ravel(value_of(target.columns[0]))[target.fitted] == 0
@@ -152,37 +162,17 @@ def _learn(
     return list(result)
 
 
-def multinomial(
+def fit_levels(
     solver: Solver,
     model: WorkingModel,
     target: Target,
     weights: Rowwise | None,
     subject: FitSubject,
-) -> tuple[list[Rowwise], FittedGLM]:
-    assert model.linear is not None
-    basis, classes, warm_start = model.linear.basis, np.array(target.columns), solver.warm_start()
-    fit_weights = solver.weights_on(target.fitted, weights)
-    start = warm_start.setdefault("start", np.zeros((1, (len(classes) - 1) * basis.size)))
-    used = basis.on(target.fitted)
-    solution = fit_multinomial(
-        used, classes[:, target.fitted], fit_weights, start, solver.tolerance(fit_weights)
-    )
-    converged = solver.settle(warm_start, solution, subject)
-    steps = solution.last_step[0].reshape(-1, basis.size)
-    separated = (
-        converged and not solver.is_refit and bool(is_drifting(used, steps, fit_weights).any())
-    )
-    if separated and subject:
-        solver.log.separated.append(subject)
-
-    stage = solver.stack.add(solution.coef)
-    spans = [slice(a * basis.size, (a + 1) * basis.size) for a in range(len(classes) - 1)]
-    etas = [stage.predictor(basis, span) for span in spans]
-    largest = np.maximum(np.max([value_of(eta) for eta in etas], axis=0), 0)
-    odds = [np.exp(-largest), *(dual.exp(eta - largest) for eta in etas)]
-    share = 1 / sum(odds)
-    probabilities = [each * share for each in odds]
-    if stage.is_recorded:
-        for span, observed, fitted in zip(spans, classes[1:], probabilities[1:], strict=True):
-            stage.solves(basis, dual.times(observed - fitted, weights), target.fitted, span=span)
-    return probabilities, FittedGLM(model.linear, stage, converged, separated)
+) -> FittedGLM:
+    """The fit to the indicators of several levels. A binomial model becomes a multinomial logit."""
+    regression = model.linear
+    assert regression is not None
+    if not isinstance(regression, CategoricalModel):
+        is_present = (True,) * len(target.columns)
+        regression = MultinomialLogit(regression.basis, MULTINOMIAL, is_present=is_present)
+    return solver.glm(regression, stacked(target.columns), target.fitted, weights, about=subject)

@@ -9,10 +9,10 @@ from mrformula.numerics import calibration, entropy
 from mrformula.numerics.arrays import ALL
 from mrformula.numerics.basis import Basis, Ones, find_rotation
 from mrformula.numerics.calibration import whiten
-from mrformula.numerics.families import Family
+from mrformula.numerics.families import MULTINOMIAL, Family
 from mrformula.numerics.functions import Functions
-from mrformula.numerics.glm import class_probabilities, fit_multinomial
 from mrformula.numerics.local_likelihood import MARGIN, fit_local
+from mrformula.numerics.multinomial import MultinomialLogit
 from mrformula.numerics.neighbors import _distinct_points, draw_neighbors
 from mrformula.numerics.newton import Tolerance
 from mrformula.numerics.quantile import marginal_quantile, regression_quantile
@@ -67,11 +67,12 @@ def test_multinomial_matches_statsmodels():
     rng = np.random.default_rng(0)
     x, labels = sm.add_constant(rng.normal(size=(200, 2))), rng.integers(3, size=200)
     basis, tolerance = Basis(x.T), Tolerance(np.array([200.0]))
-    found = fit_multinomial(
-        basis, np.eye(3)[labels].T, np.ones((1, 200)), np.zeros((1, 6)), tolerance
+    model = MultinomialLogit(basis, MULTINOMIAL, is_present=(True,) * 3)
+    found = model.solve(
+        np.eye(3)[labels].T[:, None], np.ones((1, 200)), np.zeros((1, 6)), tolerance
     )
     expected = sm.MNLogit(labels, x).fit(disp=0).predict()
-    np.testing.assert_allclose(class_probabilities(basis, found.coef)[:, 0].T, expected, atol=1e-9)
+    np.testing.assert_allclose(model.fitted(found.coef)[:, 0].T, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["gaussian", "gamma", "inverse_gaussian"])

@@ -17,7 +17,7 @@ from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.dual import Rowwise, chain, value_of
 from mrformula.solving.solver import FittedGLM, Solver
-from mrformula.solving.working_models import Target, multinomial, reported
+from mrformula.solving.working_models import Target, fit_levels, reported
 from mrformula.tasks.covariates.joint import Link
 from mrformula.tasks.covariates.predictors import Coefficients, at_every_node, with_slopes
 from mrformula.tasks.covariates.substitution import Placed
@@ -200,7 +200,7 @@ def _fit_levels(solver: Solver, link: Link) -> CovariateDistribution:
     classes = [(link.values == level).astype(float) for level in range(link.variable.n_levels)]
     is_complete = indicator(rows, len(link.values))
     everyone = Target(classes, ALL, ALL)
-    fitted, fit = multinomial(solver, link.model, everyone, is_complete, link.model)
-    reported(solver, link.model, Target(classes, rows, rows), fitted, fit)
+    fit = fit_levels(solver, link.model, everyone, is_complete, link.model)
+    reported(solver, link.model, Target(classes, rows, rows), dual.unstacked(fit.mean), fit)
     starts = range(0, fit.stage.size, design.size)
     return Multinomial(link, [Coefficients(fit.stage, design, start) for start in starts])

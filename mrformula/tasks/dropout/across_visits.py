@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.glm import Linear
+from mrformula.numerics.main_model import MainModel
 from mrformula.problem.problem import Problem, Step, WorkingModel
-from mrformula.solving.solver import About, FittedGLM, Solver
+from mrformula.solving.solver import FitSubject, FittedGLM, Solver
 from mrformula.solving.working_models import Target, predict, reported
 
 
@@ -22,13 +22,13 @@ from mrformula.solving.working_models import Target, predict, reported
 class Part:
     """One visit's share of a fit."""
 
-    model: Linear
+    model: MainModel
     y: Rowwise
     rows: slice
     weights: Rowwise | None = None
 
 
-def glm_across(solver: Solver, parts: Sequence[Part], fitted_model: About) -> list[FittedGLM]:
+def glm_across(solver: Solver, parts: Sequence[Part], fitted_model: FitSubject) -> list[FittedGLM]:
     """Solve the sum of the parts' score equations. Their fits share one set of coefficients."""
     warm_start = solver.warm_start()
     if not solver.is_refit:
@@ -44,12 +44,11 @@ def glm_across(solver: Solver, parts: Sequence[Part], fitted_model: About) -> li
     fits = [FittedGLM(part.model, stage, converged, separated) for part in parts]
     if stage.is_recorded:
         for part, fit in zip(parts, fits, strict=True):
-            score = dual.score_at(part.model.family, fit.eta, part.y)
-            stage.solves(part.model.basis, dual.times(score, part.weights), part.rows)
+            part.model.record(stage, fit.eta, part.y, part.rows, part.weights)
     return fits
 
 
-def _end_to_end(models: list[Linear]) -> Linear:
+def _end_to_end(models: list[MainModel]) -> Linear:
     offsets = [model.offset for model in models if model.offset is not None]
     basis = Basis(np.hstack([model.basis.columns for model in models]))
     return Linear(basis, models[0].family, np.concatenate(offsets) if offsets else None)

@@ -26,7 +26,6 @@ from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows
 from mrformula.tasks.dropout.formulas import Past
 from mrformula.tasks.dropout.panel import Panel
-from mrformula.tasks.dropout.problem import on_rows
 from mrformula.tasks.dropout.schedule import NONE
 
 POOLING = " Candidate(..., pooled=True) lets the visits share one propensity model."
@@ -227,7 +226,7 @@ def _at_subjects(model: WorkingModel, rows: Array, visit: object) -> WorkingMode
     return replace(
         model,
         level=visit,
-        linear=model.linear and on_rows(model.linear, rows),
+        linear=model.linear and model.linear.at(rows),
         features=None if model.features is None else model.features.iloc[rows],
         known=None if model.known is None else model.known[:, rows],
     )

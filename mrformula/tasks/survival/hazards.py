@@ -13,12 +13,12 @@ from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis, Ones
 from mrformula.numerics.dual import Rowwise, times, value_of
-from mrformula.numerics.glm import DRIFT
 from mrformula.numerics.hazards import event_score, fit_rates, quotient
+from mrformula.numerics.main_model import DRIFT
 from mrformula.numerics.stack import Stage
 from mrformula.problem.problem import Problem, WorkingModel
 from mrformula.solving.constraints import Constraint, System
-from mrformula.solving.solver import About, ModelReport, Solver, Subject
+from mrformula.solving.solver import FitSubject, ModelReport, Solver, Subject
 from mrformula.solving.working_models import Target, predict
 from mrformula.tasks.survival.follow_up import Process, RiskSets
 
@@ -137,7 +137,9 @@ def _ensemble(
     return _on_scores(solver, risk, [x for x, is_redundant in pairs if not is_redundant], subject)
 
 
-def _on_scores(solver: Solver, risk: RiskSets, scores: Sequence[Rowwise], subject: About) -> Hazard:
+def _on_scores(
+    solver: Solver, risk: RiskSets, scores: Sequence[Rowwise], subject: FitSubject
+) -> Hazard:
     """Each refit standardises the scores, which changes no fit and keeps the start a good one."""
     factors = []
     for score in scores:
@@ -154,7 +156,7 @@ def _regress(
     bases: Sequence[Basis],
     factors: Sequence[Rowwise | None],
     offset: Array | float = 0.0,
-    subject: About = None,
+    subject: FitSubject = None,
 ) -> Hazard:
     """Proportional hazards in the columns of `bases`, each basis times its factor."""
     rows, spells, warm_start = risk.rows, risk.spells, solver.warm_start()
