@@ -19,21 +19,26 @@ LEAST_REMAINDER = 1e-6  # one minus the leverage, below which a row alone determ
 
 
 def one_step(
-    stack: Stack, weights: Array, loadings: Sequence[tuple[Stage, Array]]
+    stack: Stack, weights: Array, loadings: Sequence[tuple[Stage, Array]], n_levels: int = 0
 ) -> tuple[Array, Array] | None:
     """The changes (p, n) in sum(loading @ stage.coef), and each row's leverage over all stages.
 
-    None where the stack has not kept its slopes, or a stage is not of low rank.
+    None where the stack has not kept its slopes, or a stage is not of low rank. A model of a
+    factor has a rank for each of its `n_levels`, which still costs far less than refits.
     """
     stages = _needed(stack, [stage for stage, _ in loadings])
-    for stage in stages:
-        if any(terms.slopes is None for terms in stage.equations):
-            return None
-        if sum(bool(_slopes_in_stage(stage, terms)) for terms in stage.equations) > MOST_RANK:
-            return None
+    if any(terms.slopes is None for stage in stages for terms in stage.equations):
+        return None
+    ranks = {
+        stage: sum(bool(_slopes_in_stage(stage, terms)) for terms in stage.equations)
+        for stage in stages
+    }
+    if max(ranks.values()) > max(MOST_RANK, n_levels):
+        return None
+    entries_per_row = sum(stage.size * max(rank, 1) for stage, rank in ranks.items())
     inverses = {stage: stage.inverse() for stage in stages}
     changes, leverage = np.zeros((len(loadings[0][1]), len(weights))), np.zeros(len(weights))
-    for rows in blocks(len(weights), max(ENTRIES_PER_BLOCK // sum(s.size for s in stages), 256)):
+    for rows in blocks(len(weights), max(ENTRIES_PER_BLOCK // entries_per_row, 128)):
         block = _Block(rows, weights[rows])
         for stage in stages:
             leverage[rows] += block.solve(stage, inverses[stage])
@@ -55,6 +60,13 @@ def _slopes_in_stage(stage: Stage, terms: Terms) -> dict[LinearPredictor, Any]:
     return {key: slope for key, slope in terms.slopes[0].items() if key.stage is stage}
 
 
+def _products_by_row(left: Array, right: Array) -> Array:
+    """(a, k, n) and (b, k, n) -> (n, a, b). BLAS repays the copies only for larger matrices."""
+    if len(left) <= MOST_RANK:
+        return np.einsum("akn,bkn->nab", left, right)
+    return left.transpose(2, 0, 1).copy() @ right.transpose(2, 1, 0).copy()
+
+
 class _Block:
     """Some rows, with how each stage's coefficients move when each of them is deleted."""
 
@@ -66,7 +78,7 @@ class _Block:
     def solve(self, stage: Stage, inverse: Array) -> Array:
         """Find the stage's moves, and give the rows' leverage in it."""
         shape = stage.size, len(self.weights)
-        right, lefts, tangents = np.zeros(shape), [], []
+        right, pulled, tangents = np.zeros(shape), [], []
         for earlier, jacobian in stage.jacobian.items():
             right += jacobian @ self.moves[earlier]
         for terms in stage.equations:
@@ -76,27 +88,25 @@ class _Block:
             functions = terms.functions.matrix(in_terms) * self.weights[here]
             self._remove(right[terms.span, here], stage, terms, functions, here, in_terms)
             if slopes := _slopes_in_stage(stage, terms):
-                lefts.append(np.zeros(shape))
-                lefts[-1][terms.span, here] = functions
+                pulled.append(np.zeros(shape))
+                pulled[-1][:, here] = inverse[:, terms.span] @ functions
                 tangents.append(np.zeros(shape))
                 for key, slope in slopes.items():
                     tangents[-1][key.span] += key.basis.columns[:, self.rows] * self._on_rows(slope)
         self.moves[stage] = moves = inverse @ right
-        if not lefts:
+        if not pulled:
             return np.zeros(shape[1])
 
         # Woodbury's identity, with a small system for each row.
-        pulls, slants = inverse @ np.array(lefts), np.array(tangents)
-        system = np.eye(len(lefts)) + np.einsum("akn,bkn->nab", slants, pulls)
-        leverage = np.abs(len(lefts) - np.einsum("naa->n", system))
+        pulls, slants, rank = np.array(pulled), np.array(tangents), len(pulled)
+        system = np.eye(rank) + _products_by_row(slants, pulls)
+        leverage = np.abs(rank - np.einsum("naa->n", system))
         along = np.einsum("akn,kn->na", slants, moves)
-        remainder = system[:, 0, 0] if len(lefts) == 1 else np.linalg.det(system)
-        system[~(remainder > LEAST_REMAINDER)] = np.eye(len(lefts))
+        remainder = system[:, 0, 0] if rank == 1 else np.linalg.det(system)
+        system[~(remainder > LEAST_REMAINDER)] = np.eye(rank)
         along[~(remainder > LEAST_REMAINDER)] = 0  # such a row keeps its influence value
         shares = (
-            along / system[:, 0]
-            if len(lefts) == 1
-            else np.linalg.solve(system, along[..., None])[..., 0]
+            along / system[:, 0] if rank == 1 else np.linalg.solve(system, along[..., None])[..., 0]
         )
         moves -= np.einsum("akn,na->kn", pulls, shares)
         return leverage

@@ -12,6 +12,7 @@ from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import times
 
 ENTRIES_PER_BLOCK = 2**17
+MANY_GROUPS = 10
 
 
 class Functions:
@@ -56,6 +57,8 @@ class Functions:
     def gram(self, weights: Array) -> Array:
         if len(weights) == 1 and self.size > len(self.bases) and not self.is_sparse:
             return self.cross(weights[0], self)[None]
+        if len(self.bases) > MANY_GROUPS and not self.is_sparse:
+            return self._gram_by_member(weights)
         result = np.empty((len(weights), self.size, self.size))
         for first, span in enumerate(self.spans):
             weighted = times(weights, self.factors[first])
@@ -65,6 +68,13 @@ class Functions:
                 result[:, span, other] = block
                 result[:, other, span] = block.transpose(0, 2, 1)
         return result
+
+    def _gram_by_member(self, weights: Array) -> Array:
+        """One product for each member, which with many groups beats one for each pair of them."""
+        alone = (
+            self.of_members(np.array([member]), len(weights)) for member in range(len(weights))
+        )
+        return np.array([each.cross(row, each) for each, row in zip(alone, weights, strict=True)])
 
     def matrix(self, rows: slice) -> Array:
         """The (q, rows) values, for a batch of one. They may be a view of a basis."""

@@ -87,8 +87,9 @@ class Fit(Generic[P_co, E_co]):
 
     def one_step(self) -> tuple[Array, Array] | None:
         """The change in the estimate without each row (p, n), and the rows' leverages."""
+        weights, n_levels = self.problem.sampling.weights, len(self.problem.categories)
         with np.errstate(all="ignore"):
-            return deletion.one_step(self.stack, self.problem.sampling.weights, self._loadings())
+            return deletion.one_step(self.stack, weights, self._loadings(), n_levels)
 
     def _loadings(self) -> list[tuple[Stage, Array]]:
         loadings, start = [], 0
