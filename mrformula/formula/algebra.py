@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from itertools import chain
 
 from mrformula.errors import FormulaError
-from mrformula.formula.syntax import Expression
+from mrformula.formula.syntax import MOST_BRACKETS, MOST_TERMS, Expression, too_many_terms
 
 Term = tuple[Expression, ...]  # the intercept is ()
 
@@ -22,8 +22,17 @@ def distinct(terms: Iterable[Term]) -> list[Term]:
     return list(first_spellings.values())
 
 
+class _TooManyTerms(Exception):
+    """An expansion has passed the limit, and must stop before it fills the memory."""
+
+
 def _crossed(left: list[Term], right: list[Term]) -> list[Term]:
-    return distinct(first + second for first in left for second in right)
+    if len(left) * len(right) > 20 * MOST_TERMS:  # a power makes each term several times
+        raise _TooManyTerms
+    terms = distinct(first + second for first in left for second in right)
+    if len(terms) > MOST_TERMS:
+        raise _TooManyTerms
+    return terms
 
 
 class Expansion:
@@ -37,7 +46,15 @@ class Expansion:
         self._ahead, self._dot, self._text = list(reversed(pieces)), dot, text
         self._has_intercept, self._is_removing = True, False
         self.removed: list[Expression] = []
-        terms = self._sum()
+        try:
+            terms = self._sum()
+        except _TooManyTerms:
+            raise too_many_terms(text) from None
+        except RecursionError:
+            raise FormulaError(
+                f"The formula {text[:40]!r}... nests signs and brackets too deeply. The limit is "
+                f"{MOST_BRACKETS}."
+            ) from None
         if self._ahead:
             raise self._invalid()
         self.terms = [()] * self._has_intercept + [term for term in terms if term]
@@ -49,11 +66,11 @@ class Expansion:
         terms = self._product(0)
         while operator := self._take("+", "-"):
             if operator == "+":
-                terms = distinct([*terms, *self._product(0)])
+                terms = [*terms, *self._product(0)]
             else:
                 gone = set(map(frozenset, self._removal(0)))
                 terms = [term for term in terms if frozenset(term) not in gone]
-        return terms
+        return distinct(terms)
 
     def _removal(self, level: int) -> list[Term]:
         self._is_removing = not self._is_removing

@@ -2,25 +2,41 @@
 
 import ast
 from functools import lru_cache
+from itertools import count
 from types import CodeType
 
-from mrformula.formula.operators import ARITHMETIC, COMPARISONS
+from mrformula.formula.operators import ARITHMETIC, COMPARISONS, operations
 from mrformula.formula.transforms import BUILT_IN
 
 # NumPy's and pandas' ways to ask about gaps or fill them, and those that pass them on.
 _MIND_GAPS = {
     "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "fillna", "nan_to_num", "where",
     "mask", "combine_first", "mean", "median", "std", "min", "max", "nanmean", "nanmedian",
-    "log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "clip",
+    "log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "clip", "replace", "fmin", "fmax",
+    "ffill", "bfill", "interpolate",
 }  # fmt: skip
+_REFUSE_GAPS = {"quantile", "rank"}  # of our own functions
 
 
 @lru_cache(maxsize=1024)
-def compiled(code: str, callers: frozenset[str] = frozenset(), guarded: bool = False) -> CodeType:
-    """`callers` are the names that the caller defines. Guarded code keeps gaps from them."""
-    tree = ast.parse(code, mode="eval")
-    ours = frozenset(BUILT_IN.keys() - callers)
-    tree = _RowByRow(ours).visit(_Guard(ours).visit(tree) if guarded else tree)
+def compiled(code: str, callers: frozenset[str] = frozenset()) -> CodeType:
+    """`callers` are the names that the caller defines."""
+    return _as_code(_row_by_row(code, callers))
+
+
+@lru_cache(maxsize=1024)
+def compiled_for_gaps(code: str, callers: frozenset[str]) -> tuple[CodeType, ast.AST]:
+    """Code that keeps gaps from foreign functions and records each call's value, and its tree."""
+    ours = frozenset({*BUILT_IN, *operations([]), "Q"} - callers - _REFUSE_GAPS)
+    tree = _Tracer().visit(_Guard(ours).visit(_row_by_row(code, callers)))
+    return _as_code(tree), tree
+
+
+def _row_by_row(code: str, callers: frozenset[str]) -> ast.Expression:
+    return _RowByRow(frozenset(BUILT_IN.keys() - callers)).visit(ast.parse(code, mode="eval"))
+
+
+def _as_code(tree: ast.Expression) -> CodeType:
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
@@ -42,7 +58,7 @@ class _Rewriter(ast.NodeTransformer):
         self.ours = ours
 
     def _call(self, name: str, *arguments: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name(name, ast.Load()), [self.visit(each) for each in arguments], [])
+        return _called(name, *map(self.visit, arguments))
 
 
 class _RowByRow(_Rewriter):
@@ -83,19 +99,50 @@ class _RowByRow(_Rewriter):
 
 
 class _Guard(_Rewriter):
-    """Checks all that is handed to code which is not known to keep gaps."""
+    """Sends each call that is not known to keep gaps through those of `foreign`."""
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        if node.attr in _MIND_GAPS:
+        owner, path = _owner_and_path(node)
+        if node.attr in _MIND_GAPS or isinstance(owner, ast.Name):
             return self.generic_visit(node)
-        return ast.Attribute(self._call("_whole", node.value), node.attr, node.ctx)
+        return _called("_apart", _called("_attribute", ast.Constant(path)), self.visit(owner))
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        is_ours = _callee(node) in (*self.ours, "Q", "_colon")
-        if is_ours or getattr(node.func, "attr", None) in _MIND_GAPS:
-            return self.generic_visit(node)
-        return ast.Call(
-            self.visit(node.func),
-            [self._call("_whole", each) for each in node.args],
-            [ast.keyword(each.arg, self._call("_whole", each.value)) for each in node.keywords],
-        )
+        owner, path = _owner_and_path(node.func)
+        is_method, name = bool(path) and not isinstance(owner, ast.Name), path.rpartition(".")[2]
+        if name == "where" and not is_method and len(node.args) == 3:
+            return self._call("_where", *node.args)
+        if name in _MIND_GAPS or _callee(node) in self.ours:
+            self.generic_visit(node)
+            if name in ("where", "mask") and is_method and node.args:
+                node.args[0] = _called("_is_true", node.args[0])
+            return node
+        guarded = _called("_apart", node.func)
+        if is_method:
+            guarded.args = [_called("_method", ast.Constant(path)), self.visit(owner)]
+        guarded.args += map(self.visit, node.args)
+        guarded.keywords = list(map(self.visit, node.keywords))
+        return guarded
+
+
+def _owner_and_path(node: ast.expr) -> tuple[ast.expr, str]:
+    """Of x.str.lower: x, and "str.lower"."""
+    if not isinstance(node, ast.Attribute):
+        return node, ""
+    owner, path = _owner_and_path(node.value)
+    return owner, f"{path}.{node.attr}" if path else node.attr
+
+
+def _called(name: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
+
+
+class _Tracer(ast.NodeTransformer):
+    """Numbers the calls, for a `Trace`."""
+
+    def __init__(self) -> None:
+        self.numbers = count()
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        self.generic_visit(node)
+        return _called("_traced", ast.Constant(next(self.numbers)), node)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain, repeat
@@ -14,11 +15,13 @@ import pandas as pd
 
 from mrformula.errors import DataError, FormulaError, MRFormulaError, listing
 from mrformula.formula import engines
-from mrformula.formula.bytecode import compiled, uncalled_names
+from mrformula.formula.bytecode import compiled, compiled_for_gaps, uncalled_names
 from mrformula.formula.engines import Levels
+from mrformula.formula.foreign import guards
 from mrformula.formula.functions.factors import GAP_LEVEL, Factor, with_first
 from mrformula.formula.operators import Unmet, operations
 from mrformula.formula.syntax import Expression, Filled, Undefined
+from mrformula.formula.tracing import Trace, may_write_gaps
 from mrformula.formula.transforms import (
     BUILT_IN,
     REMEMBERING,
@@ -40,6 +43,8 @@ _INSTEAD = {
     "strata": " To adjust for a factor, write C(site).",
     **dict.fromkeys(("lag", "history"), " It is for the candidates of mr_gee."),
 }
+_SUMMARY = re.compile(r"\b(mean|median|sd|var|min|max|sum|range|IQR|mad) \(")
+_SEES_TO_GAPS = re.compile(r"\b(is_na|isna|isnull|notna|notnull|isnan|fillna|na_rm)\b")
 __all__ = ["Evaluator", "Learnt", "TermState", "Values"]
 
 
@@ -66,14 +71,17 @@ class Run:
         self.gaps = {
             name: rows for name in expression.variables if (rows := table.gaps(name, user)).any()
         }
+        self.may_have_gaps = bool(self.gaps) or may_write_gaps(expression.code)
+        self._reached = np.zeros(len(table), dtype=bool)  # the rows where a gap reaches the value
 
-    def harmful_gaps(self) -> dict[str, Array]:
-        if not self.gaps or self.expression.is_column:
+    def harmful_gaps(self, *, may_guess: bool = True) -> dict[str, Array]:
+        """If the expression cannot be evaluated beside its gaps, the guess is that all count."""
+        if not self.may_have_gaps or self.expression.is_column:
             return self.gaps
         try:
             return self._gaps_among(_undefined(self._values()))
         except MRFormulaError as error:
-            if isinstance(error.__cause__, NameError):
+            if not may_guess or isinstance(error.__cause__, NameError):
                 raise  # no argument for gaps would mend it
             return self.gaps
 
@@ -86,15 +94,31 @@ class Run:
             raise
         if (undefined := _undefined(values)).any():
             self._refuse_faults("missing", self._gaps_among(undefined))
+            summarises = self.gaps and _SUMMARY.search(self.expression.code)
             raise DataError(
                 f"{self.expression.name!r}, used by {self.user}, is undefined or infinite in "
-                f"{self.table.where(undefined)} although its variables are observed there. Choose "
-                "a transform that is defined for every value, or correct those rows."
+                f"{self.table.where(undefined)}, and not because of a gap there. Choose a "
+                "transform that is defined for every value, or correct those rows."
+                + (" A summary of a column with gaps needs na.rm=TRUE." if summarises else "")
             )
         return values
 
+    def values_in(self, rows: Array) -> Values | None:
+        """The values in some rows, computed among all of them. None if any is undefined."""
+        with suppress(MRFormulaError):
+            values = self._values()
+            if not _undefined(values)[rows].any():
+                if isinstance(values, Levels):
+                    return replace(values, codes=values.codes[rows])
+                return values[rows]
+        return None
+
     def _gaps_among(self, undefined: Array) -> dict[str, Array]:
-        harmful = {name: rows & undefined for name, rows in self.gaps.items()}
+        """By the variable that lacks a value or, where none does, by the expression's own name."""
+        is_gap = undefined if self.expression.is_column else undefined & self._reached
+        harmful = {name: rows & is_gap for name, rows in self.gaps.items()}
+        if may_write_gaps(self.expression.code) and not self.expression.is_column:
+            harmful[self.expression.name] = is_gap & ~_any(self.gaps.values(), len(is_gap))
         return {name: rows for name, rows in harmful.items() if rows.any()}
 
     def _refuse_infinities(self) -> None:
@@ -164,7 +188,13 @@ class Run:
         callers = self.table.namespace.keys() & compiled(self.expression.code).co_names
         names = self._names({name: self.table.namespace[name] for name in callers})
         names["Q"] = lambda name: self._column(name).copy().set_axis(index)
-        result = eval(compiled(self.expression.code, frozenset(callers), bool(self.gaps)), names)
+        if self.may_have_gaps:
+            code, tree = compiled_for_gaps(self.expression.code, frozenset(callers))
+            trace, names = Trace(len(index)), names | guards(index, is_legacy=self.table.is_legacy)
+            result = eval(code, names | {"_traced": trace.record})
+            self._reached = trace.gaps(tree)
+        else:
+            result = eval(compiled(self.expression.code, frozenset(callers)), names)
         if isinstance(result, pd.Series | pd.DataFrame) and len(result) == len(index):
             is_by_position = result.index.equals(pd.RangeIndex(len(index)))
             if not is_by_position and not result.index.equals(index):
@@ -218,6 +248,10 @@ class Run:
             moved = with_first(levels, result.reference)
             codes, levels = recode(codes, levels, moved), moved
         return Levels(codes, levels, result.contrast)
+
+
+def _any(masks: Iterable[Array], length: int) -> Array:
+    return np.any([np.zeros(length, dtype=bool), *masks], axis=0)
 
 
 def _undefined(values: Values) -> Array:
@@ -317,19 +351,57 @@ class Evaluator:
     def gaps(self, expression: Expression, term_state: TermState | None = None) -> dict[str, Array]:
         """For each variable whose gaps leave the expression undefined, the rows where they do.
 
-        is.na(x) and ifelse(is.na(x), 0, x) have none.
+        is.na(x) and ifelse(is.na(x), 0, x) have none. The gaps that an expression writes, as
+        ifelse(x == 99, NA, x) does, go under its own name.
         """
-        return Run(self.table, self.user, expression, term_state).harmful_gaps()
+        if term_state is not None:
+            return Run(self.table, self.user, expression, term_state).harmful_gaps()
+        if (key := ("gaps", expression)) not in self.table.evaluated:
+            self.table.evaluated[key] = Run(self.table, self.user, expression, None).harmful_gaps()
+        return self.table.evaluated[key]
+
+    def response_gaps(self, expression: Expression) -> dict[str, Array]:
+        """The same for a response, whose gaps raise no error that would reveal a wrong guess."""
+        run = Run(self.table, self.user, expression, None)
+        if self.table.is_legacy:
+            return run.gaps
+        if (key := ("response gaps", expression)) not in self.table.evaluated:
+            may_guess = not _SEES_TO_GAPS.search(expression.code)
+            self.table.evaluated[key] = run.harmful_gaps(may_guess=may_guess)
+        return self.table.evaluated[key]
 
     def gap_rows(self, expression: Expression) -> Array:
-        """The rows in which the expression's value is a gap."""
-        masks = self.gaps(expression).values()
-        return np.any([np.zeros(len(self.table), dtype=bool), *masks], axis=0)
+        """The rows in which a response, or a condition, is a gap."""
+        return _any(self.response_gaps(expression).values(), len(self.table))
+
+    def values_in(self, expression: Expression, rows: Array) -> Values:
+        """The expression's values in the `rows` where it is no gap.
+
+        As in R, a summary such as median(x) is of all rows. If a gap spoils it, it is of `rows`.
+        """
+        if not (rows.all() or expression.is_column or self.table.is_legacy):
+            values = Run(self.table, self.user, expression, None).values_in(rows)
+            if values is not None:
+                return values
+        with suppress(FormulaError):  # with every column, its message can offer the one meant
+            if not rows.all():
+                used = self.table.only(expression.variables)
+                return Evaluator(used.take(rows), self.user).learn(expression)[0]
+        return Evaluator(self.table.take(rows), self.user).learn(expression)[0]
+
+    def with_gaps(self, expression: Expression) -> pd.Series:
+        """The expression as a column, with its gaps."""
+        rows = ~self.gap_rows(expression)
+        values = self.values_in(expression, rows) if rows.any() else np.empty(0)
+        if isinstance(values, Levels):
+            values = pd.Series(values.levels).to_numpy()[values.codes]
+        if values.size != len(values):
+            raise FormulaError(f"{expression.name!r}, used by {self.user}, has several columns.")
+        return pd.Series(values.ravel(), np.flatnonzero(rows)).reindex(range(len(rows)))
 
     def filled_rows(self, expression: Filled | Undefined) -> Array:
         gaps = self.gaps(_plain(expression))
-        masks = [gaps[name] for name in expression.gappy if name in gaps]
-        return np.any([np.zeros(len(self.table), dtype=bool), *masks], axis=0)
+        return _any((gaps[name] for name in expression.gappy if name in gaps), len(self.table))
 
     def _where_seen(self, expression: Expression, rows: Array) -> Evaluator:
         if rows.all():

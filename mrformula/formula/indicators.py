@@ -34,7 +34,7 @@ def indicate(formula: Formula, table: Table, variables: Collection[str], user: s
 
 
 def _stand_ins(plain: Expression, evaluator: Evaluator, among: Collection[str]) -> list[Expression]:
-    if isinstance(plain, Filled | Undefined) or not set(plain.variables) & set(among):
+    if isinstance(plain, Filled | Undefined) or not {plain.name, *plain.variables} & set(among):
         return [plain]
     gaps = {name: rows for name, rows in evaluator.gaps(plain).items() if name in among}
     if not gaps:
@@ -45,7 +45,7 @@ def _stand_ins(plain: Expression, evaluator: Evaluator, among: Collection[str]) 
     if isinstance(Evaluator(evaluator.table.take(seen), evaluator.user).learn(filled)[0], Levels):
         return [filled]
     (name, rows), *more = gaps.items()
-    if not more and (rows == evaluator.table.gaps(name)).all():
+    if not more and name in plain.variables and (rows == evaluator.table.gaps(name)).all():
         plain = Expression.of_column(name)  # so that x and log(x) share an indicator
     return [filled, Undefined(plain.code, f"is.na({plain.name})", plain.variables, tuple(gaps))]
 
@@ -60,7 +60,7 @@ def filled_rows(expressions: Iterable[Expression], table: Table, user: str) -> A
 def columns_where_seen(formula: Formula, table: Table, engine: str, user: str) -> dict[str, Array]:
     """A formula's columns by name, each NaN where its term has a gap, then where the gaps are."""
     gappy = [name for name in formula.variables if table.gaps(name, user).any()]
-    indicated = indicate(formula, table, gappy, user)
+    indicated = indicate(formula, table, [*gappy, *(x.name for x in formula.expressions)], user)
     terms = (term for term in indicated.terms if not any(isinstance(f, Undefined) for f in term))
     encoding, matrix = encode(replace(indicated, terms=tuple(terms)), table, engine, user)
     for term, span in zip(encoding.terms, encoding.spans.values(), strict=True):

@@ -142,14 +142,4 @@ def operations(unmet: Unmet) -> dict[str, Any]:
         "_position": vectors.subscript,
         "_label": _label,
         "_index": np.s_,
-        "_whole": _whole,
     }
-
-
-def _whole(value: Any) -> Any:
-    """Code that is not ours might answer for a gap, as np.where(x > 0, 1, 0) would."""
-    values = unwrapped(value)
-    is_data = isinstance(values, list | tuple) or hasattr(values, "shape")
-    if is_data and np.any(pd.isna(values)):
-        raise ValueError("a gap reaches a function that may hide it")
-    return value

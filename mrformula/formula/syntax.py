@@ -14,6 +14,11 @@ import patsy
 from mrformula.errors import FormulaError
 from mrformula.formula.translation import TOKEN, Token, column_named_by, translate
 
+MOST_CHARACTERS = 1_000_000
+MOST_TERMS = 5000  # as written, or once expanded
+MOST_BRACKETS = 100  # open at once
+MOST_OPERATIONS = 200  # each applied to the last one's result, as in a + b + c
+
 _OPERATORS = {op: op for op in ("~", "+", "-", "*", "/", ":", "%in%", "(", ")", "**", ".")}
 _OPERATORS["^"] = "**"
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
@@ -62,10 +67,12 @@ class Undefined(Expression):
 
 def split(text: str, columns: Collection[str]) -> list[str | Expression]:
     """A formula's operators, numbers and expressions, in order."""
-    tokens = list(TOKEN.finditer(text))
+    tokens = _tokens(text)
     position = _end_of_response(tokens)
     pieces: list[str | Expression] = [_expression(tokens[:position], columns)] if position else []
     while position < len(tokens):
+        if len(pieces) > 2 * MOST_TERMS:
+            raise too_many_terms(text)
         token, end = tokens[position], position + 1
         if token["name"] or token["quoted"] or token[0] in ("{", "!"):
             end = _end_of_expression(tokens, position + (token[0] == "!"), text)
@@ -87,6 +94,29 @@ def split(text: str, columns: Collection[str]) -> list[str | Expression]:
             )
         position = end
     return pieces
+
+
+def parse_expression(text: str, columns: Collection[str]) -> Expression:
+    """Text in which all operators are arithmetic, as on the left of a formula."""
+    tokens = _tokens(text)
+    if not tokens:
+        raise FormulaError(f"{text!r} is empty. Write an expression, such as 'age > 50'.")
+    return _expression(tokens, columns)
+
+
+def _tokens(text: str) -> list[Token]:
+    if len(text) > MOST_CHARACTERS:
+        raise FormulaError(
+            f"The formula {text[:40]!r}... has {len(text)} characters, and the limit is "
+            f"{MOST_CHARACTERS}. Compute its longer terms as columns."
+        )
+    tokens = list(TOKEN.finditer(text))
+    if (depth := max((depth for _, depth in _depths(tokens, 0)), default=0)) > MOST_BRACKETS:
+        raise FormulaError(
+            f"The formula {text[:40]!r}... nests brackets {depth} deep, and the limit is "
+            f"{MOST_BRACKETS}. Compute the inner part as a column."
+        )
+    return tokens
 
 
 def in_formula(name: str) -> str:
@@ -162,16 +192,37 @@ def _end_of_comparison(tokens: list[Token], start: int) -> int | None:
 
 def _expression(tokens: list[Token], columns: Collection[str]) -> Expression:
     typed = tokens[0].string[tokens[0].start() : tokens[-1].end()]
-    code, variables = translate(tokens, columns)
     try:
-        ast.parse(code, mode="eval")
+        code, variables = translate(tokens, columns)
+        is_too_deep = _height(ast.parse(code, mode="eval").body) > MOST_OPERATIONS + 2
+    except (RecursionError, MemoryError):  # Python's parser has limits of its own
+        is_too_deep = True
     except SyntaxError as error:
         raise FormulaError(
             f"{typed!r} is not a valid expression ({error.msg}). Check its brackets and commas, "
             "put unnamed arguments before named ones, and odd column names inside backticks."
         ) from error
+    if is_too_deep:
+        raise FormulaError(
+            f"{typed[:40]!r}... chains more than {MOST_OPERATIONS} operations, which is the limit. "
+            "Compute it as a column."
+        )
     name = typed.strip("`") if len(tokens) == 1 else _display_name(typed)
     return Expression(code, name, variables)
+
+
+def _height(tree: ast.AST) -> int:
+    height, level = 0, [tree]
+    while level := [child for node in level for child in ast.iter_child_nodes(node)]:
+        height += 1
+    return height
+
+
+def too_many_terms(text: str) -> FormulaError:
+    return FormulaError(
+        f"The formula {text[:40]!r}... has more than {MOST_TERMS} terms, which is the limit. Use "
+        "fewer variables or interactions."
+    )
 
 
 @lru_cache(maxsize=1024)
@@ -186,7 +237,7 @@ def _display_name(typed: str) -> str:
 
 def free_names(text: str, columns: Collection[str]) -> set[tuple[str, bool]]:
     """The names that a formula may take from the caller, and whether it calls each."""
-    tokens = list(TOKEN.finditer(text))
+    tokens = _tokens(text)
     following = [token[0] for token in tokens[1:]] + [""]
     return {
         (name.partition(".")[0], after == "(" and "." not in name)

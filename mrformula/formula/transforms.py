@@ -12,6 +12,7 @@ import pandas as pd
 
 from mrformula.errors import suggestion
 from mrformula.formula.functions import bases, dates, factors, logic, numeric, text, vectors
+from mrformula.formula.tracing import NA_NAMES
 from mrformula.frames.columns import counted
 
 
@@ -56,8 +57,7 @@ STATELESS: dict[str, Any] = {
     "pi": np.pi,
     "T": True,
     "F": False,
-    "NA": np.nan,
-    "NaN": np.nan,
+    **dict.fromkeys(NA_NAMES, np.nan),
     "Inf": np.inf,
     "NULL": None,
 }

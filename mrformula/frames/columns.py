@@ -17,6 +17,7 @@ from mrformula.numerics.arrays import Array
 GAP_MARKERS = {"", ".", "?", "-", "na", "n/a", "nan", "none", "null", "<na>", "#n/a"}
 LIKELY_GAPS = GAP_MARKERS - {"none", "-"}  # among words, these two are often answers
 MOST_CODED_LEVELS = 10
+SAS_ZERO = 16.0**-65
 _NEARLY_A_NUMBER = r"[<>$]?\s*[-+]?[\d.,\s]*\d\s*%?"
 _BAND = r"(?:[<>≤≥]=?\s*\$?-?[\d.,]+|\$?[\d.,]+\s*(?:\+|(?:-|\u2013|to)\s*<?\$?[\d.,]+))\s*%?"
 
@@ -44,6 +45,29 @@ def tidy(column: pd.Series) -> pd.Series:
         is_day = pd.api.types.infer_dtype(column) == "date"
         return column.astype(object) if is_day else as_times(column)
     return unmixed(column.astype(object).where(column.notna(), np.nan))
+
+
+def with_true_zeros(column: pd.Series) -> pd.Series:
+    """The column with zero for the 5.4e-79 that pandas reads from a SAS transport file.
+
+    Rescaling such a column, as in weight / 2, moves that value but leaves it far from all others.
+    """
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        levels = column.cat.categories.to_series()
+        mended = with_true_zeros(levels)
+        is_mended = mended is not levels and mended.is_unique
+        return column.cat.rename_categories(mended.to_list()) if is_mended else column
+    if column.dtype.kind != "f":
+        return column
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    is_tiny = (values > 0) & (values < 1e4 * SAS_ZERO)
+    if not is_tiny.any():
+        return column
+    is_zero = values == SAS_ZERO
+    others = np.abs(values[~is_tiny & (values != 0)])
+    if np.ptp(values[is_tiny]) == 0 and values[is_tiny][0] > SAS_ZERO / 1e4:
+        is_zero = is_zero if (others < 1e-30).any() else is_tiny
+    return column.mask(is_zero, 0.0) if is_zero.any() else column
 
 
 def _without_dictionary(column: pd.Series) -> pd.Series:
@@ -191,7 +215,7 @@ def doubts_about_levels(column: pd.Series, name: str) -> Iterator[str]:
 
 def labels_among_numbers(column: pd.Series) -> list[str]:
     """The words of a categorical whose other levels are numbers, as Stata's top codes leave it."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
+    if not isinstance(column.dtype, pd.CategoricalDtype) or time_kind(column.cat.categories):
         return []
     levels = pd.Series(factorise(column)[1], dtype=object)
     is_word = pd.to_numeric(levels, errors="coerce").isna()
@@ -207,10 +231,13 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_categorical and (column.dtype != object or _kind(column) == "boolean"):
         return
+    if is_categorical and time_kind(column.cat.categories):
+        return
     counts = column.value_counts() if is_categorical else column.dropna().map(str).value_counts()
     if not any(re.search(r"(?i)\d|inf", str(level)) for level in counts.index):
         return  # the usual case, and the tests below are slow
-    counts = counts[counts > 0].rename(index=str)
+    counts = counts[counts > 0]
+    counts.index = pd.Index([str(level) for level in counts.index], dtype=object)
     text = pd.Series(counts.index, dtype=object).str.strip()
     marker = text.str.lower().isin(GAP_MARKERS).to_numpy()
     parses = pd.to_numeric(text, errors="coerce").notna().to_numpy() & ~marker

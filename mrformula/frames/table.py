@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, FormulaError, listing, suggestion
-from mrformula.frames.columns import plain_level, tidy
+from mrformula.frames.columns import plain_level, tidy, with_true_zeros
 from mrformula.numerics.arrays import Array
 
 
@@ -28,7 +28,13 @@ def as_frame(data: Any) -> pd.DataFrame:
     if not len(data):
         raise DataError("data has no rows. Check the filter that made it.")
     copies_on_write = int(pd.__version__.partition(".")[0]) >= 3
-    return data.copy(deep=not copies_on_write)
+    frame = data.copy(deep=not copies_on_write)
+    for position, dtype in enumerate(frame.dtypes):
+        if dtype.kind == "f" or isinstance(dtype, pd.CategoricalDtype):
+            column = frame.iloc[:, position]
+            if (mended := with_true_zeros(column)) is not column:
+                frame.isetitem(position, mended.array)
+    return frame
 
 
 def _for_pandas(values: Any) -> Any:
@@ -42,7 +48,7 @@ def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
     if isinstance(value, pd.Series):
         if not value.index.equals(frame.index):
             value = _reindexed(value, frame.index, argument)
-        return value.reset_index(drop=True).copy()
+        return with_true_zeros(value.reset_index(drop=True).copy())
     if np.shape(value) != (len(frame),):
         raise DataError(
             f"{argument} has shape {np.shape(value)} but data has {len(frame)} rows. Pass a "
@@ -51,7 +57,7 @@ def aligned(value: Any, frame: pd.DataFrame, argument: str) -> pd.Series:
     # By way of np.array, a mask would be lost, and a NaN among words would become "nan".
     value = _for_pandas(value)
     is_understood = isinstance(value, list | tuple | np.ndarray | pd.api.extensions.ExtensionArray)
-    return pd.Series(value if is_understood else np.array(value), copy=True)
+    return with_true_zeros(pd.Series(value if is_understood else np.array(value), copy=True))
 
 
 def _reindexed(series: pd.Series, index: pd.Index, argument: str) -> pd.Series:
@@ -72,7 +78,9 @@ class Table:
     """Tidied columns of a frame, with the caller's names that formulas may use.
 
     Each column is tidied once and each expression evaluated once, however many formulas use it.
-    `bases` holds the memories of expressions that are not to be learnt afresh.
+    `bases` holds the memories of expressions that are not to be learnt afresh. A table
+    `is_legacy` if it comes from a result saved before 0.4, where a response was missing wherever
+    any of its columns was.
     """
 
     def __init__(
@@ -81,8 +89,11 @@ class Table:
         namespace: Mapping[str, Any],
         bases: Mapping[Any, Any] | None = None,
         noun: str = "rows",
+        *,
+        is_legacy: bool = False,
     ) -> None:
         self.frame, self.namespace, self.bases, self.noun = frame, namespace, bases or {}, noun
+        self.is_legacy = is_legacy
         self.names = [name for name in frame.columns if isinstance(name, str)]
         self.evaluated: dict[Any, Any] = {}
         self._columns: dict[str, pd.Series] = {}
@@ -124,7 +135,7 @@ class Table:
         return self._of(self.frame[list(names)])
 
     def _of(self, frame: pd.DataFrame) -> Table:
-        return Table(frame, self.namespace, self.bases, self.noun)
+        return Table(frame, self.namespace, self.bases, self.noun, is_legacy=self.is_legacy)
 
     def assign(self, columns: Mapping[str, Any]) -> Table:
         frame = self.frame.copy(deep=False)

@@ -1,42 +1,77 @@
 """The rows that subset= picks."""
 
+import json
 import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, FormulaError
-from mrformula.formula.engines import Levels
+from mrformula.errors import DataError, DataWarning, FormulaError, warn
 from mrformula.formula.evaluation import Evaluator
-from mrformula.formula.parsing import parse
-from mrformula.formula.syntax import Expression
+from mrformula.formula.syntax import Expression, parse_expression
 from mrformula.frames.columns import refuse_numbers_as_text, tidy
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
+from mrformula.problem.gaps import notes_on_filled
 
 
 def read_subset(table: Table, text: str | None, per_row: dict[str, pd.Series]) -> Array:
     """A mask of the rows, from a condition as text or else from the per-row argument."""
-    remedy = 'Give a condition such as subset="age >= 18", or a boolean Series.'
+    return subset_and_notes(table, text, per_row)[0]
+
+
+def subset_and_notes(
+    table: Table, text: str | None, per_row: dict[str, pd.Series], *, may_drop: bool = False
+) -> tuple[Array, list[str]]:
+    """A row whose condition is a gap is refused. If it `may_drop`, it is left out, as in R."""
+    notes: list[str] = []
     if (given := per_row.get("subset")) is None:
-        (condition,) = parse(f"~ I({text})", table.names).factors
+        condition = written = parse_expression(str(text), table.names)
         for name in condition.variables if "time" in per_row else ():
             condition, table = _with_blanks(condition, table, name, per_row)
-        values = Evaluator(table, "subset=").learn(condition)[0]
-        given = pd.Series(
-            np.array(values.levels)[values.codes] if isinstance(values, Levels) else values
+        given = Evaluator(table, "subset=").with_gaps(condition)
+        if condition == written:
+            notes += notes_on_filled(condition, table, given.notna().to_numpy())
+    is_unknown = given.isna().to_numpy()
+    if not is_unknown.all() and tidy(given[~is_unknown]).dtype != bool:
+        raise FormulaError(
+            "subset must be true or false in each row. Give a condition such as "
+            'subset="age >= 18", or a boolean Series.'
         )
-    if given.hasnans:
-        raise DataError(
-            f"subset is missing in {table.where(given.isna().to_numpy())}, so those rows are "
-            "neither in it nor out of it. Decide for them, as with .fillna(False)."
-        )
-    if (column := tidy(given)).dtype != bool:
-        raise FormulaError(f"subset must be true or false in each row. {remedy}")
-    if not column.any():
+    if is_unknown.any():
+        if not may_drop:
+            raise _unknown_rows(table, is_unknown, text)
+        notes.append(f"Dropped {is_unknown.sum()} of {len(table)} rows for gaps in subset=.")
+        warn(notes[-1], DataWarning)
+    chosen = np.zeros(len(table), dtype=bool)
+    chosen[~is_unknown] = given[~is_unknown]
+    if not chosen.any():
         raise DataError(f"subset is true in none of the {len(table)} rows. Check the condition.")
-    return column.to_numpy()
+    return chosen, notes
+
+
+def _unknown_rows(table: Table, rows: Array, text: str | None) -> DataError:
+    fact = f"subset is missing in {table.where(rows)}"
+    if text is None:
+        return DataError(
+            f"{fact}, so those rows are neither in it nor out of it. Leave them out with "
+            ".fillna(False), or keep them with .fillna(True)."
+        )
+    variables = parse_expression(text, table.names).variables
+    if lacking := [name for name in variables if (table.gaps(name) & rows).any()]:
+        names = " or ".join(map(repr, lacking))
+        fact = f"{names} is missing in {table.where(rows)} and is used by subset="
+    without, with_them = f"!is.na({text}) & ({text})", f"is.na({text}) | ({text})"
+    return DataError(
+        f"{fact}, so those rows are neither in it nor out of it. To leave them out, as R does, "
+        f"write {as_argument(without)}. To keep them, write {as_argument(with_them)}."
+    )
+
+
+def as_argument(condition: str) -> str:
+    """A condition as a call would spell it."""
+    return f"subset={json.dumps(condition, ensure_ascii=False)}"
 
 
 def _with_blanks(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, get_args
@@ -19,6 +20,7 @@ from mrformula.problem.specification import Missing
 
 MAIN = "the main formula"
 MOST_USERS_SHOWN = 3
+_INDICATOR = re.compile(r"(I \( )?(not )?is_na \( Q\([^()]*\) \)( \))?")
 Remedy = Literal["indicate", "model", "drop"]  # each covers the gaps that those before it do
 
 
@@ -47,12 +49,15 @@ class Needs:
     can_model: bool = False  # whether missing="model" would cover gaps in the main formula
     response_parts: Sequence[Expression] = ()  # of a response such as Surv(), to read in its place
 
+    @property
+    def _in_response(self) -> Sequence[Expression]:
+        return self.response_parts or ([self.main.response] if self.main.response else [])
+
     def _uses(self) -> Iterator[tuple[str, Sequence[Expression], Remedy]]:
         def plain(names: Sequence[str]) -> list[Expression]:
             return [Expression.of_column(name) for name in names]
 
-        in_response = plain(self.main.response.variables if self.main.response else ())
-        yield MAIN, self.response_parts or in_response, "drop"
+        yield MAIN, self._in_response, "drop"
         yield MAIN, self.main.expressions, "model" if self.can_model else "drop"
         for each in self.candidates:
             if each.formula is None:
@@ -69,17 +74,44 @@ class Needs:
         expressions = (each for _, used, _ in self._uses() for each in used)
         return list(dict.fromkeys(name for each in expressions for name in each.variables))
 
+    def _gaps_of(self, expression: Expression, table: Table, user: str) -> dict[str, Array]:
+        if expression in self._in_response:
+            return Evaluator(table, "the response").response_gaps(expression)
+        return Evaluator(table, user).gaps(expression)
+
     def gaps(self, table: Table) -> dict[str, Gap]:
+        # A task that deals with the response's gaps deals with those that it writes, too.
+        exempt = {*self.exempt, *(each.name for each in self._in_response if self.exempt)}
         by_variable: dict[str, Gap] = {}
         for user, expressions, remedy in self._uses():
             for expression in expressions:
-                if all(name in self.exempt for name in expression.variables):
+                if expression.is_column and expression.variables[0] in exempt:
                     continue
-                for name, rows in Evaluator(table, user).gaps(expression).items():
-                    gap = Gap(rows, [user], remedy)
-                    if name not in self.exempt:
+                for name, rows in self._gaps_of(expression, table, user).items():
+                    is_written = name not in expression.variables  # so there is nothing to model
+                    gap = Gap(rows, [user], "drop" if is_written and remedy == "model" else remedy)
+                    if name not in exempt:
                         by_variable[name] = by_variable[name] | gap if name in by_variable else gap
         return by_variable
+
+    def notes_on_filled(self, table: Table, kept: Array) -> list[str]:
+        notes: dict[str, None] = {}
+        for user, expressions, _ in self._uses():
+            for expression in (each for each in expressions if not each.is_column):
+                gaps = self._gaps_of(expression, table, user).values()
+                has_value = ~np.any([~kept, *gaps], axis=0)
+                notes |= dict.fromkeys(notes_on_filled(expression, table, has_value))
+        return list(notes)
+
+
+def notes_on_filled(expression: Expression, table: Table, has_value: Array) -> list[str]:
+    """For the summary: the count of any rows where an expression has a value in spite of a gap."""
+    filled = {name: table.gaps(name) & has_value for name in expression.variables}
+    names = [name for name, rows in filled.items() if rows.any()]
+    if not names or _INDICATOR.fullmatch(expression.code):
+        return []
+    count = np.any(list(filled.values()), axis=0).sum()
+    return [f"{expression.name} fills {count} {table.noun} where {' or '.join(names)} is missing."]
 
 
 def refuse_gaps(gaps: Mapping[str, Gap], table: Table, missing: Missing) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
 
@@ -12,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from mrformula.errors import DataError, calling_frames
 from mrformula.formula.engines import CONTRASTS
-from mrformula.formula.evaluation import TermState
-from mrformula.formula.syntax import Expression, free_names
+from mrformula.formula.evaluation import Evaluator, TermState
+from mrformula.formula.syntax import Expression, free_names, parse_expression
 from mrformula.formula.transforms import BUILT_IN
 from mrformula.frames.columns import factorise, unmixed
 from mrformula.frames.table import Table, aligned, as_frame
@@ -42,15 +43,31 @@ class Inputs:
     per_row: dict[str, pd.Series] = field(default_factory=dict)  # weights, groups, offset
     offset_column: str | None = None  # where the offset was given by name
     bases: dict[Expression, TermState] = field(default_factory=dict)  # not to be built afresh
+    weights_formula: str | None = None  # where the weights were given as an expression
+    is_legacy: bool = True  # see Table; only results saved before 0.4 lack the field
 
     @classmethod
     def capture(cls, data: Data, formulas: Iterable[str], **per_row: PerRow) -> Inputs:
         frame = as_frame(data)
-        given = {name: aligned(v, frame, name) for name, v in per_row.items() if v is not None}
-        offset = per_row.get("offset")
-        return cls(frame, {}, given, offset if isinstance(offset, str) else None).seeing_caller(
-            formulas
-        )
+        weights, offset = per_row.get("weights"), per_row.get("offset")
+        computed = str(weights) if is_expression(weights, frame.columns) else None
+        given = {
+            name: aligned(value, frame, name)
+            for name, value in per_row.items()
+            if value is not None and not (computed and name == "weights")
+        }
+        inputs = cls(
+            frame=frame,
+            per_row=given,
+            offset_column=offset if isinstance(offset, str) else None,
+            weights_formula=computed,
+            is_legacy=False,
+        ).seeing_caller([*formulas, computed or ""])
+        if computed:
+            table = inputs.table()
+            column = Evaluator(table, "weights=").with_gaps(parse_expression(computed, table.names))
+            inputs = replace(inputs, per_row={"weights": column, **given})
+        return inputs
 
     def seeing_caller(self, formulas: Iterable[str]) -> Inputs:
         """These inputs with the caller's names that `formulas` use. Vectors become columns."""
@@ -91,7 +108,12 @@ class Inputs:
         return replace(self, frame=frame, per_row=per_row)
 
     def table(self) -> Table:
-        return Table(self.frame, self.namespace, self.bases)
+        return Table(self.frame, self.namespace, self.bases, is_legacy=self.is_legacy)
+
+
+def is_expression(value: object, columns: Collection[object]) -> bool:
+    """Whether a per-row argument is text to compute, such as "wt / 2", and not a column's name."""
+    return isinstance(value, str) and value not in columns and bool(re.search(r"[(*/+^]", value))
 
 
 def within(outer: pd.Series, inner: pd.Series) -> Array:

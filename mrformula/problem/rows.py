@@ -8,7 +8,7 @@ import pandas as pd
 from mrformula.errors import DataError, DataWarning, warn
 from mrformula.formula.indicators import indicate
 from mrformula.formula.parsing import Formula
-from mrformula.formula.syntax import Expression
+from mrformula.formula.syntax import Expression, parse_expression
 from mrformula.frames.columns import (
     doubts_about_levels,
     factorise,
@@ -19,7 +19,7 @@ from mrformula.frames.columns import (
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
-from mrformula.problem.gaps import Gap, Needs, note_on_indicators, refuse_gaps
+from mrformula.problem.gaps import Gap, Needs, note_on_indicators, notes_on_filled, refuse_gaps
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.response import (
     Response,
@@ -88,6 +88,10 @@ def select_rows(table: Table, inputs: Inputs, needs: Needs, missing: Missing) ->
         notes.append("Each row is weighted by its number of trials.")
         notes[-1] += f" {n_zero} rows have none and are not counted." * bool(n_zero)
         kept &= weights != 0
+    notes += needs.notes_on_filled(table, kept)
+    if inputs.weights_formula:
+        weights_formula = parse_expression(inputs.weights_formula, table.names)
+        notes += notes_on_filled(weights_formula, table, kept)
     indicated = {name: n for name, gap in gaps.items() if (n := int(gap.rows[kept].sum()))}
     if indicated:
         notes.append(note_on_indicators(indicated))

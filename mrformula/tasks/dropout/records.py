@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import accumulate
@@ -13,9 +12,11 @@ import pandas as pd
 
 from mrformula.errors import DataError, listing
 from mrformula.formula.syntax import in_formula
-from mrformula.frames.columns import factorise, text_levels
+from mrformula.frames.cdisc import imputing_codes
+from mrformula.frames.columns import factorise
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
+from mrformula.problem.condition import as_argument
 
 FEW = 5  # subjects or values, below which a pattern may be chance
 
@@ -29,7 +30,7 @@ def _subset(name: str, values: Sequence[Any], *, are_kept: bool) -> str:
         condition = f"{column} {negation or '='}= {values[0]!r}"
     else:
         condition = f"{negation}({column} %in% c({listing(values, len(values))}))"
-    return f"subset={json.dumps(condition, ensure_ascii=False)}"
+    return as_argument(condition)
 
 
 subset_without = partial(_subset, are_kept=False)
@@ -106,9 +107,9 @@ def doubts_about_imputed(table: Table, seen_rows: Array) -> Iterator[str]:
     if "DTYPE" not in table.names:
         return
     kinds = table.column("DTYPE").iloc[seen_rows]
-    if imputed := [each for each in text_levels(kinds) if each.strip().upper().endswith("OCF")]:
+    if imputed := imputing_codes(kinds):
         yield (
             f"DTYPE is {listing(imputed)} in {kinds.isin(imputed).sum()} rows, whose responses "
-            "were carried forward but count as seen, so their dropout is not adjusted for. Leave "
-            f"them out with {subset_without('DTYPE', imputed)}."
+            "were carried forward or otherwise imputed but count as seen, so their dropout is not "
+            f"adjusted for. Leave them out with {subset_without('DTYPE', imputed)}."
         )

@@ -39,7 +39,9 @@ def select_subjects(
         per_row["weights"] = PanelVariable(tidy(inputs.per_row["weights"]), schedule).of_subjects()
     columns = {name: _stand_in(panel, name) for name in needs.variables}
     table = panel.table_of(columns, schedule.subjects, "subjects")
-    rows = select_rows(table, replace(inputs, per_row=per_row), needs, missing)
+    rows = select_rows(
+        table, replace(inputs, per_row=per_row, weights_formula=None), needs, missing
+    )
 
     kept = np.flatnonzero(rows.kept)
     order = np.argsort(-schedule.in_study[:, kept].sum(axis=0), kind="stable")
