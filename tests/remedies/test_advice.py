@@ -1,0 +1,52 @@
+"""Each remedy, followed as written, gives the right answer. table.py shows how to add a row."""
+
+import re
+import warnings
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from mrformula import MRFormulaError, MRFormulaWarning
+
+ROWS = {
+    f"{path.stem.removeprefix('rows_')}-{number}-{row.follow.quoted[:40]}": row
+    for path in sorted(Path(__file__).parent.glob("rows_*.py"))
+    for number, row in enumerate(import_module(f"tests.remedies.{path.stem}").ROWS)
+}
+
+
+def with_warnings(function):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MRFormulaWarning)
+        result = function()
+    return result, [str(each.message) for each in caught]
+
+
+@cache
+def message_of(name):
+    row = ROWS[name]
+    try:
+        result, said = with_warnings(row.given)
+    except MRFormulaError as error:
+        said = [str(error)]
+    else:
+        if hasattr(result, "summary") and not any(re.search(row.says, each) for each in said):
+            said.append(" ".join(result.summary().extra_txt.split()))
+    matching = [each for each in said if re.search(row.says, each)]
+    assert matching, said
+    return matching[0]
+
+
+@pytest.mark.parametrize("name", ROWS)
+def test_following_the_advice_gives_the_right_answer(name):
+    row = ROWS[name]
+    assert row.follow.quoted in message_of(name)
+    result, said = with_warnings(row.follow.apply(row.given))
+    assert [each for each in said if not (row.still and re.search(row.still, each))] == []
+    right = with_warnings(row.right)[0] if callable(row.right) else row.right
+    if type(right).__module__.startswith("mrformula"):
+        right = row.read(right)
+    np.testing.assert_allclose(np.ravel(row.read(result)), np.ravel(right), 0, row.within)
