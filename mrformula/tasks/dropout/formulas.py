@@ -1,4 +1,4 @@
-"""What formulas may say about visits: the main one only what is planned, candidates the past."""
+"""What formulas may say about visits: the main one only what is planned, candidates what is known."""
 
 from __future__ import annotations
 
@@ -128,11 +128,13 @@ def doubts_about_plans(main: Formula, panel: Panel, candidates: Sequence[Past]) 
     used = [set(each.present) for each in candidates if each.parsed.role == "outcome"]
     for name in main.variables if used else ():
         variable = panel.variable(name)
+        if any(name in model_variables for model_variables in used):
+            continue
         if variable.kind == "both":
             yield (
                 f"{name!r} in {MAIN} varies by both subject and visit, and is taken as planned in "
-                "advance. Outcome candidates cannot use its present value, so unless their terms "
-                "determine it, the estimate needs a right propensity candidate."
+                "advance. Unless an outcome candidate has it too, or terms that determine it, the "
+                "estimate needs a right propensity candidate."
             )
         elif not any(model_variables >= set(variable.sources) for model_variables in used):
             yield (
@@ -166,7 +168,7 @@ def read_candidates(spec: Specification, main: Formula, panel: Panel) -> list[Pa
 
 
 def looking_back(parsed: Parsed, panel: Panel, user: str) -> Past:
-    """A formula that may use only what is known before each visit."""
+    """A formula that may use only the past, and what is known at every visit, missed or not."""
     n_earlier = len(panel.schedule.baseline) + len(panel.schedule.visits) - 1
     expressions = parsed.formula.expressions if parsed.formula else []
     candidate = Past(parsed, {each: dated(each, n_earlier) for each in expressions})
@@ -174,11 +176,19 @@ def looking_back(parsed: Parsed, panel: Panel, user: str) -> Past:
         panel.recorded(lag.variable, user)
     for name in candidate.present:
         variable = panel.recorded(name, user)
-        if parsed.formula is not None and panel.variable(name).kind == "both":
-            what = "is the response" if name in panel.responses else variable.how_it_varies()
+        if parsed.formula is None or panel.variable(name).kind != "both":
+            continue
+        use_the_past = (
+            "It may use only the past, since the present is unknown for those who left. Write "
+            f"lag({in_formula(name)}) for the last value seen, or history({in_formula(name)}) for "
+            "all earlier values."
+        )
+        if name in panel.responses:
+            raise FormulaError(f"{user} uses {name!r}, which is the response. {use_the_past}")
+        if lacking := int((variable.rows == NONE).sum()):
             raise FormulaError(
-                f"{user} uses {name!r}, which {what}. It may use only the past, since the present "
-                f"is unknown for those who left. Write lag({in_formula(name)}) for the last value "
-                f"seen, or history({in_formula(name)}) for all earlier values."
+                f"{user} uses {name!r}, which {variable.how_it_varies()}. {use_the_past} If it is "
+                "known even at a missed visit, as treatment status is, give it in a row for every "
+                f"visit: {lacking} of the {variable.rows.size} lack it."
             )
     return candidate

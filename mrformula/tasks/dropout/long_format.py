@@ -30,6 +30,7 @@ from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout import formulas
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
+from mrformula.tasks.dropout.retrieved import refuse_too_few_retrieved
 from mrformula.tasks.dropout.schedule import (
     NONE,
     Schedule,
@@ -104,8 +105,9 @@ def compile_chosen(spec: Specification, inputs: Inputs, chosen: Array) -> Compil
     with beside_a_subset(not chosen.all()):
         compiled = compile_visits(spec, inputs.of_rows(chosen)).among_all_rows(chosen)
     if not chosen.all():
-        subset = Subset(inputs, chosen, compiled.panel)
-        for doubt in subset.doubts(compiled.candidates):
+        subset = Subset(inputs, spec.subset, chosen, compiled.panel)
+        in_main = parse(spec.formula, compiled.panel.table.names).variables
+        for doubt in subset.doubts(compiled.candidates, in_main):
             compiled.rows.caution(doubt)
     return compiled
 
@@ -122,6 +124,7 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     candidates = formulas.read_candidates(spec, main, panel)
     panel, by_subject = select_subjects(panel, inputs, main, candidates, spec.missing)
     formulas.check_main(main, panel)
+    refuse_too_few_retrieved(candidates, panel)
     schedule = panel.schedule
 
     in_main = [*response_of(main).variables, *main.variables]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,7 @@ from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows
 from mrformula.tasks.dropout.formulas import Past
 from mrformula.tasks.dropout.panel import Panel
+from mrformula.tasks.dropout.retrieved import StatusModel, statuses, with_columns
 from mrformula.tasks.dropout.schedule import NONE
 
 POOLING = " Candidate(..., pooled=True) lets the visits share one propensity model."
@@ -102,7 +104,7 @@ class StepBuilder:
     ) -> Iterator[tuple[int, WorkingModel]]:
         """The candidates, built on the subjects at risk at all of `visits` together."""
         panel, at_risk = self.panel, self.schedule.at_risk[visits]
-        names = dict.fromkeys(name for each in candidates for name in each.present)
+        present = dict.fromkeys(name for each in candidates for name in each.present)
         exists = {
             lag: [(panel.earlier(lag, visit) != NONE).any() for visit in visits]
             for each in candidates
@@ -113,9 +115,9 @@ class StepBuilder:
         indicated = [
             lag.name for lag in lags if lag.variable in self.rows.indicated or not all(exists[lag])
         ]
-        constant = [name for name in names if len(visits) == 1 and panel.are_all("visit", [name])]
+        constant = [name for name in present if len(visits) == 1 and panel.are_all("visit", [name])]
 
-        table, subjects = panel.before(visits, names, lags), np.nonzero(at_risk)[1]
+        table, subjects = panel.before(visits, present, lags), np.nonzero(at_risk)[1]
         is_observed = observed[visits][at_risk]
         is_new = ~self.schedule.seen[: visits[0], subjects].any(axis=0)
         ages = [lag.name for each in candidates for lag in each.ages(panel) if lag in lags]
@@ -146,8 +148,31 @@ class StepBuilder:
                 self._vet(candidate, table)
             model = replace(model, label=f"{model.label} at {place}")
             for visit, at_visit in zip(visits, positions, strict=True):
-                yield visit, _at_subjects(model, at_visit, self.schedule.visits[visit])
+                placed = partial(_at_subjects, rows=at_visit, visit=self.schedule.visits[visit])
+                if parsed.role in PROPENSITIES or not (names := statuses(candidate, panel)):
+                    yield visit, placed(model)
+                    continue
+                forms = self._with_later_statuses(model, parsed, builder, names, visit)
+                by_later_visit = {later: placed(form) for later, form in forms}
+                yield visit, StatusModel(**vars(placed(model)), by_later_visit=by_later_visit)
         self.factors |= builder.factors
+
+    def _with_later_statuses(
+        self, model: WorkingModel, parsed: Parsed, builder: Builder, names: list[str], visit: int
+    ) -> Iterator[tuple[int, WorkingModel]]:
+        """For each later visit, the model with its terms repeated at every status up to then."""
+        assert parsed.formula is not None, "it has statuses"
+        fitted = slice(0, int(builder.responds.sum()))
+        for later in range(visit + 1, len(self.schedule.visits)):
+            columns = {}
+            for name in names:
+                status = self.panel.recorded(name)
+                columns[name] = status.at(status.rows[later, self.schedule.at_risk[visit]]).array
+            rows = replace(builder.rows, table=builder.table.assign(columns))
+            then = _Builder(rows, builder.order, builder.response, self.engine)
+            design = then.build(parsed.formula, parsed.label).matrix.columns
+            model = with_columns(model, design, fitted)
+            yield later, model
 
     def _vet(self, candidate: Past, table: Table) -> None:
         for written, copies in candidate.copies.items():

@@ -14,6 +14,7 @@ from mrformula.problem.inputs import Inputs
 from mrformula.tasks.dropout.formulas import Past
 from mrformula.tasks.dropout.panel import Panel, supplier
 from mrformula.tasks.dropout.schedule import NONE, ranked_times, read_subjects
+from mrformula.tasks.dropout.vanished import Vanished
 
 YES = ("Y", "y", "Yes", "yes", "YES", True)  # which also equals 1
 
@@ -21,7 +22,7 @@ YES = ("Y", "y", "Yes", "yes", "YES", True)  # which also equals 1
 class Subset:
     """Its arrays have an entry for each of the caller's rows. `panel` has the `chosen` ones."""
 
-    def __init__(self, inputs: Inputs, chosen: Array, panel: Panel) -> None:
+    def __init__(self, inputs: Inputs, condition: str | None, chosen: Array, panel: Panel) -> None:
         self.table, self.chosen, self.panel = inputs.table(), chosen, panel
         self.subject = read_subjects(inputs.of_rows(np.ones_like(chosen)))[0]
         self.visit, self.times, ranks = ranked_times(inputs.per_row["time"])
@@ -35,17 +36,19 @@ class Subset:
         cell = self.subject * (len(self.times) + 1) + self.visit
         self.is_hidden = self.is_member & ~np.isin(cell, cell[chosen])
         self.is_hidden &= self.rank <= self.rank[self.analysed[-1]]
+        self.vanished = Vanished(inputs, condition, self._unlike(self.is_member))
 
-    def doubts(self, candidates: Sequence[Past]) -> Iterator[str]:
-        if not self.is_hidden.any():
+    def doubts(self, candidates: Sequence[Past], arms: Sequence[str]) -> Iterator[str]:
+        """`arms` are the columns by which to count any subjects who vanish."""
+        if not (self.is_hidden.any() or self.vanished.count):
             return
         is_alike = ~self.is_early & ~self._unlike(self.chosen, but_for=YES)
         has_baseline = np.isin(self.subject, self.subject[self.chosen & self.is_early])
         baseline = self.is_hidden & self.is_early & ~has_baseline
         yield from self._lost_baseline(baseline, candidates)
         yield from self._lost_visits(self.is_hidden & is_alike & self.has_response, candidates)
-        if (baseline | self.is_hidden & is_alike & ~self.has_response).any():
-            yield from self._lost_subjects(is_alike & self.has_response)
+        if self.vanished.count:
+            yield self.vanished.warning(arms, self.panel.responses, is_alike & self.has_response)
 
     def _unlike(self, rows: Array, but_for: Sequence[object] = ()) -> Array:
         """Those that lack a value which all `rows` share, such as the parameter's name."""
@@ -100,16 +103,6 @@ class Subset:
                 f"subset leaves out {self._named(skipped)} but keeps a later one, so lag() and "
                 "history() cannot see all of why subjects dropped out. Keep every visit, give each "
                 f"its own terms with C({self.panel.schedule.time}), and read off those you want."
-            )
-
-    def _lost_subjects(self, responses: Array) -> Iterator[str]:
-        was_seen = np.isin(self.subject, self.subject[responses])
-        lost = ~self.is_member & ~was_seen & ~self._unlike(self.is_member)
-        if count := len(np.unique(self.subject[lost])):
-            yield (
-                f"subset leaves out {count} subjects who were seen at none of the visits analysed, "
-                "so their dropout is not adjusted for. If they belong in the analysis, keep their "
-                "baseline rows, with no response."
             )
 
     def _named(self, rows: Array) -> str:

@@ -143,7 +143,6 @@ def test_a_pooled_learner_is_refitted_by_the_bootstrap(panel):
         ("~ lag(y) + s", r"uses 's', which changes over time.*lag\(s\)"),
         ("~ I(lag(s) - s)", "uses 's', which changes over time"),
         ("~ s.shift(-1)", "uses 's', which changes over time"),
-        ("~ full", "uses 'full', which changes over time"),
         ("~ final", r"'final', which is not recorded at visit 1.*lag\(final\)"),
         ("~ lead(y)", r"looks ahead.*lag\(\)"),
         ("~ lag(y, 0)", "cannot use the present or the future"),
