@@ -1,4 +1,4 @@
-"""What formulas may say about visits: the main one only what is planned, candidates what is known."""
+"""What formulas may say about visits: the main one what is planned, candidates what is known."""
 
 from __future__ import annotations
 
