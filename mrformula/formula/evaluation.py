@@ -40,6 +40,8 @@ Values = Array | Levels
 _INSTEAD = {
     **dict.fromkeys(("s", "rcs", "pspline", "lo"), " For a smooth curve, write ns(x, df=4)."),
     **dict.fromkeys(("cluster", "Error"), " For clusters, pass groups=."),
+    "tt": " Covariates that change with time are not covered.",
+    "frailty": " Frailties and recurrent events are not covered. For clusters, pass groups=.",
     "strata": " To adjust for a factor, write C(site).",
     **dict.fromkeys(("lag", "history"), " It is for the candidates of mr_gee."),
 }
@@ -102,6 +104,10 @@ class Run:
                 + (" A summary of a column with gaps needs na.rm=TRUE." if summarises else "")
             )
         return values
+
+    def is_date(self) -> bool:
+        with np.errstate(all="ignore"):
+            return time_kind(self._result()) == "date"
 
     def values_in(self, rows: Array) -> Values | None:
         """The values in some rows, computed among all of them. None if any is undefined."""
@@ -388,6 +394,10 @@ class Evaluator:
                 used = self.table.only(expression.variables)
                 return Evaluator(used.take(rows), self.user).learn(expression)[0]
         return Evaluator(self.table.take(rows), self.user).learn(expression)[0]
+
+    def is_date(self, expression: Expression) -> bool:
+        """Whether values that `learn` counts in days were dates, and not durations or numbers."""
+        return Run(self.table, self.user, expression, None).is_date()
 
     def with_gaps(self, expression: Expression) -> pd.Series:
         """The expression as a column, with its gaps."""
