@@ -108,7 +108,7 @@ def test_refits_start_again_where_a_flat_candidate_makes_the_full_fit_a_poor_sta
 
 def test_a_wild_approximation_gives_way_and_a_sound_one_stays(study):
     fit = linearised(mr_glm("y ~ x", study, **MODELS, cov_type="none"))
-    exact = jackknife(fit, Runner()).deviations.changes
+    exact = jackknife(fit, Runner()).reweightings.changes
     changes = exact.copy()
     changes[:, 0] = 1e3
     _replace_wild(fit, Runner(), changes, np.array([0, 1]))
@@ -137,5 +137,5 @@ def test_rows_of_different_sites_share_refits_beside_a_nearly_redundant_candidat
     fit = linearised(mr_glm("y ~ x + C(site)", many_sites(8, 900), **models))
     default, full = (jackknife(fit, Runner(), exhaustive=every) for every in (False, True))
     np.testing.assert_allclose(np.diag(default.matrix) ** 0.5, np.diag(full.matrix) ** 0.5, 0.02)
-    n_corrected = (default.deviations.changes != fit.one_step()[0]).any(axis=0).sum()
+    n_corrected = (default.reweightings.changes != fit.one_step()[0]).any(axis=0).sum()
     assert default.n_refits < min(n_corrected, 300)
