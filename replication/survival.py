@@ -1,7 +1,7 @@
 """Time to an event: a confounded cohort, a small trial, and hazards that cross."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +10,6 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from mrformula import mr_survival
-from mrformula.analysis.over_time.survival import of_measure
 from mrformula.results.results import Results
 
 HORIZON, END_OF_STUDY = 1.0, 1.5
@@ -67,7 +66,11 @@ class AllMeasures:
         fit = mr_survival(
             "Surv(time, event) ~ arm", data, horizon=HORIZON, progress=False, **options
         )
-        self.each = [Results(of_measure(fit._record, measure)) for measure in TERMS]
+        record = fit._record
+        self.each = [
+            Results(replace(record, task=replace(record.task, measure=measure)))
+            for measure in TERMS
+        ]
         self.params = pd.Series([each.params.item() for each in self.each], list(TERMS.values()))
         self.bse = [each.bse.item() for each in self.each]
 

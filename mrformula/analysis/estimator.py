@@ -35,7 +35,7 @@ Quantity: TypeAlias = Callable[[Any, Shift | None, Solver], list[Output]]
 def parameters(estimate: Estimate, shift: Shift | None, solver: Solver) -> list[Output]:
     if shift is None:
         return estimate.outputs
-    assert estimate.shifted is not None, "for_shifts lets through only a task that can be shifted"
+    assert estimate.shifted is not None, "a task that cannot be shifted refuses these analyses"
     return estimate.shifted(shift)
 
 
@@ -74,7 +74,7 @@ class Analysis:
         return replace(self, compiled=replace(self.compiled, problem=problem))
 
     def for_shifts(self) -> Analysis:
-        """With all that a departure from missing at random needs, if the task allows one."""
+        """With all that a departure from missing at random needs."""
         problem = self.task.for_shifts(self.compiled)
         if not any(step.has_gaps for step in problem.steps):
             raise DataError(
@@ -136,4 +136,5 @@ def _derived(
 ) -> Estimate:
     estimate = task.estimate(problem, METHODS[problem.spec.method], solver)
     outputs = [output for shift in shifts for output in quantity(estimate, shift, solver)]
-    return replace(estimate, outputs=outputs, n_copies=len(shifts))
+    n_copies = len(shifts) * (estimate.n_copies if quantity is parameters else 1)
+    return replace(estimate, outputs=outputs, n_copies=n_copies)

@@ -13,12 +13,14 @@ import pandas as pd
 
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.syntax import expressions_in
+from mrformula.inference.refits import Reweightings
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.specification import Specification
-from mrformula.tasks.base import Findings, Task
+from mrformula.tasks.base import Task
+from mrformula.tasks.findings import Findings
 
 F = TypeVar("F", bound=Findings)
 
@@ -52,6 +54,21 @@ class ReferenceBased:
     variable: str
     reference: Any
     kept: float
+    has_visits: bool = False
+
+    limits = ("A reference-based analysis",)
+
+    def in_words(self) -> str:
+        who = "those who dropped out" if self.has_visits else "non-respondents"
+        effect = "the effect that it had when they were last seen"
+        effect = effect if self.has_visits else "its effect"
+        kept = f"keep {100 * self.kept:g}% of {effect}" if self.kept else "lose its effect"
+        return (
+            f"In place of missing at random, this assumes that in each arm {who} {kept}. The "
+            f"reference arm is {self.variable} = {self.reference}. The standard errors are those "
+            "of repeated sampling, which are smaller than by Rubin's rules, since the assumption "
+            "itself lends information."
+        )
 
 
 @dataclass(frozen=True)
@@ -60,7 +77,7 @@ class Record:
     method: str
     response: str
     names: list[str]
-    params: Array  # with arms, their means; with several quantiles, one block after another
+    params: Array  # all that was estimated; `labelling_of` says what each is
     cov: Array
     cov_type: str
     cov_description: str
@@ -86,13 +103,16 @@ class Record:
     rows: RowValues | None = None
     inputs: Inputs | None = None
     assumption: ReferenceBased | None = None  # where it is not that of missing at random
-    source: Record | None = None  # the fit that a margin is of
+    source: Record | None = None  # the result that margins or contrasts were made from
+    log_base: float | None = None  # where the formula takes the logarithm of the response
+    # Held only while another estimate is being derived, since it has a column for each unit.
+    reweightings: Reweightings | None = field(default=None, metadata={"is_stored": False})
 
     @property
     def quantiles(self) -> Sequence[float]:
         return self.task.quantiles if self.task else ()
 
-    def found(self, kind: type[F]) -> F:
+    def findings_as(self, kind: type[F]) -> F:
         """The findings, for code that is reached only from a result of their kind."""
         assert isinstance(self.findings, kind)
         return self.findings
@@ -100,57 +120,30 @@ class Record:
     def for_storage(self, also: Sequence[str] = ()) -> Record:
         """The record without the columns that its analysis does not name, but for `also`."""
         if self.source is not None:
-            request = self.found(Averages).request
-            named = [*also, request["variable"], *request["by"], *request["at"]]
+            named = [*also, *(self.findings.columns() if self.findings else ())]
             return replace(self, source=self.source.for_storage(named))
         if self.inputs is None or self.spec is None:
             return self
         frame = self.inputs.frame
-        used = [each for text in self.spec.formulas for each in expressions_in(text, frame.columns)]
+        texts = [*self.spec.formulas, *(f"{x} ~ 1" for x in also if x not in frame.columns)]
+        used = [each for text in texts for each in expressions_in(text, frame.columns)]
         named = [name for each in used for name in each.variables]
         named += [str(column.name) for key, column in self.inputs.per_row.items() if key == "time"]
         kept = frame.columns.isin([*named, *self.columns, *also])
         return replace(self, inputs=replace(self.inputs, frame=frame.loc[:, kept]))
 
 
-def with_quantiles(names: list[str], quantiles: Sequence[float]) -> list[str]:
-    """The names, once for each quantile where there are several."""
-    if len(quantiles) < 2:
-        return list(names)
-    return [f"{name}[q{q:g}]" for q in quantiles for name in names]
-
-
 def pooled_record(pooled: Pooled, response: str, names: list[str], nobs: int) -> Record:
-    description = "Rubin's rules, with Barnard-Rubin degrees of freedom"
-    estimates = names, pooled.params, pooled.total, "rubin", description
-    return Record("Multiple Imputation", "pooled", response, *estimates, nobs, None, pooled=pooled)
-
-
-@dataclass(frozen=True)
-class Borrowed(Findings):
-    """What `pool` read from the fits that it combined."""
-
-    tag = "borrowed"
-
-    terms: dict[str, tuple[int, int]]  # where each term's coefficients start and stop
-    units: str | None  # of the coefficients, as `scales` names them
-
-
-@dataclass(frozen=True)
-class Averages(Findings):
-    """The layout of marginal means or effects: each of `items` within each of `cells`.
-
-    On a ratio scale the record's parameters are logarithms.
-    """
-
-    tag = "averages"
-
-    variable: str
-    quantity: str  # what each parameter is, in a word or two
-    items: list[Any]  # the variable's levels, their contrasts, or its slope
-    cells: list[dict[str, Any]]  # the subgroup, and the values that other variables are set to
-    scale: str = "difference"
-    reference: Any = None  # the level that the others are contrasted with
-    varies: bool = True  # whether the model has a term that lets an effect differ between cells
-    fixed: dict[str, Any] = field(default_factory=dict)  # what `at` gives one value in every cell
-    request: dict[str, Any] = field(default_factory=dict)  # the arguments that make it again
+    return Record(
+        title="Multiple Imputation",
+        method="pooled",
+        response=response,
+        names=names,
+        params=pooled.params,
+        cov=pooled.total,
+        cov_type="rubin",
+        cov_description="Rubin's rules, with Barnard-Rubin degrees of freedom",
+        nobs=nobs,
+        nobs_complete=None,
+        pooled=pooled,
+    )

@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.estimates.foreign import record_of, row_count
+from mrformula.analysis.estimates.foreign import labelling_of_any, record_of, row_count
 from mrformula.analysis.estimates.units import (
     EXPONENTIALS,
     RATIOS,
     exponentiated,
-    foreign_units,
-    units_of,
 )
 from mrformula.analysis.estimates.wald import check_alpha
 from mrformula.analysis.tables.rows import Parameter, on_rows, parameters_of, row_labels
 from mrformula.errors import FormulaError, listing, suggestion
+from mrformula.inference.labels import units_of, written
 from mrformula.results.comparison import Comparison, chosen
 from mrformula.results.results import Results
-from mrformula.tasks.survival.problem import SurvivalOptions
 
 
 def compare(
@@ -102,9 +100,10 @@ def _estimates(
         columns = [result.params, result.bse, result.pvalues, np.asarray(result.conf_int(alpha))]
         statistics = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
         table = pd.DataFrame(np.column_stack(columns), columns=statistics)
-        scale = units_of(record) if (record := record_of(result)) else foreign_units(result)
+        labels = labelling_of_any(result).labels
+        scale = units_of(labels)
         if exponentiate and scale in EXPONENTIALS:
-            table, scale = exponentiated(table), EXPONENTIALS[scale]
+            table, scale = exponentiated(table, labels), EXPONENTIALS[scale]
         table.insert(0, "model", name)
         tables.append(table)
         scales[name] = scale
@@ -118,12 +117,12 @@ def _estimates(
 
 def _facts(result: Any) -> dict[str, str]:
     record = record_of(result)
-    observed, events, horizon = record and record.nobs_complete, "", ""
-    if record and isinstance(record.task, SurvivalOptions):
+    observed, events = record and record.nobs_complete, ""
+    if record and "events" in record.tables.get("arms", ()):
         observed, events = None, str(record.tables["arms"]["events"].sum())
-        horizon = str(record.task.horizon).removesuffix(".0")
+    horizon = labelling_of_any(result).settings.get("horizon", "")
     return {
-        "Horizon": horizon,
+        "Horizon": written(horizon),
         "Rows": str(row_count(result) or ""),
         "Events": events,
         "Observed": str(observed or ""),

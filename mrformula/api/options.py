@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrformula.analysis.fitting.run import analyse
+from mrformula.analysis.fitting.survey_design import compile_in_design
 from mrformula.analysis.record import Record
 from mrformula.api.sample_design import SampleDesign
 from mrformula.errors import FormulaError, check_count, check_option, listing
@@ -88,10 +89,12 @@ def run(
     spec, notes = specify(task, formula, models, settings, methods_for(task.needs))
     spec, sampled = design.read(spec, data, has_subjects="time" in per_row)
     spec = replace(spec, cov_type=_cov_type(task, METHODS[spec.method], spec, settings.cov_type))
-    runner, may_choose = Runner(settings.n_jobs, settings.progress), settings.cov_type is None
+    spec = replace(spec, has_default_cov_type=settings.cov_type is None)
+    runner = Runner(settings.n_jobs, settings.progress)
     with progress_bar("fitting", runner.progress):
         inputs = Inputs.capture(data, spec.formulas, **sampled, **per_row)
-        return analyse(task, spec, inputs, runner, notes, may_choose_errors=may_choose)
+        record = analyse(task, compile_in_design(task, spec, inputs), inputs, runner, notes)
+    return replace(record, reweightings=None)
 
 
 def specify(
@@ -200,7 +203,7 @@ def _with_candidates_used(
         names = [name for name in others if METHODS[name].takes == (takes, takes)]
         return sentence.format(names[0]) if names else ""
 
-    if method.takes != ("none", "none") and spec.balance is None and not any(spec.models.values()):
+    if method.adjusts and spec.balance is None and not any(spec.models.values()):
         alternative = offered("none", ', or method="{}" for no adjustment')
         raise FormulaError(f"There are no candidates. Pass propensity= or outcome={alternative}.")
     stages = STAGES if any(map(spec.of, STAGES[1])) else STAGES[:1]

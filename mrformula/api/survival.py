@@ -1,16 +1,15 @@
 """mr_survival."""
 
-from dataclasses import replace
 from datetime import timedelta
 from typing import get_args
 
 import numpy as np
 
-from mrformula.analysis.over_time.survival import of_chosen_measure
 from mrformula.api.options import Models, Rng, Roles, Settings, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError, check_option
 from mrformula.frames.times import time_kind
+from mrformula.inference.scales import Scale
 from mrformula.methods.ensemble import Ensemble
 from mrformula.problem.candidates import Candidates
 from mrformula.problem.inputs import Data, PerRow
@@ -19,7 +18,6 @@ from mrformula.results.survival_results import SurvivalResults
 from mrformula.tasks.survival.problem import Measure
 from mrformula.tasks.survival.surv import read_times
 from mrformula.tasks.survival.task import MEASURES, Survival
-from mrformula.tasks.treatment.arms import Scale
 
 
 def mr_survival(
@@ -124,5 +122,4 @@ def mr_survival(
         weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
-    record = run(replace(task, with_all_measures=True), formula, data, models, design, settings)
-    return SurvivalResults(of_chosen_measure(record, task))
+    return SurvivalResults(run(task, formula, data, models, design, settings))

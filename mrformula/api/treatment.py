@@ -7,12 +7,13 @@ from numpy.typing import ArrayLike
 from mrformula.api.options import Models, Rng, Roles, Settings, quantiles_of, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError, check_option
+from mrformula.inference.scales import Scale
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike
 from mrformula.problem.inputs import Data, PerRow
 from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing, Shares
 from mrformula.results.treatment_results import TreatmentResults
-from mrformula.tasks.treatment.arms import Estimand, Scale
+from mrformula.tasks.treatment.arms import Estimand
 from mrformula.tasks.treatment.task import Treatment
 
 

@@ -1,7 +1,9 @@
 """What the jackknife and the bootstrap share: batches of refits, and the answer they give."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -30,6 +32,10 @@ class Reweightings:
     # From the rows' terms in some totals (q, n) to those totals' changes. None for a sandwich,
     # whose reweightings are infinitesimal.
     of_totals: Callable[[Array], Array] | None = None
+
+    def combined(self, matrix: Array) -> Reweightings:
+        """The same for the linear combinations in the rows of `matrix`."""
+        return replace(self, changes=matrix @ self.changes)
 
     def of_means(self, influence: Array, shares: Array) -> Array:
         """The changes in means, from each row's influence on them and its share of their weight."""

@@ -54,6 +54,8 @@ class Method(ABC):
     name: ClassVar[str]
     takes: ClassVar[tuple[Takes, Takes]]  # propensity and outcome candidates
     uses: ClassVar[tuple[Use, ...]]
+    adjusts: ClassVar[bool] = True  # if not, it reads the respondents alone
+    has_weights: ClassVar[bool] = True
     calibrates: ClassVar[bool] = False
     is_weighting: ClassVar[bool] = True  # whether its weights alone give the estimate
     mixes: ClassVar[bool] = False  # whether shares= applies

@@ -9,6 +9,7 @@ from mrformula.solving.solver import Solver
 
 class CompleteCases(SharedWeightsMethod):
     name, takes = "cc", ("none", "none")
+    adjusts = False
     uses = ("means", "regressions", "arms", "quantiles", "missing covariates", "visits")
 
 
@@ -22,6 +23,7 @@ class IPW(SharedWeightsMethod):
 
 class OutcomeRegression(SharedWeightsMethod):
     name, takes, is_weighting = "or", ("none", "one"), False
+    has_weights = False
     uses = ("means", "regressions", "arms", "visits")
 
     def prediction(self, step: FittedStep, solver: Solver) -> Rowwise:

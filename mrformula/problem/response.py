@@ -1,6 +1,5 @@
 """The response: which rows have it, its values, and whether they suit a family."""
 
-import re
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +10,7 @@ from mrformula.errors import DataError, FormulaError, InferenceWarning, listing,
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula, parse
-from mrformula.formula.syntax import Expression, is_condition
+from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import gaps_as_text, recode, refuse_numbers_as_text, text_levels
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
@@ -210,9 +209,9 @@ def check_range(response: Response, family: Family, table: Table, user: str) -> 
         )
 
 
-def warn_of_ratio_of_logarithms(name: str) -> list[str]:
+def warn_of_ratio_of_logarithms(name: str, log_base: float | None) -> list[str]:
     """For a ratio of the means of the response `name`: the caution, if that is a logarithm."""
-    if not re.match(r"(np\.)?log(1p|2|10)?\(", name) or is_condition(name):
+    if log_base is None:
         return []
     caution = (
         f"This is a ratio of the means of {name}, which changes with the response's units. For a "

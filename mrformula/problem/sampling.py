@@ -45,6 +45,11 @@ class Sampling:
         return self.clusters is not None and int(np.bincount(self.clusters).max()) > 1
 
     @property
+    def samples_rows(self) -> bool:
+        """Whether its units are rows, and not clusters or subjects."""
+        return self.clusters is None
+
+    @property
     def noun(self) -> str:
         return "rows" if self.clusters is None else self.cluster_noun
 
@@ -122,6 +127,11 @@ class Stratified(Sampling):
     fractions: Array  # for each stratum, the share of its units that was sampled
     names: Sequence[object] = ()  # of the strata, if they were given
     adjusts_lonely: bool = False
+    has_clusters: bool = True  # if not, each of the caller's rows is a unit
+
+    @property
+    def samples_rows(self) -> bool:
+        return not self.has_clusters
 
     @cached_property
     def sizes(self) -> Array:

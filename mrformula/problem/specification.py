@@ -34,6 +34,7 @@ class Specification:
     models: dict[Role, tuple[Model, ...]] = field(default_factory=dict)
     balance: str | None = None
     cov_type: CovType = "none"
+    has_default_cov_type: bool = False  # so that a small sample may be given another
     n_boot: int = 1000
     n_folds: int = 5
     n_splits: int = 10

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mrformula.analysis.estimates.wald import check_alpha
+from mrformula.analysis.grouping import By
 from mrformula.analysis.margins.prediction import design_for
 from mrformula.analysis.over_time import visits
 from mrformula.numerics.arrays import Array
-from mrformula.progress import with_progress
 from mrformula.report.plots import dropout
 from mrformula.results.mr_results import MRResults
+from mrformula.results.results import follow_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,13 +36,13 @@ class DropoutResults(MRResults, kind="dropout"):
     (800, [1.0, 1.0, 1.0, 1.0])
     """
 
-    @with_progress
-    def attendance(self, by: str | None = None) -> pd.DataFrame:
+    @follow_up
+    def attendance(self, by: By = None) -> pd.DataFrame:
         """Who was seen at each visit.
 
         Parameters
         ----------
-        by : str, optional
+        by : str or list of str, optional
             A column that puts subjects in groups, such as the arm.
 
         Returns
@@ -61,8 +62,8 @@ class DropoutResults(MRResults, kind="dropout"):
         """
         return visits.attendance_table(self._record, by)
 
-    @with_progress
-    def visit_means(self, by: str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    @follow_up
+    def visit_means(self, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The mean response at each visit, as observed and as adjusted for dropout.
 
         The adjustment uses the fit's candidates but not its main formula, so the two means differ
@@ -70,7 +71,7 @@ class DropoutResults(MRResults, kind="dropout"):
 
         Parameters
         ----------
-        by : str, optional
+        by : str or list of str, optional
             A column that puts subjects in groups, such as the arm.
         alpha : float
             The intervals cover 1 - alpha.
@@ -94,10 +95,8 @@ class DropoutResults(MRResults, kind="dropout"):
         check_alpha(alpha)
         return visits.means_table(self._record, by, alpha)
 
-    @with_progress
-    def plot_means(
-        self, by: str | None = None, ax: Axes | None = None, *, alpha: float = 0.05
-    ) -> Axes:
+    @follow_up
+    def plot_means(self, by: By = None, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """The table of `visit_means` as curves over time.
 
         Parameters

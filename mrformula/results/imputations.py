@@ -72,7 +72,7 @@ class Imputations(Storable, kind="imputations"):
     @property
     def neighbors(self) -> int:
         """The size of the neighbourhood, as given or as chosen."""
-        return self._mean.found(Donors).neighbors
+        return self._mean.findings_as(Donors).neighbors
 
     @property
     def candidates(self) -> pd.DataFrame:

@@ -8,9 +8,9 @@ from statsmodels.stats.contrast import ContrastResults
 
 from mrformula.analysis.contrasts.pairwise import equality_test
 from mrformula.analysis.estimates.reported import null_value
-from mrformula.analysis.record import Averages
+from mrformula.analysis.margins.estimates import Averages
 from mrformula.report.plots import estimates as plots
-from mrformula.results.marginal_means import is_graded, profile, with_interval
+from mrformula.results.marginal_means import is_graded, profile
 from mrformula.results.shiftable_results import ShiftableResults
 
 if TYPE_CHECKING:
@@ -76,13 +76,13 @@ class MarginalEffects(ShiftableResults, kind="marginal effects"):
         >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
         >>> ax = fit.marginal_effects("trt", by="race").plot()
         """
-        found, null = self._record.found(Averages), null_value(self._record)
+        found, null = self._record.findings_as(Averages), null_value(self._record)
         joint = "in" if found.quantity == "difference" else "of"
         quantity = f"{found.quantity.capitalize()} {joint} {self._record.response}"
         graded = [name for name in found.cells[0] if is_graded([x[name] for x in found.cells])]
         if not graded:
             table = self.summary_frame(alpha).reset_index().assign(model="Estimate")
-            return plots.forest(table, [null], with_interval(quantity, alpha), ax)
+            return plots.forest(table, [null], plots.with_interval(quantity, alpha), ax)
         if found.reference is None:
             cells, quantity = found.cells, f"{quantity} per unit of {found.variable}"
         else:

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.margins.estimates import label
-from mrformula.analysis.record import Averages
+from mrformula.analysis.margins.estimates import Averages
+from mrformula.inference.labels import in_cell
 from mrformula.report.plots import estimates as plots
+from mrformula.report.plots.estimates import with_interval
 from mrformula.results.results import Results
 from mrformula.results.shiftable_results import ShiftableResults
 
@@ -56,7 +57,7 @@ class MarginalMeans(ShiftableResults, kind="marginal means"):
         >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
         >>> ax = fit.marginal_means("trt", by="race").plot()
         """
-        found = self._record.found(Averages)
+        found = self._record.findings_as(Averages)
         cells = [{found.variable: item} | cell for cell in found.cells for item in found.items]
         names = [found.variable, *found.cells[0]]
         graded = [name for name in names if is_graded([cell[name] for cell in cells])]
@@ -67,10 +68,6 @@ class MarginalMeans(ShiftableResults, kind="marginal means"):
 def is_graded(values: Sequence[Any]) -> bool:
     """Whether a line through the values would mean something."""
     return all(isinstance(each, Real) for each in values) and len(set(values)) > 2
-
-
-def with_interval(quantity: str, alpha: float) -> str:
-    return f"{quantity}, with {100 * (1 - alpha):g}% interval"
 
 
 def profile(
@@ -84,7 +81,7 @@ def profile(
 ) -> Axes:
     """`cells` has one for each parameter. Each combination of the other names is a series."""
     places = [cell[along] for cell in cells]
-    names = [label("", {k: v for k, v in cell.items() if k != along}) for cell in cells]
+    names = [in_cell("", {k: v for k, v in cell.items() if k != along}) for cell in cells]
     table = result.summary_frame(alpha).set_axis(pd.Index(places, dtype=object))
     series = {
         name or "Estimate": part.reindex(table.index.unique())

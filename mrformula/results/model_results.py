@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from mrformula.analysis.contrasts.pairwise import with_equality_note
-from mrformula.analysis.margins.cells import At, By, Covariates
+from mrformula.analysis.grouping import By
+from mrformula.analysis.margins.cells import At, Covariates
 from mrformula.analysis.margins.columns import Form, Values, Where, column_effects
 from mrformula.analysis.margins.estimates import Margin
 from mrformula.errors import check_option
-from mrformula.progress import with_progress
+from mrformula.inference.scales import Scale
 from mrformula.results.column_effects import ColumnEffects
 from mrformula.results.marginal_effects import MarginalEffects
 from mrformula.results.marginal_means import MarginalMeans
-from mrformula.results.results import Results
-from mrformula.tasks.treatment.arms import Scale
+from mrformula.results.results import Results, follow_up
 
 
 class ModelResults(Results):
     """A result with a formula, whose predictions can be averaged."""
 
-    @with_progress
+    @follow_up
     def marginal_means(
         self, variable: str, *, by: By = None, at: At = None, covariates: Covariates | None = None
     ) -> MarginalMeans:
@@ -62,9 +62,11 @@ class ModelResults(Results):
         trt=1, race=1    394.8
         dtype: float64
         """
-        return MarginalMeans(Margin(self._record, variable, by, at, None, covariates).record())
+        return MarginalMeans(
+            Margin(self._record, variable, by, at, None, covariates).of(self._record)
+        )
 
-    @with_progress
+    @follow_up
     def marginal_effects(
         self,
         variable: str,
@@ -72,9 +74,10 @@ class ModelResults(Results):
         by: By = None,
         at: At = None,
         scale: Scale = "difference",
+        reference: object = None,
         covariates: Covariates | None = None,
     ) -> MarginalEffects:
-        """Each level's marginal mean against the first's, or a continuous variable's average slope.
+        """Each level's marginal mean against a reference, or a continuous variable's average slope.
 
         A variable has levels if it is a factor or has two values. It is changed in every term that
         uses it, so interactions and splines are taken into account.
@@ -91,6 +94,8 @@ class ModelResults(Results):
         scale : {"difference", "ratio", "odds-ratio"}
             How two marginal means are compared; for a slope, per unit of the variable. A marginal
             odds ratio is nearer 1 than a logistic coefficient's, which holds covariates fixed.
+        reference : level, optional
+            The level that the others are compared with. The default is the first.
         covariates : {"fixed", "sampled"}, optional
             As in `marginal_means`.
 
@@ -110,10 +115,10 @@ class ModelResults(Results):
         trt=1 vs 0, race=1  0.92  1.35
         """
         check_option("scale", scale, ("difference", "ratio", "odds-ratio"))
-        margin = Margin(self._record, variable, by, at, scale, covariates)
-        return MarginalEffects(with_equality_note(margin.record()))
+        margin = Margin(self._record, variable, by, at, scale, covariates, reference)
+        return MarginalEffects(with_equality_note(margin.of(self._record)))
 
-    @with_progress
+    @follow_up
     def get_margeff(
         self,
         at: Where = "overall",

@@ -11,11 +11,11 @@ from mrformula.analysis.diagnostics import survey_weights
 from mrformula.analysis.diagnostics import weights as diagnostics
 from mrformula.analysis.diagnostics.balance import SelectionStage, Variables, balance_of
 from mrformula.analysis.sensitivity.reference_based import reference_based
-from mrformula.errors import FormulaError, check_count
+from mrformula.errors import check_count
 from mrformula.inference.parallel import Runner
-from mrformula.progress import with_progress
 from mrformula.report.plots import diagnostics as plots
 from mrformula.results.model_results import ModelResults
+from mrformula.results.results import follow_up
 from mrformula.results.shiftable_results import ShiftableResults
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         assert self._record.ess is not None
         return self._record.ess
 
-    @with_progress
+    @follow_up
     def balance(self, variables: Variables = None, *, stage: SelectionStage = None) -> pd.DataFrame:
         """How far the respondents' means are from the full sample's, in standard deviations.
 
@@ -87,7 +87,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         """
         return balance_of(self._record, variables, stage).table
 
-    @with_progress
+    @follow_up
     def drop_one(self) -> pd.DataFrame:
         """The estimates without each candidate in turn. A large change shows which they rest on.
 
@@ -110,7 +110,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         """
         return diagnostics.drop_one_table(self._record)
 
-    @with_progress
+    @follow_up
     def influential(self, count: int = 10) -> pd.DataFrame:
         """The rows that move the estimates most. Each is judged alone, even with clusters.
 
@@ -139,7 +139,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         check_count("count", count, 1)
         return diagnostics.influence_table(self._record, count)
 
-    @with_progress
+    @follow_up
     def reference_based(
         self, variable: str, *, reference: object = None, kept: float = 0, n_jobs: int | None = None
     ) -> Self:
@@ -178,7 +178,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         """
         return type(self)(reference_based(self._record, variable, reference, kept, Runner(n_jobs)))
 
-    @with_progress
+    @follow_up
     def survey_weights(self, *, replicates: bool = True) -> pd.DataFrame:
         """The weights adjusted for non-response and scaled to the population, for other software.
 
@@ -201,14 +201,9 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> round(fit.survey_weights(replicates=False)["weight"].sum())
         2139
         """
-        if self._record.assumption:
-            raise FormulaError(
-                "No weights reproduce a reference-based analysis, which moves the responses. Take "
-                "them from the fit that it was made from."
-            )
         return survey_weights.survey_weights(self._record, replicates, Runner())
 
-    @with_progress
+    @follow_up
     def plot_weights(self, ax: Axes | None = None) -> Axes:
         """The respondents' weights in order of size. A steep end means that a few rows dominate.
 
@@ -230,7 +225,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         """
         return plots.weights(diagnostics.weights_by_selection(self._record), ax)
 
-    @with_progress
+    @follow_up
     def plot_balance(
         self, variables: Variables = None, ax: Axes | None = None, *, stage: SelectionStage = None
     ) -> Axes:
@@ -258,7 +253,7 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         is_mirrored = found.table.index.get_level_values("variable").isin(found.mirrored)
         return plots.balance(found.table[~is_mirrored], found.target, ax)
 
-    @with_progress
+    @follow_up
     def plot_overlap(
         self,
         ax: Axes | None = None,

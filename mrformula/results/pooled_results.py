@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from mrformula.analysis.estimates.wald import PooledEstimates
+from mrformula.inference.rubin import Pooled
 from mrformula.results.model_results import ModelResults
 
 
@@ -23,14 +23,17 @@ class PooledResults(ModelResults, kind="pooled"):
     {'mean': 0.5}
     """
 
-    _results: PooledEstimates
+    @property
+    def _pooled(self) -> Pooled:
+        assert self._record.pooled is not None
+        return self._record.pooled
 
     @property
     def df(self) -> pd.Series:
         """Each term's Barnard-Rubin degrees of freedom."""
-        return self._by_term(self._results.pooled.df)
+        return self._by_term(self._pooled.df)
 
     @property
     def fmi(self) -> pd.Series:
         """Each term's fraction of missing information."""
-        return self._by_term(self._results.pooled.fraction_missing)
+        return self._by_term(self._pooled.fraction_missing)

@@ -57,7 +57,7 @@ class Prediction:
         """
         margin = critical_value(alpha, self._df) * self.se_linear
         if self._is_proportion:
-            return wald_interval(self.linear, margin, is_proportion=True)
+            return wald_interval(self.linear, margin[:, None], is_proportion=True)
         ends = [self._family.mean(self.linear + sign * margin) for sign in (-1, 1)]
         return np.sort(np.column_stack(ends), axis=1)
 

@@ -2,33 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import wraps
 from os import PathLike
-from typing import IO, TYPE_CHECKING, Any, Literal
+from typing import IO, TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from mrformula.analysis.contrasts.pairwise import pairwise_tests
-from mrformula.analysis.estimates.reported import (
-    arms_of,
-    null_value,
-    present,
-    reported_values,
-    scale_of,
-    tidy_frame,
-)
-from mrformula.analysis.estimates.units import RATIOS, check_logarithmic, exponentiated, units_of
+from mrformula.analysis.estimates.reported import null_value
+from mrformula.analysis.estimates.tables import percentile_intervals, summary_frame, wald_results
+from mrformula.analysis.estimates.units import UNKNOWN
+from mrformula.analysis.follow_ups import check_offered
 from mrformula.analysis.gaps.patterns import patterns_of
 from mrformula.analysis.margins.population import predictor_for
 from mrformula.analysis.margins.prediction import design_for, linear_predictions
 from mrformula.analysis.record import Record, RowValues
 from mrformula.errors import DataError, FormulaError, check_option, listing
+from mrformula.inference.scales import SCALES_OF_UNITS
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Data, PerRow
-from mrformula.report.plots.estimates import forest
+from mrformula.progress import with_progress
+from mrformula.report.plots.estimates import forest, with_interval
 from mrformula.report.summary import MRSummary, MRSummary2
 from mrformula.results.prediction import Prediction
 from mrformula.results.storage import Storable
@@ -38,8 +36,24 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+R = TypeVar("R", bound="Results")
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def follow_up(method: Callable[Concatenate[R, P], T]) -> Callable[Concatenate[R, P], T]:
+    """Give a result's method a progress bar, and refuse it where the table of refusals does."""
+
+    @wraps(method)
+    def checked(self: R, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        check_offered(self._record, method.__name__)
+        return method(self, *args, **kwargs)
+
+    return with_progress(checked)
+
+
 class Results(Storable, ResultsWrapper, kind="results"):
-    """A statsmodels result; `t_test`, `wald_test`, `f_test` and `wald_test_terms` are its own.
+    """A statsmodels result; `t_test`, `wald_test` and `f_test` are its own.
 
     As statsmodels' do, it wraps an array-valued `LikelihoodModelResults`. Each labelled attribute
     is a fresh object, so a table package that renames one in place does no harm.
@@ -53,7 +67,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
     """
 
     def __init__(self, record: Record) -> None:
-        self._record, self._results = record, present(record)
+        self._record, self._results = record, wald_results(record)
 
     @property
     def _progress(self) -> bool | None:
@@ -186,20 +200,9 @@ class Results(Storable, ResultsWrapper, kind="results"):
         check_option("method", method, ("wald", "percentile"))
         bounds = self._results.conf_int(alpha)
         if method == "percentile":
-            bounds = np.quantile(self._replicates(), [alpha / 2, 1 - alpha / 2], axis=0).T
+            bounds = percentile_intervals(self._record, alpha)
         table = pd.DataFrame(bounds, self.params.index)
         return table if cols is None else _chosen(table, cols)
-
-    def _replicates(self) -> Array:
-        if self._record.replicates is None:
-            raise FormulaError('Percentile intervals need a fit with cov_type="bootstrap".')
-        draws = reported_values(self._record, self._record.replicates)
-        if undefined := int((~np.isfinite(draws)).any(axis=1).sum()):
-            raise DataError(
-                f"The ratio is undefined or infinite in {undefined} of {len(draws)} bootstrap "
-                'replicates, where a mean leaves its range. Use scale="difference".'
-            )
-        return draws
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -309,13 +312,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         Intercept     379.9        8.6       44.3      0.0     363.1      396.7
         trt            16.9       10.4        1.6      0.1      -3.5       37.4
         """
-        frame = tidy_frame(self._results, alpha)
-        if exponentiate:
-            check_logarithmic(self._record)
-            frame = exponentiated(frame)
-        if pooled := self._record.pooled:
-            frame = frame.assign(df=pooled.df, fmi=pooled.fraction_missing)
-        return frame
+        return summary_frame(self._record, self._results, alpha, exponentiate=exponentiate)
 
     def plot(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """The estimates with their intervals. An intercept is left out if there are other terms.
@@ -337,20 +334,22 @@ class Results(Storable, ResultsWrapper, kind="results"):
         >>> trial = datasets.load_simulated_trial()
         >>> ax = mr_glm("cd496 ~ C(arms)", trial, propensity="~ cd420").plot()
         """
-        record, table = self._record, self.summary_frame(alpha).reset_index()
-        is_intercept = table["term"].str.match(r"Intercept(\[q.*)?$")
-        shown = table if is_intercept.all() else table[~is_intercept]
-        are_effects = (
-            scale_of(record) != "difference"
-            or arms_of(record)
-            or is_intercept.sum() in range(1, len(table))
+        record, estimates = self._record, self._results.estimates
+        table = self.summary_frame(alpha).reset_index().assign(model=record.response)
+        is_intercept = np.array([label.is_intercept for label in estimates.labels])
+        are_slopes = is_intercept.any() and not is_intercept.all()
+        are_contrasts = estimates.units not in SCALES_OF_UNITS and estimates.labels[0].variable
+        what = (
+            "Estimate"
+            if estimates.units in ("difference", UNKNOWN)
+            else estimates.units.capitalize()
         )
-        units = units_of(record)
-        is_named = units in RATIOS or (record.task and record.task.quantity)
-        what = units.capitalize() if is_named else "Estimate"
-        label = f"{what}, with {100 * (1 - alpha):g}% interval"
-        nulls = [null_value(record)] if are_effects else []
-        return forest(shown.assign(model=record.response), nulls, label, ax)
+        return forest(
+            table[~is_intercept] if are_slopes else table,
+            [null_value(record)] if are_slopes or are_contrasts else [],
+            with_interval(what, alpha),
+            ax,
+        )
 
     @property
     def _rows(self) -> RowValues:
@@ -376,6 +375,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
             return self._results.resid
         return self._by_row(self._rows.response - self._rows.fitted, self._rows.index)
 
+    @follow_up
     def predict(
         self,
         exog: Data | Array | None = None,
@@ -419,6 +419,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
             predictor_for(self._record).family.mean(eta) if which == "mean" else eta, index
         )
 
+    @follow_up
     def get_prediction(
         self, exog: Data | Array | None = None, transform: bool = True, *, offset: PerRow = None
     ) -> Prediction:
@@ -463,6 +464,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         """
         return patterns_of(self._record)
 
+    @follow_up
     def t_test_pairwise(
         self,
         term_name: str,
@@ -503,6 +505,37 @@ class Results(Storable, ResultsWrapper, kind="results"):
         3-0  17.178      0.373
         """
         return pairwise_tests(self._record, self._results, term_name, method, alpha, factor_labels)
+
+    @follow_up
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Any = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """A Wald test of each term of the formula, such as all the levels of a factor.
+
+        Parameters
+        ----------
+        skip_single, extra_constraints, combine_terms, scalar
+            As in statsmodels.
+
+        Returns
+        -------
+        WaldTestResults
+            statsmodels' class, whose `table` has a row for each term.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ C(arms)", datasets.load_simulated_trial(), propensity="~ cd420")
+        >>> int(fit.wald_test_terms().table.loc["C(arms)", "df_constraint"])
+        3
+        """
+        return self._results.wald_test_terms(
+            skip_single, extra_constraints, combine_terms, scalar=scalar
+        )
 
     def remove_data(self) -> None:
         """Forget every row of data. Estimates, tests and predictions for new rows remain.

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.estimates.reported import arms_of, null_value
-from mrformula.analysis.margins.cells import By
+from mrformula.analysis.estimates.reported import null_value, reported
+from mrformula.analysis.grouping import By, names_in
 from mrformula.analysis.record import Record
-from mrformula.analysis.sensitivity.delta_adjustment import Departures, names_in
+from mrformula.analysis.sensitivity.delta_adjustment import Departures
 from mrformula.analysis.sensitivity.tipping import Search, level_in_words
 from mrformula.errors import InferenceWarning, MRFormulaError, check_option, warn
 from mrformula.progress import with_progress
@@ -135,7 +135,7 @@ class Sensitivity(Storable, kind="sensitivity"):
             table, more = crossed(rows, deltas, null_value(self._record), self._level, title)
         else:
             table, more = listed(rows, deltas, title)
-        is_proportion = self._record.proportions and not arms_of(self._record)  # it has no null
+        is_proportion = reported(self._record).are_proportions  # it has no null
         if self._record.cov_type != "none" and not is_proportion:
             more += [self._in_words(term, axis) for axis in self._search.varying]
         return MRSummary([table], [*notes, *more])

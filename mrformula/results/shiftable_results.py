@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from mrformula.analysis.margins.cells import By
+from mrformula.analysis.grouping import By
 from mrformula.analysis.sensitivity.delta_adjustment import Delta
 from mrformula.analysis.sensitivity.tipping import sensitivity_of
 from mrformula.inference.parallel import Runner
-from mrformula.progress import with_progress
-from mrformula.results.results import Results
+from mrformula.results.results import Results, follow_up
 from mrformula.results.sensitivity import Sensitivity
 
 
 class ShiftableResults(Results):
     """A result that can be found again with the missing responses shifted."""
 
-    @with_progress
+    @follow_up
     def sensitivity(
         self,
         delta: Delta,

@@ -20,22 +20,25 @@ from mrformula.errors import MRFormulaError
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.evaluation import TermState
 from mrformula.formula.syntax import Expression
+from mrformula.inference.labels import ArmEstimate, Label
+from mrformula.inference.multiplicity import Hypotheses
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.families import FAMILIES, LINKS, Family
 from mrformula.problem.candidates import Candidate, Known
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.specification import Specification
 from mrformula.results.migration import MIGRATIONS
-from mrformula.tasks.base import Findings
+from mrformula.tasks.findings import Findings, Labelling
 from mrformula.tasks.registry import TASKS
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _DATACLASSES: dict[str, type] = {
     "pooled": Pooled, "candidate": Candidate, "encoding": Encoding, "expression": Expression,
     "family": Family, "inputs": Inputs, "known": Known, "memory": TermState, "predictor": Predictor,
     "record": Record, "rows": RowValues, "specification": Specification,
-    "reference based": ReferenceBased,
+    "reference based": ReferenceBased, "labelling": Labelling, "label": Label,
+    "arm estimate": ArmEstimate, "hypotheses": Hypotheses,
 }  # fmt: skip
 _LINK_NAMES = {kind: name for name, kind in LINKS.items()}
 _FAMILY_NAMES = {kind: name for name, kind in FAMILIES.items()}
@@ -77,7 +80,7 @@ restore.__module__ = "mrformula.results"  # every pickle names it there, so that
 
 def _dataclasses() -> dict[str, type]:
     tasks = {f"{name} task": task for name, task in TASKS.items()}
-    return _DATACLASSES | tasks | {each.tag: each for each in Findings.__subclasses__()}
+    return _DATACLASSES | tasks | Findings.kinds
 
 
 def encode(value: Any) -> Any:
@@ -96,7 +99,7 @@ def encode(value: Any) -> Any:
     if kind is np.ndarray:
         return ("objects", encode(value.tolist())) if value.dtype == object else value
     for tag in (tag for tag, each in _dataclasses().items() if each is kind):
-        fields = dataclasses.fields(value)
+        fields = (x for x in dataclasses.fields(value) if x.metadata.get("is_stored", True))
         return tag, {each.name: encode(getattr(value, each.name)) for each in fields}
     if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
         return _encode_pandas(value)

@@ -10,12 +10,13 @@ import pandas as pd
 from statsmodels.iolib import summary2
 from statsmodels.iolib.summary import forg, summary_params
 
-from mrformula.analysis.estimates.reported import arms_of, scale_of
-from mrformula.analysis.estimates.wald import Estimates, has_logit
-from mrformula.analysis.record import Averages, Record
+from mrformula.analysis.estimates.reported import by_arm, labelling_of
+from mrformula.analysis.estimates.wald import WaldResults, has_logit
+from mrformula.analysis.record import Record
 from mrformula.errors import FormulaError, listing
+from mrformula.inference.scales import SCALES
 from mrformula.report.summary import MRSummary, MRSummary2, MRTable
-from mrformula.tasks.treatment.arms import Arms
+from mrformula.tasks.findings import Arms
 
 Names = Sequence[str] | None
 
@@ -24,7 +25,7 @@ _REFITS = {"jackknife": "leave-one-out", "replicates": "replicate"}
 
 def summarise(
     record: Record,
-    estimates: Estimates,
+    estimates: WaldResults,
     yname: str | None,
     xname: Names,
     title: str | None,
@@ -36,7 +37,7 @@ def summarise(
         MRTable(facts, "lrlr", has_header=False, title=title or record.title),
         MRTable(cells, "l", has_header=True),
     ]
-    if arms := arms_of(record):
+    if arms := labelling_of(record).arms:
         tables.append(MRTable(_arms(record, arms), "l", has_header=True))
     if len(record.tables.get("candidates", ())):
         cells = _candidates(record.tables["candidates"])
@@ -46,7 +47,7 @@ def summarise(
 
 def summarise_in_frames(
     record: Record,
-    estimates: Estimates,
+    estimates: WaldResults,
     yname: str | None,
     xname: Names,
     title: str | None,
@@ -63,7 +64,7 @@ def summarise_in_frames(
     return summary
 
 
-def _names(estimates: Estimates, xname: Names) -> list[str]:
+def _names(estimates: WaldResults, xname: Names) -> list[str]:
     own = estimates.model.exog_names
     names = own if xname is None else [xname] if isinstance(xname, str) else list(map(str, xname))
     if len(names) != len(own):
@@ -96,7 +97,7 @@ def _facts(record: Record, yname: str | None) -> list[list[str]]:
     return [[*a, *b] for a, b in zip_longest(left, right, fillvalue=("", ""))]
 
 
-def _notes(record: Record, estimates: Estimates) -> Iterator[str]:
+def _notes(record: Record, estimates: WaldResults) -> Iterator[str]:
     yield _standard_errors(record)
     names = np.array(estimates.model.exog_names, dtype=object)
     if len(fixed := names[estimates.bse == 0]):
@@ -104,7 +105,7 @@ def _notes(record: Record, estimates: Estimates) -> Iterator[str]:
             f"The standard error of {listing(fixed)} is zero, so there is no test, and the "
             "interval does not show the real uncertainty."
         )
-    if record.proportions and not arms_of(record) and record.cov_type != "none":
+    if estimates.estimates.are_proportions and record.cov_type != "none":
         yield "A proportion's interval is formed on the logit scale, so it stays between 0 and 1."
         if len(outside := names[~has_logit(estimates.params) & (estimates.bse > 0)]):
             yield f"That cannot be done for {listing(outside)}, whose estimate is outside it."
@@ -112,7 +113,11 @@ def _notes(record: Record, estimates: Estimates) -> Iterator[str]:
         yield "fmi, the fraction of missing information, is the share of precision lost to gaps."
     if "redundant" in (table := record.tables.get("candidates", ())) and table["redundant"].any():
         yield "A redundant candidate adds nothing to the others. It does no harm."
+    if record.assumption:
+        yield record.assumption.in_words()
     yield from record.notes
+    if SCALES[labelling_of(record).scale].is_ratio:
+        yield "Intervals and tests are formed on the log scale, where no effect is a ratio of 1."
 
 
 def _standard_errors(record: Record) -> str:
@@ -127,14 +132,13 @@ def _standard_errors(record: Record) -> str:
 
 
 def _coefficients(
-    record: Record, estimates: Estimates, names: list[str], alpha: float
+    record: Record, estimates: WaldResults, names: list[str], alpha: float
 ) -> list[list[str]]:
     table = summary_params(estimates, xname=names, alpha=alpha, use_t=estimates.use_t)
     cells = [[str(cell).strip() for cell in row] for row in table.data]
-    if isinstance(record.findings, Averages):
-        cells[0][1] = record.findings.quantity
-    elif scale_of(record) != "difference":
-        cells[0][1] = scale_of(record).replace("-", " ")
+    labelling = labelling_of(record)
+    if labelling.heading or SCALES[labelling.scale].is_ratio:
+        cells[0][1] = labelling.heading or estimates.estimates.units
     if record.pooled:
         pairs = zip(record.pooled.df, record.pooled.fraction_missing, strict=True)
         extra = [("df", "fmi"), *((f"{df:.4g}", f"{fmi:.3f}") for df, fmi in pairs)]
@@ -144,10 +148,10 @@ def _coefficients(
 
 def _arms(record: Record, arms: Arms) -> list[list[str]]:
     cells = [["Arm", "rows", "observed", "quantile" if record.quantiles else "mean", "std err"]]
-    for position, name in enumerate(record.names):
-        code = position % len(arms.levels)
-        name += " (reference)" if code == arms.reference else ""
-        value, error = record.params[position], record.cov[position, position] ** 0.5
+    means = by_arm(record)
+    for label, value, error in zip(means.labels, means.values, means.errors, strict=True):
+        code = arms.levels.index(label.level)
+        name = f"{label.name} (reference)" if code == arms.reference else label.name
         counts = str(arms.sizes[code]), str(arms.n_complete[code])
         cells.append([name, *counts, forg(value, prec=4).strip(), forg(error).strip()])
     return cells

@@ -4,40 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partialmethod, wraps
-from typing import TYPE_CHECKING, Any, NoReturn, cast
+from functools import wraps
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mrformula.analysis.estimates.reported import arms_of
+from mrformula.analysis.estimates.reported import by_arm, labelling_of
 from mrformula.analysis.over_time import survival
 from mrformula.analysis.record import Record
-from mrformula.errors import FormulaError
 from mrformula.numerics.arrays import Array
-from mrformula.progress import with_progress
 from mrformula.report.plots import survival as plots
 from mrformula.report.summary import MRSummary, MRTable
+from mrformula.results.results import follow_up
 from mrformula.results.summary import summarise
 from mrformula.results.treatment_results import TreatmentResults
-from mrformula.tasks.survival.problem import Measure, SurvivalOptions
-from mrformula.tasks.survival.task import MEASURES
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_NO_MODEL = (
-    "needs a regression on covariates, and mr_survival's estimates are averages over them already. "
-    "Use arms for each arm's own, survival() for its curve, or subset= for a subgroup."
-)
-
-
-def _refusal(name: str, reason: str) -> Any:
-    def refuse(*_: object, **__: object) -> NoReturn:
-        raise FormulaError(f"{name}() {reason}")
-
-    return partialmethod(refuse)
 
 
 class SurvivalResults(TreatmentResults, kind="survival"):
@@ -58,7 +43,7 @@ class SurvivalResults(TreatmentResults, kind="survival"):
     dtype: float64
     """
 
-    @with_progress
+    @follow_up
     def survival(self, times: ArrayLike, *, alpha: float = 0.05) -> pd.DataFrame:
         """Each arm's chance of having had no event by each of `times`.
 
@@ -88,7 +73,7 @@ class SurvivalResults(TreatmentResults, kind="survival"):
         """
         return survival.survival_table(self._record, times, alpha)
 
-    @with_progress
+    @follow_up
     def plot_survival(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Each arm's curve with its interval, beside Kaplan and Meier's, and the numbers at risk.
 
@@ -124,52 +109,19 @@ class SurvivalResults(TreatmentResults, kind="survival"):
     ) -> MRSummary:
         record = replace(self._record, nobs_complete=None)  # the counts by arm say more
         summary = summarise(record, self._results, yname, xname, title, alpha)
-        summary.tables[2 : 2 + bool(arms_of(record))] = _tables_by_arm(record)
+        summary.tables[2 : 2 + bool(labelling_of(record).arms)] = _tables_by_arm(record)
         return summary
-
-    @property
-    def _measures(self) -> tuple[Measure, Measure]:
-        """That of the arms' means, and that of the parameters."""
-        measure = cast(SurvivalOptions, self._record.task).measure
-        return "risk" if measure == "hazard" else measure, measure
-
-    @property
-    def _means(self) -> Record:
-        if self._measures[1] != "hazard":
-            return self._record
-        return survival.of_measure(self._record, "risk")
-
-    @property
-    def _cov_with_means(self) -> Array:
-        return survival.covariance_of(self._record, *self._measures)
-
-    @property
-    def _arm_index(self) -> pd.Index:
-        return self._record.tables["arms"].index.copy()
-
-    predict = _refusal("predict", _NO_MODEL)
-    get_prediction = _refusal("get_prediction", _NO_MODEL)
-    marginal_means = _refusal("marginal_means", _NO_MODEL)
-    marginal_effects = _refusal("marginal_effects", _NO_MODEL)
-    get_margeff = _refusal("get_margeff", _NO_MODEL)
-    reference_based = _refusal("reference_based", "needs a fit from mr_gee or mr_glm.")
-    survey_weights = _refusal(
-        "survey_weights",
-        "cannot reproduce a survival curve, whose weights change with time. The attribute weights "
-        "has those of the rows that are not censored before the horizon.",
-    )
 
 
 def _tables_by_arm(record: Record) -> list[MRTable]:
-    arms, counts = arms_of(record), record.tables["arms"].astype(str)
-    names = list(record.names if arms else counts.index)
+    arms, counts = labelling_of(record).arms, record.tables["arms"].astype(str)
+    names = by_arm(record).names if arms else list(counts.index)
     if arms:
         names[arms.reference] += " (reference)"
-    columns = {}
-    for heading, measure in zip(("restricted mean", "risk"), MEASURES, strict=False):
-        own = survival.of_measure(record, measure)
-        columns[f"{heading} (se)"] = _with_errors(own.params, np.sqrt(np.diag(own.cov)))
-    columns[f"hazard{' ratio' * bool(arms)} (se)"] = _with_errors(*survival.hazard_ratios(record))
+    columns = {
+        f"{heading} (se)": _with_errors(values, errors)
+        for heading, (values, errors) in survival.measures_by_arm(record).items()
+    }
     tables = (
         each.set_axis(names).reset_index(names="Arm") for each in (counts, pd.DataFrame(columns))
     )

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from typing_extensions import TypeVar
 
-from mrformula.errors import FormulaError, MRFormulaWarning
+from mrformula.errors import MRFormulaWarning
+from mrformula.inference.labels import Cell, Label
 from mrformula.methods.base import Method, Use
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array, indicator
@@ -25,6 +26,8 @@ from mrformula.problem.specification import CovType, Missing, Specification
 from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit, fit
 from mrformula.solving.solver import Solver
+from mrformula.tasks.findings import Findings, Labelling
+from mrformula.tasks.refusals import refusals
 
 FEW_CLUSTERS = 50
 
@@ -32,24 +35,13 @@ Caution = tuple[str, type[MRFormulaWarning]]
 E = TypeVar("E", bound=Estimate, default=Any)
 
 
-class Findings:
-    """What only one task finds. A subclass is a dataclass, stored field by field under its tag."""
-
-    tag: ClassVar[str]
-
-    def facts(self) -> list[tuple[str, str]]:
-        """Lines for the head of the summary."""
-        return []
-
-
 @dataclass(frozen=True)
 class Report:
-    names: list[str]  # of the parameters, for one quantile
+    names: list[str]  # of the parameters
     fitted: Array  # (quantiles or 1, n)
     notes: list[str] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     findings: Findings | None = None
-    contrasts: Array | None = None  # the combinations of interest, if not the parameters themselves
 
 
 @dataclass(frozen=True)
@@ -85,9 +77,29 @@ class Task(ABC, Generic[P, E]):
         return ()
 
     @property
-    def quantity(self) -> str | None:
-        """What it estimates of each arm or of the sample, if not the response's own mean."""
-        return None
+    def units(self) -> str:
+        """Of its parameters, such as "mean". Empty for coefficients, whose link gives theirs."""
+        return ""
+
+    @property
+    def limits(self) -> tuple[str, ...]:
+        """Its rows in the table of refusals."""
+        return ("Quantiles", "Several quantiles")[: len(self.quantiles)]
+
+    @property
+    def refuses(self) -> dict[str, str]:
+        """The methods that its results do not offer, with the reasons."""
+        return refusals(self.limits)
+
+    @property
+    def cells(self) -> list[Cell]:
+        """Its parameters are repeated in each of these, one after another."""
+        return [{"q": q} for q in self.quantiles] if len(self.quantiles) > 1 else [{}]
+
+    @property
+    def settings(self) -> Cell:
+        """The options that say what is estimated, beyond the formula."""
+        return {"q": list(self.quantiles)} if self.quantiles else {}
 
     @property
     def cov_types(self) -> tuple[tuple[CovType, ...], str] | None:
@@ -108,6 +120,13 @@ class Task(ABC, Generic[P, E]):
 
     @abstractmethod
     def report(self, compiled: Compiled[P], fit: Fit[P, E]) -> Report: ...
+
+    def labelling(self, names: list[str], findings: Findings | None) -> Labelling:
+        """What the parameters are, from the `names` and `findings` of its report."""
+        width = len(names) // len(self.cells)
+        cells = [cell for cell in self.cells for _ in range(width)]
+        labels = [Label(name, self.units, cell=x) for name, x in zip(names, cells, strict=True)]
+        return Labelling(labels, settings=self.settings)
 
     def compile_rows(self, spec: Specification, inputs: Inputs, chosen: Array) -> Compiled[P]:
         """The problem of the `chosen` rows, which are those of any subset."""
@@ -131,11 +150,8 @@ class Task(ABC, Generic[P, E]):
         ]
 
     def for_shifts(self, compiled: Compiled[P]) -> P:
-        """The problem with all that a departure from missing at random needs, or a refusal."""
-        raise FormulaError(
-            "A sensitivity analysis shifts the mean of a missing response, so it does not cover "
-            "quantiles or cel_glm. Use it on a fit from mr_glm, mr_mean, mr_ate or mr_gee."
-        )
+        """The problem with all that a departure from missing at random needs."""
+        return compiled.problem
 
     def fit(self, problem: P, *, linearise: bool = False) -> Fit[P, E]:
         procedure = partial(self.estimate, problem, METHODS[problem.spec.method])

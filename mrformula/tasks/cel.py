@@ -26,7 +26,8 @@ from mrformula.problem.specification import CovType, Specification
 from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver, Subject
-from mrformula.tasks.base import Caution, Findings, Report, Task
+from mrformula.tasks.base import Caution, Report, Task
+from mrformula.tasks.findings import Findings
 from mrformula.tasks.regression import compile_regression, report_regression
 
 MOST_DISCRETE_VALUES = 5
@@ -147,6 +148,10 @@ class LocalRegression(Task[LocalProblem, LocalEstimate]):
     @property
     def needs(self) -> tuple[Use, ...]:
         return ("kernels",)
+
+    @property
+    def limits(self) -> tuple[str, ...]:
+        return ("`cel_glm`",)
 
     @property
     def cov_types(self) -> tuple[tuple[CovType, ...], str]:

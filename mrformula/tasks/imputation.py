@@ -21,7 +21,7 @@ from mrformula.problem.problem import Problem
 from mrformula.problem.response import response_of
 from mrformula.problem.specification import Specification
 from mrformula.solving.solver import Log, Solver, WarmStart
-from mrformula.tasks.base import Findings
+from mrformula.tasks.findings import Findings
 from mrformula.tasks.regression import Mean, compile_regression
 
 MOST_REDRAWS = 20

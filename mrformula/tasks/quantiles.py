@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from mrformula.errors import FormulaError
+from mrformula.inference.labels import term_in_cell
 from mrformula.methods.base import Method, Use
 from mrformula.numerics.dual import Rowwise
 from mrformula.problem.compiled import Compiled
@@ -13,9 +14,11 @@ from mrformula.problem.problem import Problem
 from mrformula.problem.specification import Specification
 from mrformula.solving.constraints import Side
 from mrformula.solving.equation import Estimate
+from mrformula.solving.fit import Fit
 from mrformula.solving.fitted_step import Expected
 from mrformula.solving.quantiles import distributions, quantile_constraints, weighted_quantile
 from mrformula.solving.solver import Solver
+from mrformula.tasks.base import Report
 from mrformula.tasks.covariates.estimating import with_expectations
 from mrformula.tasks.covariates.joint import CovariateProblem
 from mrformula.tasks.regression import Regression
@@ -47,6 +50,11 @@ class QuantileRegression(Regression):
         return Estimate(
             [weighted_quantile(problem, solver, rows, *pair) for pair in pairs], weights
         )
+
+    def report(self, compiled: Compiled, fit: Fit) -> Report:
+        report = super().report(compiled, fit)
+        names = [term_in_cell(name, cell) for cell in self.cells for name in report.names]
+        return replace(report, names=names)
 
     def _weights(
         self, problem: Problem, method: Method, solver: Solver

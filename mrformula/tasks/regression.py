@@ -68,8 +68,6 @@ class Regression(Task[Problem, Estimate]):
         return report_regression(compiled, fit)
 
     def for_shifts(self, compiled: Compiled) -> Problem:
-        if self.quantiles:
-            return super().for_shifts(compiled)
         if compiled.modelled:
             check_shiftable(compiled)
         return compiled.problem
@@ -82,6 +80,14 @@ class Mean(Regression):
     @property
     def needs(self) -> tuple[Use, ...]:
         return ("means",)
+
+    @property
+    def units(self) -> str:
+        return "mean"
+
+    @property
+    def limits(self) -> tuple[str, ...]:
+        return ("A mean",)
 
     def report(self, compiled: Compiled, fit: Fit) -> Report:
         return replace(super().report(compiled, fit), names=["mean"])

@@ -6,11 +6,12 @@ method treats the levels alike and is linear in the response, so the shares sum 
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from mrformula.errors import FormulaError, InferenceWarning, listing
+from mrformula.inference.labels import Label
 from mrformula.methods.base import Method, Use
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import summed
@@ -27,6 +28,7 @@ from mrformula.solving.fitted_step import Expected
 from mrformula.solving.solver import Solver
 from mrformula.solving.working_models import Target
 from mrformula.tasks.base import Caution, Report, Task
+from mrformula.tasks.findings import Findings, Labelling
 from mrformula.tasks.regression import compile_regression, report_regression, solve
 
 
@@ -42,12 +44,35 @@ class SharesProblem(Problem):
 
 
 @dataclass(frozen=True)
+class ResponseLevels(Findings):
+    tag = "response levels"
+
+    response: str
+    levels: list[Any]
+
+    def labelling(self, names: list[str]) -> Labelling:
+        labels = [
+            Label(name, "proportion", variable=self.response, level=level)
+            for name, level in zip(names, self.levels, strict=True)
+        ]
+        return Labelling(labels, sum_to_one=True)
+
+
+@dataclass(frozen=True)
 class LevelShares(Task[SharesProblem, Estimate]):
     name, title = "shares", "Shares with Missing Data"
 
     @property
     def needs(self) -> tuple[Use, ...]:
         return ("means",)
+
+    @property
+    def units(self) -> str:
+        return "mean"
+
+    @property
+    def limits(self) -> tuple[str, ...]:
+        return ("A factor's shares",)
 
     def compile(self, spec: Specification, inputs: Inputs) -> Compiled[SharesProblem]:
         if spec.cov_type in ASYMPTOTIC_COV_TYPES:
@@ -82,7 +107,8 @@ class LevelShares(Task[SharesProblem, Estimate]):
         return Estimate([estimate.outputs[0] for estimate in each], each[0].weights)
 
     def report(self, compiled: Compiled, fit: Fit[SharesProblem]) -> Report:
-        return replace(report_regression(compiled, fit), names=fit.problem.names)
+        levels = ResponseLevels(compiled.response.name, compiled.response.categories)
+        return replace(report_regression(compiled, fit), names=fit.problem.names, findings=levels)
 
     def cautions(self, fit: Fit[SharesProblem]) -> Iterator[Caution]:
         if negative := [fit.problem.names[k] for k in np.flatnonzero(fit.params < 0)]:
@@ -91,12 +117,6 @@ class LevelShares(Task[SharesProblem, Estimate]):
                 'level. Use method="mr", whose shares lie between 0 and 1.',
                 InferenceWarning,
             )
-
-    def for_shifts(self, compiled: Compiled) -> SharesProblem:
-        raise FormulaError(
-            "sensitivity() shifts a mean, and shares must sum to one. Use it on one level's "
-            "share, as from mr_mean(\"I(y == 'yes')\", ...)."
-        )
 
 
 def _equations(

@@ -11,15 +11,19 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult
 from statsmodels.stats.multitest import multipletests
 
-from mrformula.analysis.estimates.reported import arms_of, present
-from mrformula.analysis.estimates.wald import Estimates, check_alpha, where_tested
+from mrformula.analysis.estimates.reported import labelling_of, reported
+from mrformula.analysis.estimates.tables import wald_results
+from mrformula.analysis.estimates.wald import WaldResults, check_alpha
+from mrformula.analysis.estimates.wald_variants import where_tested
+from mrformula.analysis.follow_ups import Derived
 from mrformula.analysis.margins.cells import population_of
-from mrformula.analysis.margins.estimates import blocks_of, label
+from mrformula.analysis.margins.estimates import Averages
 from mrformula.analysis.margins.population import predictor_for
-from mrformula.analysis.record import Averages, Record
+from mrformula.analysis.record import Record
 from mrformula.errors import FormulaError, check_option, collected_warnings, listing
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
+from mrformula.inference.labels import in_cell, p_in_words
 from mrformula.numerics.arrays import Array
 from mrformula.problem.gaps import MAIN
 
@@ -30,7 +34,7 @@ Coding = tuple[list[Any], Array, list[dict[str, Any]]]
 
 def pairwise_tests(
     record: Record,
-    estimates: Estimates,
+    estimates: WaldResults,
     term: str,
     method: str | list[str],
     alpha: float,
@@ -44,7 +48,7 @@ def pairwise_tests(
     contrasts = np.kron(np.eye(len(cells)), np.array([coding[b] - coding[a] for a, b in pairs]))
     linked = where_tested(estimates)
     form = "{}-{}" if linked is estimates else "log({}/{})"
-    labels = [label(form.format(levels[b], levels[a]), cell) for cell in cells for a, b in pairs]
+    labels = [in_cell(form.format(levels[b], levels[a]), cell) for cell in cells for a, b in pairs]
     tests = linked.t_test(contrasts)
     frame, pvalues = tests.summary_frame(xname=labels, alpha=alpha), np.ravel(tests.pvalue)
     for name in [method] if isinstance(method, str) else method:
@@ -62,17 +66,19 @@ def pairwise_tests(
 
 
 def _coding(record: Record, term: str) -> Coding:
-    cells = [cell for cell, _ in blocks_of(record)]
-    if arms := arms_of(record):
-        check_option("term_name", term, [arms.treatment])
-        return arms.levels, np.delete(np.eye(len(arms.levels)), arms.reference, axis=1), cells
-    if isinstance(found := record.findings, Averages):
-        check_option("term_name", term, [found.variable])
-        levels = found.items if found.reference is None else [found.reference, *found.items]
-        if len(levels) < 2:
+    estimates = reported(record)
+    if not (by_cell := estimates.levels_by_cell()):
+        if isinstance(record.findings, Derived):
             raise FormulaError(f"{term!r} has no levels to pair. Use marginal_means, with at=.")
-        return levels, np.eye(len(levels))[:, -len(found.items) :], found.cells
-    return *_in_regression(record, term), cells
+        return *_in_regression(record, term), estimates.cells
+    check_option("term_name", term, [by_cell[0].variable])
+    places, arms = by_cell[0].places, labelling_of(record).arms
+    if len(places) < 2:
+        raise FormulaError(f"{term!r} has no levels to pair. Use marginal_means, with at=.")
+    levels = arms.levels if arms else list(places)
+    width = len(estimates.values) // len(by_cell)
+    coding = np.array([np.arange(width) == places[level] for level in levels], dtype=float)
+    return levels, coding, [each.cell for each in by_cell]
 
 
 def _in_regression(record: Record, term: str) -> tuple[list[Any], Array]:
@@ -101,27 +107,43 @@ def _in_regression(record: Record, term: str) -> tuple[list[Any], Array]:
 
 def equality_test(record: Record) -> ContrastResults:
     """That marginal effects are the same in every cell."""
-    found, linked = record.found(Averages), where_tested(present(record))
+    found, linked = record.findings_as(Averages), where_tested(wald_results(record))
     if (count := len(found.cells)) < 2:
         raise FormulaError(
             "This compares effects between subgroups, and there is nothing to compare. Pass by=; "
             "or, to test all the levels at once, use the fit's wald_test_terms()."
         )
     matrix = np.kron(np.eye(count)[1:] - np.eye(count)[0], np.eye(len(found.items)))
-    if not np.isfinite(linked.bse).all():
+    return wald_test_of_free_directions(linked, matrix)
+
+
+def wald_test_of_free_directions(linked: WaldResults, matrix: Array) -> ContrastResults:
+    """A Wald test, less the restrictions that hold in every sample.
+
+    A model with few terms ties its effects together, and shares sum to one.
+    """
+    used = matrix.any(axis=0)
+    if not np.isfinite(linked.bse[used]).all():
         return linked.wald_test(matrix)
-    # A model with few terms ties the effects together; only their free directions count.
-    matrix /= (np.abs(matrix) @ linked.bse + 1e-150)[:, None]
-    variances, directions = np.linalg.eigh(matrix @ linked.cov_params() @ matrix.T)
+    errors, cov = np.nan_to_num(linked.bse), np.nan_to_num(linked.cov_params())
+    matrix = matrix / (np.abs(matrix) @ errors + 1e-150)[:, None]
+    variances, directions = np.linalg.eigh(matrix @ cov @ matrix.T)
     free = directions.T[variances > NEGLIGIBLE] @ matrix
     if linked.has_design_df and len(matrix) > len(free) >= linked.df_resid_inference:
         free = matrix  # it is the design that has no more directions, so there is no test
     return linked.wald_test(free if len(free) else 0 * matrix)
 
 
+def wald_test_in_words(test: ContrastResults) -> str:
+    """Such as "chi2(2) = 3.10, p = 0.212"."""
+    is_f = test.distribution == "F"
+    name = f"F({test.df_num:g}, {test.df_denom:.4g})" if is_f else f"chi2({test.df_denom:g})"
+    return f"{name} = {test.statistic:.2f}, {p_in_words(test.pvalue)}"
+
+
 def with_equality_note(record: Record) -> Record:
     """Marginal effects, with a note on whether they differ between the cells."""
-    found = record.found(Averages)
+    found = record.findings_as(Averages)
     if len(found.cells) < 2 or record.cov_type == "none":
         return record
     across = " and ".join(found.cells[0])
@@ -139,8 +161,5 @@ def with_equality_note(record: Record) -> Record:
     elif np.isnan(test.pvalue):
         note = f"The model makes the effect the same for every {across}."
     else:
-        is_f = test.distribution == "F"
-        law = f"F({test.df_num:g}, {test.df_denom:.4g})" if is_f else f"chi2({test.df_denom:g})"
-        p = "p < 0.001" if test.pvalue < 0.001 else f"p = {test.pvalue:.3f}"
-        note = f"Test that the effect is equal across {across}: {law} = {test.statistic:.2f}, {p}."
+        note = f"Test that the effect is equal across {across}: {wald_test_in_words(test)}."
     return replace(record, notes=[note, *record.notes])

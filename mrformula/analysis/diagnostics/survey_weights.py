@@ -24,15 +24,6 @@ def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.
     task, compiled, problem = analysis.task, analysis.compiled, analysis.problem
     full = analysis.full
     weighting = [name for name in methods_for(task.needs) if METHODS[name].is_weighting]
-    if (
-        full.estimate.theorem
-        or len(task.quantiles) > 1
-        or len(problem.sampling.weights) != problem.length
-    ):
-        raise FormulaError(
-            "This fit has no single set of weights that gives its estimates. Use mr_glm, mr_mean "
-            "or mr_ate, or mr_quantreg with one quantile."
-        )
     if record.method not in weighting:
         raise FormulaError(
             f"method={record.method!r} adds predictions to its weights, so the weights alone do "

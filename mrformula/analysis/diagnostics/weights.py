@@ -12,7 +12,7 @@ from mrformula.analysis.diagnostics.balance import (
     check_stage,
     is_trial_with_dropout,
 )
-from mrformula.analysis.estimates.reported import present, reported_values
+from mrformula.analysis.estimates.reported import estimated, labelling_of, reported, reported_values
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.fitting.candidates import working_models
 from mrformula.analysis.record import Record
@@ -78,7 +78,7 @@ def overlap_of(record: Record, number: int, arm: object, stage: SelectionStage) 
 
 
 def drop_one_table(record: Record) -> pd.DataFrame:
-    analysis, names = Analysis.of(record), present(record).model.exog_names
+    analysis, names = Analysis.of(record), reported(record).names
     problem, takes = analysis.problem, METHODS[record.method].takes
     if not set(takes) <= {"any", "some"}:
         raise FormulaError(
@@ -86,7 +86,7 @@ def drop_one_table(record: Record) -> pd.DataFrame:
             'methods that take any number of them, such as method="mr".'
         )
     models = {(model.role, model.number): model for model in working_models(problem)}
-    labels, estimates = ["(none)"], [reported_values(record, record.params)]
+    labels, estimates = ["(none)"], [record.params]
     for (role, number), model in models.items():
         if takes[role not in PROPENSITIES] == "some" and sum(key[0] == role for key in models) == 1:
             continue  # the method needs a model of this kind
@@ -97,20 +97,20 @@ def drop_one_table(record: Record) -> pd.DataFrame:
         )
         try:
             without = analysis.on(problem.without(role, number)).full
-            estimates.append(reported_values(record, without.params))
+            estimates.append(without.params)
         except MRFormulaError as error:
             warn(f"Without {model.label} there is no estimate. {error}", ConvergenceWarning)
-            estimates.append(np.full(len(names), np.nan))
-    return pd.DataFrame(estimates, pd.Index(labels, name="dropped"), names)
+            estimates.append(np.full(len(record.params), np.nan))
+    return pd.DataFrame(
+        reported_values(record, np.array(estimates)), pd.Index(labels, name="dropped"), names
+    )
 
 
 def influence_table(record: Record, count: int) -> pd.DataFrame:
-    if record.quantiles:
-        raise FormulaError("A quantile is not smooth in any one row. Look at weights instead.")
     analysis = Analysis.of(record)
     full = analysis.fit(linearise=True)
     influence = full.influence()
-    shares = mahalanobis(influence)
+    shares = mahalanobis(influence[estimated(record).places(**labelling_of(record).asked)])
     rows = np.argsort(-shares)[:count]
     seen = np.sum([each.is_observed[rows] for each in analysis.selections], axis=0)
     weight = np.max([each.weights[rows] for each in analysis.selections], axis=0)
@@ -121,7 +121,7 @@ def influence_table(record: Record, count: int) -> pd.DataFrame:
     labels = analysis.compiled.labels(record.rows.index)[rows]
     table = pd.DataFrame({**about, "variance_share": shares[rows]}, labels)
     without, whole = (
-        reported_values(record, x) for x in (full.params - influence[:, rows].T, full.params)
+        reported_values(record, x) for x in (full.params - influence[:, rows].T, full.params[None])
     )
-    table[[f"change in {name}" for name in present(record).model.exog_names]] = without - whole
+    table[[f"change in {name}" for name in reported(record).names]] = without - whole
     return table

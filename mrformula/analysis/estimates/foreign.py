@@ -1,15 +1,21 @@
 """Reading results that may come from statsmodels rather than from this package."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.estimates.reported import arms_of
+from mrformula.analysis.estimates.reported import labelling_of, reported
+from mrformula.analysis.estimates.units import on_logs, units_of_coefficients
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError
+from mrformula.formula.logarithms import log_base_of_response
+from mrformula.inference.labels import NUISANCE, Label
 from mrformula.numerics.families import LINKS, Family
+from mrformula.tasks.findings import Labelling
 
 # statsmodels' models of a mean that have no family: a class's name, a family and a link.
 _MODELS = {
@@ -17,10 +23,58 @@ _MODELS = {
     "Logit": ("binomial", "logit"), "Probit": ("binomial", "probit"), "Poisson": ("poisson", "log"),
 }  # fmt: skip
 
+# The links of all those without a family, by the names of their base classes.
+_LINKS_OF_MODELS = {
+    "Logit": "logit", "ConditionalLogit": "logit", "Probit": "probit", "CountModel": "log",
+    "ConditionalPoisson": "log", "PHReg": "cloglog", "RegressionModel": "identity",
+    "MixedLM": "identity", "RLM": "identity",
+}  # fmt: skip
+
 
 def record_of(result: Any) -> Record | None:
     """The record of a result of this package's."""
     return getattr(result, "_record", None)
+
+
+def response_of_fit(result: Any) -> str:
+    return str(getattr(getattr(result, "model", None), "endog_names", "y"))
+
+
+def labelling_of_any(result: Any) -> Labelling:
+    """That of the estimates in `params`."""
+    if record := record_of(result):
+        labels = reported(record).labels
+        return replace(labelling_of(record), labels=labels, arms=None, asked={}, described={})
+    names, spans, units = term_names(result), _term_spans(result), _units(result)
+    terms = {place: term for term, span in spans.items() for place in range(*span)}
+    coefficients = _coefficients(result)
+    labels = [
+        Label(name, units if place in coefficients else NUISANCE, terms.get(place, ""))
+        for place, name in enumerate(names)
+    ]
+    quantile = getattr(result, "q", None)
+    settings = {"q": [quantile]} if isinstance(quantile, float) else {}
+    return Labelling(labels, settings=settings, is_foreign=True)
+
+
+def _units(result: Any) -> str:
+    model = getattr(result, "model", None)
+    link = getattr(getattr(model, "family", None), "link", None)
+    links = [_LINKS_OF_MODELS.get(kind.__name__) for kind in type(model).__mro__]
+    name = next(filter(None, links), None) if link is None else type(link).__name__.lower()
+    units = units_of_coefficients(name)
+    is_logarithm = log_base_of_response(response_of_fit(result)) == math.e
+    return on_logs(units) if is_logarithm else units
+
+
+def _coefficients(result: Any) -> range:
+    """Where they stand in `params`: after any of a zero-inflation, and before any dispersion."""
+    model = getattr(result, "model", None)
+    exog = getattr(model, "exog", ())
+    if np.ndim(exog) != 2:
+        return range(len(result.params))
+    start = getattr(model, "k_inflate", 0)
+    return range(start, start + np.shape(exog)[1])
 
 
 def term_names(result: Any) -> list[str]:
@@ -52,12 +106,10 @@ def family_of(model: Any) -> Family | None:
     return None if name is None else Family(name, LINKS[link]())
 
 
-def term_spans(result: Any) -> dict[str, tuple[int, int]]:
+def _term_spans(result: Any) -> dict[str, tuple[int, int]]:
     """Where each term of a formula starts and stops among `params`, if the fit had a formula."""
     if (design := _design(result)) is None:
         return {}
-    if not hasattr(design, "term_slices"):  # this package's own
-        return {name: (span.start, span.stop) for name, span in design.spans.items()}
     # By name, since a model may drop the intercept, or add parameters such as a variance.
     names, spans = term_names(result), {}
     for term, span in design.term_slices.items():
@@ -72,7 +124,7 @@ def term_spans(result: Any) -> dict[str, tuple[int, int]]:
 def factor_levels(result: Any) -> dict[str, Sequence[Any]]:
     """The levels of each factor of the fit's formula, if it had one. A number has none."""
     if record := record_of(result):
-        if arms := arms_of(record):
+        if arms := labelling_of(record).arms:
             return {arms.treatment: arms.levels}
         memories = record.predictor.encoding.memories if record.predictor else {}
         return {each.name: memory.levels or () for each, memory in memories.items()}

@@ -1,121 +1,175 @@
-"""From what was estimated to what is reported: coefficients as they are, or contrasts of arms."""
+"""A record's estimates with their labels: all of them, each arm's own, and those reported."""
 
-from typing import cast
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-from scipy.special import logit
 
-from mrformula.analysis.estimates.wald import Estimates, MRModel, PooledEstimates, RatioEstimates
-from mrformula.analysis.record import Averages, Borrowed, Record, with_quantiles
-from mrformula.errors import DataError
+from mrformula.analysis.estimates.units import on_logs, units_of_coefficients
+from mrformula.analysis.record import Record
+from mrformula.inference.estimates import Contrast, Estimates, LevelsInCell, against
+from mrformula.inference.labels import ArmEstimate, Label
+from mrformula.inference.refits import Reweightings
+from mrformula.inference.scales import DIFFERENCE, PROPORTIONS, SCALES, ContrastScale
 from mrformula.numerics.arrays import Array
-from mrformula.tasks.treatment.arms import Arms, Scale
+from mrformula.tasks.findings import Findings, Labelled, Labelling
 
 
-def arms_of(record: Record) -> Arms | None:
-    return record.findings if isinstance(record.findings, Arms) else None
+def labelling_of(record: Record) -> Labelling:
+    """As the findings or the task declare it, with the units and terms that the formula gives."""
+    labelling = record.findings.labelling(record.names) if record.findings else None
+    if labelling is None and record.task is not None:
+        labelling = record.task.labelling(record.names, record.findings)
+    if labelling is None:  # as the first release's pooled results are
+        labelling = Labelling([Label(name) for name in record.names])
+    labels = labelling.labels
+    if not labels[0].units:
+        labels = _as_coefficients(labels, record)
+    if record.proportions and labels[0].units not in PROPORTIONS:
+        labels = [replace(label, units="proportion") for label in labels]
+    elif record.log_base == math.e:
+        labels = [replace(label, units=on_logs(label.units)) for label in labels]
+    return replace(labelling, labels=labels)
 
 
-def scale_of(record: Record) -> Scale:
-    """How what is reported compares two means. Coefficients count as differences."""
-    found = record.findings
-    return cast(Scale, found.scale) if isinstance(found, Arms | Averages) else "difference"
+def _as_coefficients(labels: list[Label], record: Record) -> list[Label]:
+    predictor = record.predictor
+    units = units_of_coefficients(predictor.family.link_name if predictor else None)
+    spans = predictor.encoding.spans if predictor else {}
+    terms = [term for term, span in spans.items() for _ in range(span.start, span.stop)] or [""]
+    return [
+        replace(label, units=units, term=terms[place % len(terms)])
+        for place, label in enumerate(labels)
+    ]
 
 
-def null_value(record: Record) -> float:
-    return 0.0 if scale_of(record) == "difference" else 1.0
+def estimated(record: Record) -> Estimates:
+    """Every parameter that the record holds."""
+    return _labelled(record, labelling_of(record))
 
 
-def present(record: Record, model: MRModel | None = None) -> Estimates:
-    """`model` is that of a like record, which spares a grid of them the time to build one."""
-    df_resid = record.nobs - len(record.params) // max(len(record.quantiles), 1)
-    if arms := arms_of(record):
-        linked = _contrasts(record, arms, df_resid, model)
-    else:
-        model = model or MRModel(record.response, record.names, _spans(record))
-        if record.pooled is not None:
-            linked = PooledEstimates(model, record.pooled, proportions=record.proportions)
-        else:
-            estimates = record.params, record.cov, df_resid, record.df
-            linked = Estimates(model, *estimates, proportions=record.proportions)
-    return linked if scale_of(record) == "difference" else RatioEstimates(linked)
-
-
-def _contrasts(record: Record, arms: Arms, df_resid: int, model: MRModel | None) -> Estimates:
-    _check_scale(record)
-    names = _contrast_names(arms)
-    spans = _repeated({arms.treatment: slice(0, len(names))}, record)
-    model = model or MRModel(record.response, with_quantiles(names, record.quantiles), spans)
-    jacobian = contrast_jacobian(record)
-    params = _linked(record, record.params) @ _differences(record).T
-    return Estimates(model, params, jacobian @ record.cov @ jacobian.T, df_resid, record.df)
-
-
-def reported_values(record: Record, params: Array) -> Array:
-    """What `params` (..., p) of another fit to the same problem would be reported as."""
-    with np.errstate(all="ignore"):
-        if arms_of(record):
-            params = _linked(record, params) @ _differences(record).T
-        return params if scale_of(record) == "difference" else np.exp(params)
-
-
-def contrast_jacobian(record: Record) -> Array:
-    """The derivative of the differences, or log ratios, in the arms' means."""
-    means, scale = record.params, scale_of(record)
-    if scale == "difference":
-        return _differences(record)
-    return _differences(record) / (means * (1 - means) if scale == "odds-ratio" else means)
-
-
-def tidy_frame(estimates: Estimates, alpha: float) -> pd.DataFrame:
-    columns = estimates.params, estimates.bse, estimates.tvalues, estimates.pvalues
-    return pd.DataFrame(
-        np.column_stack([*columns, estimates.conf_int(alpha)]),
-        pd.Index(estimates.model.exog_names, name="term"),
-        ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"],
+def _labelled(record: Record, labelling: Labelling) -> Estimates:
+    return Estimates(
+        labels=labelling.labels,
+        values=record.params,
+        covariance=record.cov,
+        scale=DIFFERENCE if labelling.arms else SCALES[labelling.scale],
+        draws=record.replicates,
+        reweightings=record.reweightings,
+        pooled=record.pooled,
     )
 
 
-def _linked(record: Record, means: Array) -> Array:
-    scale = scale_of(record)
-    return means if scale == "difference" else (logit if scale == "odds-ratio" else np.log)(means)
+def by_arm(record: Record) -> Estimates:
+    """Each arm's own estimate. Beside a hazard ratio, that is its risk."""
+    labelling = labelling_of(record)
+    return _labelled(record, labelling).select(**labelling.described)
 
 
-def _differences(record: Record) -> Array:
-    return record.found(Arms).contrasts(len(record.quantiles))
+def compared(record: Record) -> Estimates:
+    """The parameters that the call asked for, before any contrast of arms."""
+    labelling = labelling_of(record)
+    return _labelled(record, labelling).select(**labelling.asked)
 
 
-def _check_scale(record: Record) -> None:
-    scale = scale_of(record)
-    upper, rule = (1, "between 0 and 1") if scale == "odds-ratio" else (np.inf, "above zero")
-    for name, value in zip(record.names, record.params, strict=True):
-        if scale != "difference" and not 1e-12 < value < upper - 1e-12:
-            raise DataError(
-                f"scale={scale!r} needs every arm's estimate {rule}, but that of {name} is "
-                f'{value:.4g}. Use scale="difference".'
-            )
-
-
-def _contrast_names(arms: Arms) -> list[str]:
-    """As statsmodels would name the same coefficients in a regression."""
-    if arms.is_indicator and arms.reference == 0:
-        return [arms.treatment]
-    others = [level for code, level in enumerate(arms.levels) if code != arms.reference]
-    return [f"{arms.treatment}[T.{level}]" for level in others]
-
-
-def _spans(record: Record) -> dict[str, slice] | None:
-    if isinstance(found := record.findings, Borrowed):
-        return {term: slice(*span) for term, span in found.terms.items()} or None
-    if record.predictor is None or record.names == ["mean"]:
-        return None
-    return _repeated(record.predictor.encoding.spans, record)
-
-
-def _repeated(spans: dict[str, slice], record: Record) -> dict[str, slice]:
-    width, count = max(span.stop for span in spans.values()), max(len(record.quantiles), 1)
-    shifted = [
-        slice(s.start + k * width, s.stop + k * width) for k in range(count) for s in spans.values()
+def reported(record: Record) -> Estimates:
+    """What `params` shows: coefficients or margins as they are, or the contrasts of arms."""
+    labelling = labelling_of(record)
+    if (arms := labelling.arms) is None:
+        return compared(record)
+    contrasts = contrasted(record, against(arms.levels[arms.reference]), SCALES[labelling.scale])
+    labels = [
+        replace(label, name=arms.name_of_contrast(label), term=arms.treatment)
+        for label in contrasts.labels
     ]
-    return dict(zip(with_quantiles(list(spans), record.quantiles), shifted, strict=True))
+    return replace(contrasts, labels=labels)
+
+
+def contrasted(
+    record: Record, wanted: Callable[[LevelsInCell], list[Contrast]], scale: ContrastScale
+) -> Estimates:
+    """Contrasts of the record's arms or levels. That of a pair carries the pair's own estimates."""
+    contrasts, levels = compared(record).contrast(wanted, scale), by_arm(record)
+    arms = {}
+    for label, value in zip(levels.labels, levels.scale.shown(levels.values), strict=True):
+        cell = (label.variable, *label.cell.items())
+        if label.reference is None:
+            arms[cell, label.level] = ArmEstimate(float(value), label.count)
+        elif label.arms:
+            arms[cell, label.level], arms[cell, label.reference] = label.arms
+
+    def with_arms(label: Label) -> Label:
+        cell = (label.variable, *label.cell.items())
+        pair = [(cell, label.level), (cell, label.reference)]
+        is_known = all(key in arms for key in pair)
+        return replace(label, arms=tuple(arms[key] for key in pair)) if is_known else label
+
+    return replace(contrasts, labels=[with_arms(label) for label in contrasts.labels])
+
+
+def null_value(record: Record) -> float:
+    """What the reported estimates are tested against: no effect, unless a margin was given."""
+    labelling = labelling_of(record)
+    return float(SCALES[labelling.scale].shown(np.array(labelling.hypotheses.null)))
+
+
+def reported_values(record: Record, params: Array) -> Array:
+    """What other fits to the same problem, in the rows of `params`, would be reported as."""
+    values = reported(replace(record, replicates=params)).as_shown().draws
+    assert values is not None
+    return values
+
+
+def joint_covariance(record: Record, *views: Callable[[Record], Estimates]) -> Array:
+    """Of several views of one record, such as `by_arm` and `reported`, one after another."""
+    # Moving each parameter by one unit, in turn, makes a view's changes its Jacobian.
+    unit_moves = Reweightings(
+        np.eye(len(record.params)), lambda slopes: slopes @ record.cov @ slopes.T
+    )
+    moved = [view(replace(record, reweightings=unit_moves)).as_shown() for view in views]
+    return unit_moves.variance(
+        np.vstack([each.reweightings.changes for each in moved if each.reweightings])
+    )
+
+
+def holding(record: Record, estimates: Estimates) -> Record:
+    """The record with other estimates in place of its own."""
+    return replace(
+        record,
+        names=estimates.names,
+        params=estimates.values,
+        cov=estimates.covariance,
+        replicates=estimates.draws,
+        reweightings=estimates.reweightings,
+        pooled=estimates.pooled,
+    )
+
+
+def derived(
+    record: Record, estimates: Estimates, findings: Findings, title: str, notes: list[str]
+) -> Record:
+    """The record of a function of another's estimates. It has no formula and no rows."""
+    return replace(
+        holding(record, estimates),
+        title=title,
+        findings=findings,
+        notes=[*notes, *record.notes],
+        proportions=False,
+        tables={name: table for name, table in record.tables.items() if name == "patterns"},
+        task=None,
+        spec=None,
+        predictor=None,
+        rows=None,
+        inputs=None,
+        source=None if record.pooled else record,
+    )
+
+
+def arms_record(record: Record) -> Record:
+    """The arms' own estimates as a result, which keeps the fit's rows."""
+    arms = by_arm(record)
+    labelling = Labelling(arms.labels, settings=labelling_of(record).settings)
+    return replace(holding(record, arms), title="Arm Means", findings=Labelled(labelling), notes=[])

@@ -13,11 +13,13 @@ from statsmodels.stats.contrast import ContrastResults
 
 from mrformula.errors import FormulaError, InferenceWarning, warn
 from mrformula.formula.engines import linear_constraints
-from mrformula.inference.rubin import Pooled
+from mrformula.inference.estimates import Estimates
+from mrformula.inference.labels import INTERCEPT
+from mrformula.inference.multiplicity import FamilyOfTests, Hypotheses
+from mrformula.inference.scales import EDGE, ODDS_RATIO
 from mrformula.numerics.arrays import Array
 
 ROUNDING = 2e-15  # of a contrast's variance, relative to its size before its terms cancel
-EDGE = 1e-12  # a proportion this near 0 or 1 has no logit to speak of
 
 
 class _Term(str):
@@ -52,7 +54,7 @@ class MRModel(Model):
             self.data.model_spec = self.data.design_info = _Terms(spans)
 
 
-class Estimates(LikelihoodModelResults):
+class WaldResults(LikelihoodModelResults):
     """`df` gives t and F distributions; without it they are normal and chi-squared.
 
     If `df` is a design's, a joint test is the adjusted one of Korn and Graubard (1990).
@@ -62,22 +64,26 @@ class Estimates(LikelihoodModelResults):
     def __init__(
         self,
         model: MRModel,
-        params: Array,
-        cov: Array,
+        estimates: Estimates,
         df_resid: float,
         df: Any = None,
-        *,
-        proportions: bool = False,
+        hypotheses: Hypotheses | None = None,
     ) -> None:
+        params, cov = estimates.values, estimates.covariance
         super().__init__(model, params, cov, use_t=df is not None)
-        self.df_resid, self.df_model = df_resid, len(params) - ("Intercept" in model.exog_names)
+        self.df_resid, self.df_model = df_resid, len(params) - (INTERCEPT in model.exog_names)
         self.df_resid_inference = df_resid if df is None else df
-        self._proportions = proportions
+        self.estimates, self.design_df = estimates, df
+        self.tests = FamilyOfTests(hypotheses or Hypotheses(), params, cov, df)
         self._cache: dict[str, Any] = {}
 
     @property
     def tvalues(self) -> Array:
-        return self.params / np.where(self.bse > 0, self.bse, np.nan)
+        return self.tests.statistics
+
+    @property
+    def pvalues(self) -> Array:
+        return self.tests.p_values()
 
     @property
     def llf(self) -> float:
@@ -99,8 +105,8 @@ class Estimates(LikelihoodModelResults):
             ("tvalue", np.nan),
             ("pvalue", np.nan),
         ):
-            found = getattr(result, name)
-            setattr(result, name, np.where(is_fixed.reshape(np.shape(found)), fill, found))
+            value = getattr(result, name)
+            setattr(result, name, np.where(is_fixed.reshape(np.shape(value)), fill, value))
         return result
 
     def wald_test(
@@ -112,6 +118,7 @@ class Estimates(LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
+        cov_p = self._unless_ours(cov_p)
         matrix, values = self._hypothesis(r_matrix, cov_p if invcov is None else invcov)
         if invcov is None:  # in standard errors, or a covariate's units could cost the test a rank
             scale = self._errors(matrix, cov_p)
@@ -128,7 +135,9 @@ class Estimates(LikelihoodModelResults):
         test = super().wald_test(*arguments)
         if use_f is False or test.df_num == 1:
             return test
-        left = df - test.df_num + 1  # Hotelling's law, since the covariance is estimated too
+        left = (
+            df - test.df_num + 1
+        )  # Hotelling's distribution, since the covariance is estimated too
         return ContrastResults(F=test.fvalue * left / df, df_num=test.df_num, df_denom=left)
 
     def _too_many(self, count: int, df: float, use_f: bool) -> ContrastResults:
@@ -146,6 +155,12 @@ class Estimates(LikelihoodModelResults):
 
     def wald_test_terms(self, *args: Any, scalar: bool = True, **kwargs: Any) -> Any:
         return super().wald_test_terms(*args, scalar=scalar, **kwargs)
+
+    def _unless_ours(self, cov_p: Any) -> Any:
+        """Given this result's own covariance, a test is the same as without it."""
+        ours = self.estimates.covariance
+        is_ours = np.shape(cov_p) == ours.shape and np.allclose(cov_p, ours, rtol=1e-12, atol=0)
+        return None if is_ours else cov_p
 
     def _errors(self, matrix: Array, cov_p: Any = None) -> Array:
         """The standard error of each row's contrast, which is zero if it is rounding alone."""
@@ -165,19 +180,23 @@ class Estimates(LikelihoodModelResults):
         return linear_constraints(r_matrix, self.model.exog_names)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        margin = critical_value(alpha, self.df_resid_inference if self.use_t else None) * self.bse
-        return wald_interval(self.params, margin, is_proportion=self._proportions)
+        check_alpha(alpha)
+        margins = self.tests.margins(alpha)
+        return wald_interval(self.params, margins, is_proportion=self.estimates.are_proportions)
 
 
 def has_logit(proportions: Array) -> Array:
     return (proportions > EDGE) & (proportions < 1 - EDGE)
 
 
-def wald_interval(estimates: Array, margin: Array, *, is_proportion: bool) -> Array:
-    """A proportion's is the delta method's on the logit scale, where it has a logit."""
+def wald_interval(estimates: Array, margins: Array, *, is_proportion: bool) -> Array:
+    """`margins` has a column for each side, or one for both.
+
+    A proportion's interval is formed on the logit scale, where it has a logit.
+    """
     is_inside = (is_proportion & has_logit(estimates))[:, None]
-    inner, margins = np.where(is_inside, estimates[:, None], 0.5), np.outer(margin, [-1, 1])
-    limits = special.expit(special.logit(inner) + margins / (inner * (1 - inner)))
+    inner, margins = np.where(is_inside, estimates[:, None], 0.5), margins * [-1, 1]
+    limits = special.expit(ODDS_RATIO.link(inner) + margins * ODDS_RATIO.slope(inner))
     return np.where(is_inside, limits, estimates[:, None] + margins)
 
 
@@ -189,98 +208,3 @@ def check_alpha(alpha: float) -> None:
 def critical_value(alpha: float, df: Any) -> Any:
     check_alpha(alpha)
     return stats.norm.isf(alpha / 2) if df is None else stats.t.isf(alpha / 2, df)
-
-
-class RatioEstimates(Estimates):
-    """Ratios, whose intervals and tests are those of their logarithms."""
-
-    def __init__(self, log: Estimates) -> None:
-        ratios = np.exp(log.params)
-        cov = log.cov_params() * np.outer(ratios, ratios)
-        df = log.df_resid_inference if log.use_t else None
-        super().__init__(log.model, ratios, cov, log.df_resid, df)
-        self.log = log
-
-    @property
-    def tvalues(self) -> Array:
-        return self.log.tvalues
-
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        return np.exp(self.log.conf_int(alpha))
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        result = self.log.t_test(self._on_log_scale(r_matrix), cov_p, use_t)
-        result.c_names = [f"log {name}" for name in result.c_names]
-        return result
-
-    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        return self.log.wald_test(self._on_log_scale(r_matrix), *args, **kwargs)
-
-    def wald_test_terms(
-        self, skip_single: bool = False, extra_constraints: Any = None, *args: Any, **kwargs: Any
-    ) -> Any:
-        extra = []
-        for name, hypothesis in extra_constraints or []:
-            matrix, logs = self._on_log_scale(hypothesis)
-            if logs.any():
-                raise FormulaError(
-                    f"Among extra_constraints, {name!r} must set ratios to 1 or equal to each "
-                    "other. Use wald_test for another value."
-                )
-            extra.append((name, matrix))
-        return self.log.wald_test_terms(skip_single, extra, *args, **kwargs)
-
-    def _on_log_scale(self, r_matrix: Any) -> tuple[Array, Array]:
-        matrix, values = self._hypothesis(r_matrix)
-        logs = []
-        for row, value in zip(matrix, values, strict=True):
-            used = row[row != 0]
-            if len(used) == 1 and value / used[0] > 0:
-                logs.append(np.sign(used[0]) * np.log(value / used[0]))
-            elif len(used) == 2 and value == 0 and used.prod() < 0:
-                logs.append(np.log(-used.min() / used.max()))
-            else:
-                raise FormulaError(
-                    "A hypothesis about ratios sets one to a positive number, or two equal. For "
-                    f'no effect write "{self.model.exog_names[0]} = 1", not "= 0".'
-                )
-        return np.sign(matrix), np.array(logs)
-
-
-def where_tested(estimates: Estimates) -> Estimates:
-    """The estimates on the scale of their tests: for ratios, their logarithms."""
-    return estimates.log if isinstance(estimates, RatioEstimates) else estimates
-
-
-class _Unadjusted(Estimates):
-    has_design_df = False
-
-
-class PooledEstimates(_Unadjusted):
-    """Rubin's rules, under which every contrast has its own degrees of freedom."""
-
-    def __init__(self, model: MRModel, pooled: Pooled, *, proportions: bool = False) -> None:
-        estimates = pooled.params, pooled.total, pooled.df_complete, pooled.df
-        super().__init__(model, *estimates, proportions=proportions)
-        self.pooled = pooled
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        matrix, values = self._hypothesis(r_matrix)
-        df = self.pooled.df_of(matrix)
-        df = df if len(df) > 1 else df[0]
-        single = Estimates(self.model, self.params, self.pooled.total, self.df_resid, df)
-        return single.t_test((matrix, values), cov_p, use_t)
-
-    def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
-        matrix, values = self._hypothesis(r_matrix)
-        if (self._errors(matrix) == 0).all():
-            return super().wald_test((matrix, values), cov_p, *args, **kwargs)
-        inflation, df = self.pooled.combined(matrix).joint_test()
-        cov, complete = inflation * self.pooled.within, self.pooled.df_complete
-        if self.pooled.has_design_df:
-            count = np.linalg.matrix_rank(matrix)
-            if count > complete:
-                return self._too_many(count, complete, use_f=True)
-            cov, df = cov * complete / (complete - count + 1), min(df, complete - count + 1)
-        single = _Unadjusted(self.model, self.params, cov, self.df_resid, df)
-        return single.wald_test((matrix, values), cov_p, *args, **kwargs)

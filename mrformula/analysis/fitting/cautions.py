@@ -204,7 +204,7 @@ def _about_known(problem: Problem) -> Iterator[Caution]:
 def about_support(compiled: Compiled, fit: Fit) -> Iterator[Caution]:
     if (lone := lone_rows(fit)).size:
         yield _about_lone_rows(compiled, fit, lone), DataWarning
-    if fit.problem.sampling.noun != "rows":
+    if not fit.problem.sampling.samples_rows:
         yield from list(_about_lone_clusters(compiled, lone)) or _about_few_clusters(compiled, lone)
 
 

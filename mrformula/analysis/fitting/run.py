@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mrformula.analysis.estimates.reported import reported
 from mrformula.analysis.fitting import cautions
 from mrformula.analysis.fitting.candidates import candidates_table
 from mrformula.analysis.fitting.remedies import explained
-from mrformula.analysis.fitting.survey_design import compile_in_design
-from mrformula.analysis.record import Predictor, Record, RowValues, with_quantiles
+from mrformula.analysis.record import Predictor, Record, RowValues
 from mrformula.errors import (
     FormulaError,
     InferenceWarning,
@@ -19,6 +19,7 @@ from mrformula.errors import (
     warn,
 )
 from mrformula.formula.encoding import depends_on_other_rows
+from mrformula.formula.logarithms import log_base_of_response
 from mrformula.formula.syntax import free_names, split
 from mrformula.inference.covariance import NEED_DERIVATIVES, covariance
 from mrformula.inference.parallel import Runner
@@ -35,16 +36,9 @@ from mrformula.tasks.base import FEW_CLUSTERS, Report, Task
 
 
 def analyse(
-    task: Task,
-    spec: Specification,
-    inputs: Inputs,
-    runner: Runner,
-    notes: list[str],
-    *,
-    may_choose_errors: bool,
+    task: Task, compiled: Compiled, inputs: Inputs, runner: Runner, notes: list[str]
 ) -> Record:
-    compiled = compile_in_design(task, spec, inputs)
-    spec = _with_valid_errors(task, compiled.problem, may_choose_errors)
+    spec = _with_valid_errors(task, compiled.problem)
     compiled = replace(compiled, problem=replace(compiled.problem, spec=spec))
     try:
         full = task.fit(compiled.problem, linearise=spec.cov_type in NEED_DERIVATIVES)
@@ -56,7 +50,7 @@ def analyse(
         warn(message, category)
     report, response = task.report(compiled, full), compiled.response
     record = estimates_of(task, compiled, full, report, runner)
-    record = replace(record, notes=[*record.notes, *_second_opinion(task, full, record, report)])
+    record = replace(record, notes=[*record.notes, *_second_opinion(task, full, record)])
     for message in record.notes:
         warn(message, InferenceWarning)
     squares = [(weights[:, each.observed] ** 2).sum(axis=1) for each in full.problem.steps]
@@ -81,7 +75,7 @@ def analyse(
         notes=[*compiled.rows.notes, *compiled.notes, *notes],
         tables=tables | compiled.tables | report.tables,
         columns=[*compiled.response_variables, *compiled.variables],
-        predictor=predictor_of(compiled, inputs),
+        predictor=None if "predict" in task.refuses else predictor_of(compiled, inputs),
         rows=RowValues(
             inputs.frame.index,
             compiled.in_callers_order(compiled.response.values[compiled.order], np.nan),
@@ -93,17 +87,17 @@ def analyse(
     )
 
 
-def _with_valid_errors(task: Task, problem: Problem, may_choose: bool) -> Specification:
+def _with_valid_errors(task: Task, problem: Problem) -> Specification:
     """The part of the choice of standard errors that depends on the sample."""
     spec, sampling = problem.spec, problem.sampling
     if spec.has_learner:  # whose jackknife is of clusters only, and is no cure for a quantile
         is_replaceable = spec.cov_type in ("sandwich", "bootstrap") and not task.quantiles
-        is_replaceable &= sampling.noun != "rows" and sampling.n_units < FEW_CLUSTERS
+        is_replaceable &= not sampling.samples_rows and sampling.n_units < FEW_CLUSTERS
     else:
         is_replaceable = spec.cov_type == "sandwich" and task.is_too_small_for_sandwich(sampling)
-    if may_choose and is_replaceable:
+    if spec.has_default_cov_type and is_replaceable:
         return replace(spec, cov_type="jackknife")
-    if spec.cov_type == "jackknife" and spec.has_learner and sampling.noun == "rows":
+    if spec.cov_type == "jackknife" and spec.has_learner and sampling.samples_rows:
         raise FormulaError(
             "cov_type='jackknife' is not valid for a learner, which is not smooth in any one row. "
             'Use "sandwich" or "bootstrap"; with groups=, the jackknife of clusters is offered.'
@@ -111,20 +105,18 @@ def _with_valid_errors(task: Task, problem: Problem, may_choose: bool) -> Specif
     return spec
 
 
-def _second_opinion(task: Task, full: Fit, record: Record, report: Report) -> Iterator[str]:
+def _second_opinion(task: Task, full: Fit, record: Record) -> Iterator[str]:
     problem = full.problem
     opinion = METHODS[problem.spec.method].second_opinion(problem.spec)
     if opinion is None or problem.spec.cov_type == "none":
         return
     try:
-        difference = task.fit(replace(problem, spec=opinion[0])).params - full.params
+        other = task.fit(replace(problem, spec=opinion[0])).params
     except MRFormulaError:
         return  # there is nothing to compare with
-    contrasts = np.eye(len(difference)) if report.contrasts is None else report.contrasts
-    errors = np.sqrt(np.diag(contrasts @ record.cov @ contrasts.T))
-    if (
-        distance := np.max(np.abs(contrasts @ difference) / np.where(errors > 0, errors, np.inf))
-    ) > 0.5:
+    ours, theirs = reported(record), reported(replace(record, params=other))
+    distances = np.abs(theirs.values - ours.values) / np.where(ours.errors > 0, ours.errors, np.inf)
+    if (distance := distances.max()) > 0.5:
         yield f"An estimate moves by {distance:.1f} standard errors {opinion[1]}"
 
 
@@ -141,7 +133,7 @@ def estimates_of(
         title=task.title,
         method=spec.method,
         response=compiled.response.label,
-        names=with_quantiles(report.names, task.quantiles),
+        names=report.names,
         params=params,
         cov=found.matrix,
         cov_type=spec.cov_type,
@@ -156,7 +148,9 @@ def estimates_of(
         replicates=found.replicates,
         notes=found.cautions,
         findings=report.findings,
-        proportions=not (task.has_link or task.quantiles) and problem.is_proportion,
+        proportions=task.units == "mean" and problem.is_proportion,
+        log_base=log_base_of_response(spec.formula),
+        reweightings=found.reweightings,
     )
 
 

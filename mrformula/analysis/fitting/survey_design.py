@@ -162,8 +162,16 @@ def _strata(columns: DesignColumns) -> Stratified:
         own = within(pd.Series(codes), per_row[columns.unit][is_sampled])
     units, strata = np.zeros(length, dtype=np.intp), np.zeros(own.max(initial=0) + 1, dtype=np.intp)
     units[is_sampled], strata[own] = own, codes
-    about = np.ones(length), units, len(strata), f"{columns.noun}s"
-    design = Stratified(*about, strata=strata, fractions=np.zeros(len(names) or 1), names=names)
+    design = Stratified(
+        weights=np.ones(length),
+        clusters=units,
+        n_clusters=len(strata),
+        cluster_noun=f"{columns.noun}s",
+        strata=strata,
+        fractions=np.zeros(len(names) or 1),
+        names=names,
+        has_clusters=columns.unit in per_row,
+    )
     if "fpc" not in per_row:
         return design
     fpc = columns.numbers("fpc", finite=False)[is_sampled]
@@ -201,7 +209,7 @@ def _with_lonely_strata(
 ) -> tuple[Stratified, list[str]]:
     """Apply `lonely_psu` to the strata of one unit that play a part in the estimate."""
     units = sampling.units[compiled.problem.sampling_rows]
-    if METHODS[spec.method].takes == ("none", "none"):  # it reads the respondents alone
+    if not METHODS[spec.method].adjusts:  # it reads the respondents alone
         units = units[~np.isnan(compiled.response.values[compiled.order])]
     plays = np.bincount(sampling.strata[units], minlength=len(sampling.sizes)) > 0
     lonely = plays & (sampling.sizes == 1) & (sampling.fractions < 1)

@@ -17,6 +17,7 @@ from mrformula.analysis.fitting.cautions import about_columns, about_gaps, about
 from mrformula.analysis.fitting.run import predictor_of
 from mrformula.analysis.record import Record, pooled_record
 from mrformula.errors import ConvergenceError, DataError, InferenceWarning, listing, warn
+from mrformula.formula.logarithms import log_base_of_response
 from mrformula.formula.parsing import parse
 from mrformula.inference.parallel import Runner
 from mrformula.inference.rubin import Pooled
@@ -76,6 +77,7 @@ def impute(
         task=task,
         progress=runner.progress,
         proportions=problem.is_proportion,
+        log_base=log_base_of_response(spec.formula),
         spec=spec,
         converged=not log.unconverged,
         notes=[*compiled.rows.notes, matching, *log.notes, *(message for message, _ in found)],
@@ -138,6 +140,7 @@ def fit_each(
     record = replace(
         pooled_record(pooled, compiled.response.label, encoding.names, nobs),
         task=Regression(),
+        log_base=log_base_of_response(spec.formula),
         spec=spec,
         notes=[*rows.notes, *(message for message, _ in cautions)],
         predictor=predictor,

@@ -11,16 +11,15 @@ import pandas as pd
 
 from mrformula.analysis.estimates.foreign import (
     family_of,
+    labelling_of_any,
     record_of,
     row_count,
     term_names,
-    term_spans,
 )
-from mrformula.analysis.estimates.reported import arms_of, null_value
-from mrformula.analysis.estimates.units import foreign_units, units_of
+from mrformula.analysis.estimates.reported import labelling_of, reported
 from mrformula.analysis.margins.cells import population_of
 from mrformula.analysis.margins.population import Population, variables_of
-from mrformula.analysis.record import Borrowed, Predictor, Record, pooled_record
+from mrformula.analysis.record import Predictor, Record, pooled_record
 from mrformula.errors import DataError, collected_warnings, listing
 from mrformula.formula.encoding import depends_on_other_rows, encode
 from mrformula.formula.parsing import parse
@@ -29,6 +28,7 @@ from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.problem.gaps import MAIN
 from mrformula.problem.inputs import Inputs
+from mrformula.tasks.findings import Labelled
 
 
 def pool_fits(results: Iterable[Any], df_complete: float | None) -> Record:
@@ -62,8 +62,8 @@ def pool_fits(results: Iterable[Any], df_complete: float | None) -> Record:
     predictor, inputs = shared.found()
     return replace(
         record,
-        findings=Borrowed(term_spans(result), units_of(own) if own else foreign_units(result)),
-        proportions=bool(own and own.proportions and not arms_of(own)),
+        findings=Labelled(replace(labelling_of_any(result), df=None)),
+        proportions=bool(own and reported(own).are_proportions),
         predictor=predictor,
         inputs=inputs,
     )
@@ -75,7 +75,7 @@ def _response_and_terms(result: Any) -> list[str]:
         raise DataError(
             f"{type(result).__name__} has no cov_params() to pool. Pass fitted results."
         )
-    if (own := record_of(result)) and null_value(own):
+    if (own := record_of(result)) and reported(own).scale.is_ratio:
         raise DataError(
             "Rubin's rules need estimates that are roughly normal, and ratios are not. Pool each "
             "fit's .arms, or pool the regressions and then call marginal_effects."
@@ -138,7 +138,7 @@ class SharedModel:
 
 
 def _ours(record: Record) -> tuple[Population, Array] | None:
-    if arms_of(record) or record.quantiles:
+    if labelling_of(record).arms or record.quantiles:
         return None
     population = population_of(record)
     return population, population.design().columns

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logit
 
 from mrformula.analysis.margins.population import Design, Population
-from mrformula.errors import DataError
+from mrformula.inference.scales import ContrastScale
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
-from mrformula.tasks.treatment.arms import Scale
 
 BLOCK = 2**21  # predictions held at once, over bootstrap replicates
 # Errors in a derivative, relative to its size before its parts cancel.
@@ -53,6 +51,13 @@ class Groups:
         sums = np.array([self._by_unit(np.isin(every, rows)) for rows in self._members])
         return sums / sums.sum(axis=1, keepdims=True)
 
+    def counts(self, among: Array) -> list[int | None]:
+        """The sampled rows in each group that have a row `among` these. With visits, subjects."""
+        units = self._population.units
+        if not len(units) or self._population.completion:
+            return [None] * len(self._members)
+        return [len(np.unique(units[rows[among[rows]]])) for rows in self._members]
+
     def _by_unit(self, values: Array) -> Array:
         population = self._population
         return np.bincount(population.units, population.weights * values, population.n_units)
@@ -65,6 +70,7 @@ class Averaged:
     values: Array  # (draws, groups): at the estimate, and then at each bootstrap replicate
     # At the estimate, in the coefficients and then in the log weight of each sampled row, if any.
     jacobian: Array
+    means: tuple[Array, ...] = ()  # that it is made from, by group: a level's, and any reference's
 
     def __sub__(self, other: Averaged) -> Averaged:
         jacobian = _cleaned(self.jacobian - other.jacobian, ROUNDING * np.abs(self.jacobian))
@@ -88,9 +94,9 @@ def mean_of(family: Family, design: Design, draws: Array, groups: Groups) -> Ave
         return family.mean(design.predictor(coef))
 
     eta = design.predictor(draws[0])
-    return _averaged(
-        means, design.columns * family.slope(eta, family.mean(eta)), ROUNDING, draws, groups
-    )
+    gradient = design.columns * family.slope(eta, family.mean(eta))
+    mean = _averaged(means, gradient, ROUNDING, draws, groups)
+    return replace(mean, means=(mean.values[0],))
 
 
 def slope_of(
@@ -121,29 +127,16 @@ def _averaged(
     return Averaged(np.vstack(blocks), np.hstack([jacobian, through_rows]))
 
 
-def on_scale(mean: Averaged, scale: Scale) -> Averaged:
+def on_scale(mean: Averaged, scale: ContrastScale) -> Averaged:
     """The means, their logarithms or their logits."""
-    value, first, _ = _link(mean.values, scale)
-    return Averaged(value, first[0, :, None] * mean.jacobian)
+    scale.check(mean.values[0], ["a marginal mean"] * len(mean.values[0]))
+    jacobian = scale.slope(mean.values[0])[:, None] * mean.jacobian
+    return replace(mean, values=scale.link(mean.values), jacobian=jacobian)
 
 
-def slope_on_scale(slope: Averaged, mean: Averaged, scale: Scale) -> Averaged:
+def slope_on_scale(slope: Averaged, mean: Averaged, scale: ContrastScale) -> Averaged:
     """The slope of `on_scale(mean)`, as every row's value moves together."""
-    _, first, second = _link(mean.values, scale)
+    scale.check(mean.values[0], ["a marginal mean"] * len(mean.values[0]))
+    first, second = scale.slope(mean.values), scale.curvature(mean.values)
     through_mean = (slope.values * second)[0, :, None] * mean.jacobian
     return Averaged(slope.values * first, first[0, :, None] * slope.jacobian + through_mean)
-
-
-def _link(means: Array, scale: Scale) -> tuple[Array, Array, Array]:
-    if scale == "difference":
-        return means, np.ones_like(means), np.zeros_like(means)
-    upper, rule = (1, "between 0 and 1") if scale == "odds-ratio" else (np.inf, "above zero")
-    if (outside := (means[0] <= 0) | (means[0] >= upper)).any():
-        raise DataError(
-            f"scale={scale!r} needs every marginal mean {rule}, but one is "
-            f'{means[0][outside][0]:.4g}. Use scale="difference".'
-        )
-    if scale == "ratio":
-        return np.log(means), 1 / means, -1 / means**2
-    variance = means * (1 - means)
-    return logit(means), 1 / variance, (2 * means - 1) / variance**2

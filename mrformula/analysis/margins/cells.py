@@ -4,27 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from mrformula.analysis.estimates.reported import arms_of
+from mrformula.analysis.estimates.reported import labelling_of
 from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.grouping import By, Grouping, crossed, names_in
 from mrformula.analysis.margins.averages import Groups
 from mrformula.analysis.margins.population import Population, predictor_for, variables_of
 from mrformula.analysis.margins.variables import Variable, model_variable
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError, InferenceWarning, check_option, listing, warn
 from mrformula.frames.columns import factorise
-from mrformula.numerics.arrays import Array, rows_by_cell
-from mrformula.tasks.dropout.problem import Attendance
+from mrformula.inference.labels import Cell
+from mrformula.numerics.arrays import Array
 
 MOST_CELLS = 1000
-By: TypeAlias = str | Sequence[str] | None
 At: TypeAlias = Mapping[str, Any] | None
-Cell: TypeAlias = dict[str, Any]
 Covariates: TypeAlias = Literal["fixed", "sampled"]
 
 
@@ -73,20 +73,20 @@ class Cells:
     def of(cls, record: Record, name: str, by: By, at: At, *, slopes: bool, sampled: bool) -> Cells:
         """With `slopes`, a continuous variable gets no levels."""
         predictor = predictor_for(record)
-        time = record.findings.time if isinstance(record.findings, Attendance) else None
+        time = record.findings.time_column if record.findings else None
         name = model_variable(name, predictor, "variable=", time)
         if at is not None and not isinstance(at, Mapping):
             raise FormulaError(f'at= takes a dict, such as {{"age": [30, 50]}}, and not {at!r}.')
         at = {
             model_variable(key, predictor, "at=", time): value for key, value in (at or {}).items()
         }
-        by = [by] if isinstance(by, str) else [] if by is None else list(by)
-        if by and arms_of(record):
+        by = names_in(by)
+        if by and labelling_of(record).arms:
             raise FormulaError(
-                "mr_ate has one mean for each arm, and none for subgroups. Fit it to each with "
-                "subset=, or use mr_glm with an interaction."
+                "mr_ate has one mean for each arm, and none for subgroups. For the effect "
+                f"within each, adjusted as this one is, call subgroups({by!r}) on the fit."
             )
-        if both := [each for each in by if each == name or each in at or by.count(each) > 1]:
+        if both := [each for each in by if each == name or each in at]:
             raise FormulaError(f"by= names {both[0]!r}, which is already in use. Name it once.")
 
         population = population_of(record, {name, *at}, by)
@@ -111,6 +111,29 @@ class Cells:
             )
         groups = Groups(population, members, sampled)
         return cls(population, variable, levels, subgroups, groups, settings, notes)
+
+    def against(self, reference: object) -> Cells:
+        """With this level first, which the others are contrasted with."""
+        if self.levels is None:
+            raise FormulaError(
+                f"{self.variable.name!r} has a slope and no levels, so it has no reference. Leave "
+                "reference= out, or take contrasts() of its marginal_means at chosen values."
+            )
+        first, *more = self.variable.chosen(reference)
+        if more:
+            raise FormulaError(f"reference= takes one level, not {reference!r}.")
+        return replace(self, levels=[first, *(level for level in self.levels if level != first)])
+
+    @cached_property
+    def counts(self) -> list[list[int | None]]:
+        """In each subgroup, the subjects who have each level. A chosen number may be nobody's."""
+        variable, by_level = self.variable, []
+        for level in self.levels or []:
+            if variable.is_countable and level in variable.labels:
+                by_level.append(self.groups.counts(variable.codes == variable.labels.index(level)))
+            else:
+                by_level.append([None] * len(self.subgroups))
+        return [[counts[group] for counts in by_level] for group in range(len(self.subgroups))]
 
     @property
     def fixed(self) -> Cell:
@@ -159,21 +182,15 @@ def _all_levels(variable: Variable) -> list[Any]:
 
 def _subgroups(population: Population, by: Sequence[str]) -> tuple[list[Cell], list[Array]]:
     variables = [Variable.read(name, population, "by=") for name in by]
-    for each in variables:
-        if (gaps := each.codes < 0).any():
-            where = population.table.where(gaps)
-            raise DataError(f"by={each.name!r} is missing in {where}. Fill those values.")
+    groupings = [Grouping(each.name, each.codes, each.labels) for each in variables]
+    for each, grouping in zip(variables, groupings, strict=True):
+        grouping.refuse_gaps(population.table)
         if not each.is_countable:
             raise FormulaError(
                 f"by={each.name!r} has {len(each.values)} values, too many for subgroups. Choose "
                 f"some with at={{{each.name!r}: [...]}}."
             )
-    factors = [(each.codes, len(each.values)) for each in variables]
-    members = rows_by_cell(len(population.table), factors)
-    cells = [
-        {each.name: each.labels[each.codes[rows[0]]] for each in variables} for rows in members
-    ]
-    return cells, members
+    return crossed(groupings, len(population.table))
 
 
 def _about_subgroups(population: Population, by: Sequence[str]) -> Iterator[str]:

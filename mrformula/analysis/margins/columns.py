@@ -10,12 +10,12 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mrformula.analysis.estimates.reported import arms_of
+from mrformula.analysis.estimates.reported import derived, estimated
 from mrformula.analysis.margins.averages import derivatives
 from mrformula.analysis.margins.cells import population_of
-from mrformula.analysis.margins.estimates import FIXED, derived
+from mrformula.analysis.margins.estimates import FIXED, Averages, through_jacobian
 from mrformula.analysis.margins.population import Design
-from mrformula.analysis.record import Averages, Record
+from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError, check_option, collected_warnings, listing
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
@@ -41,10 +41,6 @@ def column_effects(
         raise FormulaError(
             'dummy= and count= need method="dydx" or "eydx", and at="overall", "mean" or "all".'
         )
-    if arms_of(record):
-        raise FormulaError("mr_ate's params are marginal effects already. Use those.")
-    if len(record.quantiles) > 1:
-        raise FormulaError("get_margeff takes one quantile at a time. Use marginal_effects.")
     with collected_warnings() if at == "all" else nullcontext():  # which takes no average
         population = population_of(record, by=None if at in ("all", "median") or count else ())
     design, encoding = population.design(), population.predictor.encoding
@@ -72,10 +68,12 @@ def column_effects(
             "Each column is moved alone, as in statsmodels, which is not a variable's effect when "
             "it is in an interaction, a spline or a power. marginal_effects gives that."
         )
-    found = Averages("column", FORMS[method], [None], [{"column": name} for name in names])
-    record = replace(record, replicates=None)
-    about = names, np.array([values]), np.array(jacobian), found, notes
-    return np.array(values), options, derived(record, "Marginal Effects", *about)
+    findings = Averages("column", FORMS[method], [None], [{"column": name} for name in names])
+    coefficients = estimated(replace(record, replicates=None))
+    labels = findings.labelling(names).labels
+    effects = through_jacobian(coefficients, np.array([values]), np.array(jacobian), labels)
+    made = derived(record, effects, findings, "Marginal Effects", notes)
+    return np.array(values), options, replace(made, source=None)
 
 
 def _is_entangled(record: Record) -> bool:

@@ -2,33 +2,85 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from mrformula.analysis.estimates.reported import derived, estimated, labelling_of
 from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.follow_ups import Derivation, Derived
+from mrformula.analysis.grouping import By
 from mrformula.analysis.margins import averages
 from mrformula.analysis.margins.averages import Averaged
-from mrformula.analysis.margins.cells import At, By, Cell, Cells, Covariates, is_sampled
+from mrformula.analysis.margins.cells import At, Cells, Covariates, is_sampled
 from mrformula.analysis.margins.population import design_slope
-from mrformula.analysis.record import Averages, Record
+from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError
 from mrformula.inference.covariance import covariance
+from mrformula.inference.estimates import Estimates
+from mrformula.inference.labels import ArmEstimate, Cell, Label, in_cell, level_title, written
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Reweightings
+from mrformula.inference.scales import DIFFERENCE, SCALES, ContrastScale, Scale
 from mrformula.numerics.arrays import Array
 from mrformula.problem.response import warn_of_ratio_of_logarithms
-from mrformula.tasks.treatment.arms import Scale
-from mrformula.tasks.treatment.task import ON_LOG_SCALE
+from mrformula.tasks.findings import Labelling
 
 FIXED = "The standard errors take the covariates as fixed"
 SAMPLED = 'The standard errors include the sampling of the covariates (covariates="sampled").'
 NEGLIGIBLE = 1e-16  # of a variance
-
 # From the columns that are set and the draws of the coefficients, to a value for each item.
 Averager = Callable[[Mapping[str, Any], Array], list[Averaged]]
+
+
+@dataclass(frozen=True)
+class Averages(Derived):
+    """The layout of marginal means or effects: each of `items` within each of `cells`.
+
+    On a ratio scale the record's parameters are logarithms.
+    """
+
+    tag, limits = "averages", ("Margins",)
+
+    variable: str
+    quantity: str  # what each parameter is, in a word or two
+    items: list[Any]  # the variable's levels, their contrasts, or its slope
+    cells: list[Cell]  # the subgroup, and the values that other variables are set to
+    scale: str = "difference"
+    reference: Any = None  # the level that the others are contrasted with
+    varies: bool = True  # whether the model has a term that lets an effect differ between cells
+    fixed: Cell = field(default_factory=dict)  # what `at` gives one value in every cell
+    request: dict[str, Any] = field(default_factory=dict)  # the arguments that make it again
+    settings: Cell = field(default_factory=dict)  # of the fit
+    # For each parameter: the mean and count of its level and, for a contrast, of its reference.
+    arms: list[tuple[ArmEstimate, ...]] = field(default_factory=list)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.reference is not None or self.quantity in ("mean", "quantile")
+
+    def labelling(self, names: list[str]) -> Labelling:
+        labels, arms = [], self.arms or [()] * len(names)
+        places = product(self.cells, self.items)
+        for name, (cell, item), sides in zip(names, places, arms, strict=True):
+            label = Label(name, self.quantity, variable=self.variable, cell=cell)
+            if self.reference is not None:
+                label = replace(label, level=item, reference=self.reference, arms=sides)
+            elif self.has_levels:
+                label = replace(label, level=item, count=sides[0].count if sides else None)
+            labels.append(label)
+        return Labelling(
+            labels, self.scale, settings=self.settings, fixed=self.fixed, heading=self.quantity
+        )
+
+    def columns(self) -> list[str]:
+        return [self.request["variable"], *self.request["by"], *self.request["at"]]
+
+    def derivation(self, source: Record) -> Derivation:
+        return Margin(source, **self.request).of
 
 
 class Margin:
@@ -42,10 +94,12 @@ class Margin:
         at: At,
         scale: Scale | None,
         covariates: Covariates | None,
+        reference: object = None,
     ) -> None:
         sampled = is_sampled(record, covariates)
         asked = Cells.of(record, variable, by, at, slopes=scale is not None, sampled=sampled)
-        self._asked, self._source, name = asked, record, asked.variable.name
+        asked = asked if reference is None else asked.against(reference)
+        self._asked, name = asked, asked.variable.name
         at = {key: values for key, (_, values) in asked.at.items()}
         self._request = {
             "variable": name,
@@ -54,43 +108,69 @@ class Margin:
             "scale": scale,
             "covariates": "sampled" if sampled else "fixed",
         }
-        self._layout = (
-            _of_means(record, asked) if scale is None else _of_effects(record, asked, scale)
+        self._plan = (
+            _of_means(record, asked) if scale is None else _of_effects(record, asked, SCALES[scale])
         )
 
-    def record(self) -> Record:
-        def reweightings() -> Reweightings | None:
-            return covariance(Analysis.of(self._source).fit(), Runner()).reweightings
-
-        return self.of(self._source, reweightings)
-
-    def of(self, record: Record, reweightings: Callable[[], Reweightings | None]) -> Record:
+    def of(self, record: Record) -> Record:
         """For the fit, or for other estimates of the same model, such as under a shift."""
-        asked, layout = self._asked, self._layout
-        cells, values, jacobian, influence = _evaluate(record, asked, layout.average)
-        names = [label(title, cell) for cell in cells for title in layout.titles]
-        varies = len(record.quantiles) > 1 or asked.interacts_with(list(cells[0]))
-        found = replace(layout.findings, cells=cells, varies=varies, request=self._request)
-        result = derived(record, layout.title, names, values, jacobian, found, layout.notes)
-        matters = (influence**2).sum(axis=1) > NEGLIGIBLE * np.diag(result.cov)
-        if matters.any() and (moved := reweightings()):
-            shares = np.repeat(asked.groups.shares, len(layout.titles), axis=0)
-            own = moved.of_means(influence, np.tile(shares, (len(names) // len(shares), 1)))
-            result = _with_changes(result, moved, jacobian @ moved.changes, own)
-        source = None if record.pooled else self._source
-        return replace(result, proportions=layout.are_proportions, source=source)
+        asked, plan, coefficients = self._asked, self._plan, estimated(record)
+        averaged = _evaluate(coefficients, asked, plan.average)
+        findings = replace(
+            plan.findings,
+            cells=averaged.cells,
+            varies=len(record.quantiles) > 1 or asked.interacts_with(list(averaged.cells[0])),
+            request=self._request,
+            settings=labelling_of(record).settings,
+            arms=averaged.arms,
+        )
+        names = [in_cell(title, cell) for cell in averaged.cells for title in plan.titles]
+        labels = findings.labelling(names).labels
+        margins = through_jacobian(coefficients, averaged.values, averaged.jacobian, labels)
+        if ((averaged.influence**2).sum(axis=1) > NEGLIGIBLE * margins.errors**2).any():
+            moved = record.reweightings or _reweightings_of(record)
+            margins = replace(margins, reweightings=moved and moved.combined(averaged.jacobian))
+            shares = np.repeat(asked.groups.shares, len(plan.titles), axis=0)
+            margins = _with_sampling(margins, averaged.influence, shares)
+        if record.reweightings is None:  # only a caller who gave them has a use for them
+            margins = replace(margins, reweightings=None)
+        made = derived(record, margins, findings, plan.title, plan.notes)
+        return replace(made, proportions=plan.are_proportions)
 
 
-def _with_changes(record: Record, moved: Reweightings, through_fit: Array, own: Array) -> Record:
-    """The record once the averages move by `own` too, under the same reweightings as the fit."""
-    cov = record.cov + moved.variance(through_fit + own) - moved.variance(through_fit)
-    draws = record.replicates
-    is_paired = draws is not None and draws.shape == own.T.shape
-    return replace(record, cov=cov, replicates=draws + own.T if is_paired else None)
+def _reweightings_of(record: Record) -> Reweightings | None:
+    return covariance(Analysis.of(record).fit(), Runner()).reweightings
+
+
+def through_jacobian(
+    coefficients: Estimates, values: Array, jacobian: Array, labels: list[Label]
+) -> Estimates:
+    """The estimates of a function, from its `values` at each draw and its Jacobian."""
+    if not (np.isfinite(values[0]).all() and np.isfinite(jacobian).all()):
+        raise DataError(
+            "The model predicts no finite mean for some rows at these values. Set values nearer "
+            "the data's, or fit with the log link."
+        )
+    return coefficients.transform(lambda _: (values, jacobian), labels)
+
+
+def _with_sampling(margins: Estimates, influence: Array, shares: Array) -> Estimates:
+    """The margins once their averages move too, under the same reweightings as the fit."""
+    if (moved := margins.reweightings) is None:
+        return margins
+    of_averages = moved.of_means(influence, np.tile(shares, (len(influence) // len(shares), 1)))
+    changes, draws = moved.changes + of_averages, margins.draws
+    is_paired = draws is not None and draws.shape == of_averages.T.shape
+    return replace(
+        margins,
+        covariance=margins.covariance + moved.variance(changes) - moved.variance(moved.changes),
+        draws=draws + of_averages.T if is_paired else None,
+        reweightings=replace(moved, changes=changes),
+    )
 
 
 @dataclass(frozen=True)
-class _Layout:
+class _Plan:
     title: str
     titles: list[str]  # of the items in each cell
     average: Averager
@@ -99,16 +179,16 @@ class _Layout:
     are_proportions: bool = False
 
 
-def _of_means(record: Record, asked: Cells) -> _Layout:
+def _of_means(record: Record, asked: Cells) -> _Plan:
     name, levels = asked.variable.name, asked.levels or []
     quantity = "quantile" if record.quantiles else "mean"
     note = (
         f"Each value is the average {_predicted(record)} when {name} is set to that level in every "
         f"row. {_averaged_over(asked)}"
     )
-    return _Layout(
+    return _Plan(
         "Marginal Means",
-        [f"{name}={_shown(level)}" for level in levels],
+        [level_title(name, level) for level in levels],
         _means(asked),
         Averages(name, quantity, levels, [], fixed=asked.fixed),
         [note, *asked.notes],
@@ -116,37 +196,28 @@ def _of_means(record: Record, asked: Cells) -> _Layout:
     )
 
 
-def _of_effects(record: Record, asked: Cells, scale: Scale) -> _Layout:
-    name, quantity = asked.variable.name, scale.replace("-", " ")
+def _of_effects(record: Record, asked: Cells, scale: ContrastScale) -> _Plan:
+    name, quantity = asked.variable.name, scale.name.replace("-", " ")
     predicted = _predicted(record)
     if asked.levels is None:
         reference, items, titles, average = None, [name], [name], _slope(asked, scale)
-        quantity = "slope" if scale == "difference" else quantity
+        quantity = "slope" if scale == DIFFERENCE else quantity
         note = f"Each value is the {quantity} of the average {predicted}, per unit of {name}. "
     else:
         reference, *items = asked.levels
         if not items:
             raise FormulaError(f"at= leaves {name!r} one level. List at least two to contrast.")
-        titles = [f"{name}={_shown(level)} vs {_shown(reference)}" for level in items]
+        titles = [level_title(name, level, reference) for level in items]
         average = _contrasts(asked, scale)
         note = (
             f"Each value compares the average {predicted} when {name} is set to one level in every "
-            f"row with the average when it is set to {_shown(reference)}. "
+            f"row with the average when it is set to {written(reference)}. "
         )
     notes = [note + _averaged_over(asked), *asked.notes]
-    if scale != "difference":
-        notes += [ON_LOG_SCALE, *warn_of_ratio_of_logarithms(record.response)]
-    found = Averages(name, quantity, items, [], scale, reference, fixed=asked.fixed)
-    return _Layout("Marginal Effects", titles, average, found, notes)
-
-
-def label(title: str, cell: Cell) -> str:
-    parts = (f"{name}={_shown(value)}" for name, value in cell.items())
-    return ", ".join(filter(None, [title, *parts]))
-
-
-def _shown(value: object) -> str:
-    return f"{value:.10g}" if isinstance(value, float) else str(value)
+    if scale.is_ratio:
+        notes += warn_of_ratio_of_logarithms(record.response, record.log_base)
+    findings = Averages(name, quantity, items, [], scale.name, reference, fixed=asked.fixed)
+    return _Plan("Marginal Effects", titles, average, findings, notes)
 
 
 def _predicted(record: Record) -> str:
@@ -173,15 +244,15 @@ def _means(asked: Cells) -> Averager:
     return average
 
 
-def _contrasts(asked: Cells, scale: Scale) -> Averager:
+def _contrasts(asked: Cells, scale: ContrastScale) -> Averager:
     def average(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
         first, *others = (averages.on_scale(x, scale) for x in _means(asked)(settings, draws))
-        return [each - first for each in others]
+        return [replace(each - first, means=(each.means[0], first.means[0])) for each in others]
 
     return average
 
 
-def _slope(asked: Cells, scale: Scale) -> Averager:
+def _slope(asked: Cells, scale: ContrastScale) -> Averager:
     name, family = asked.variable.name, asked.population.predictor.family
 
     def average(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
@@ -195,68 +266,40 @@ def _slope(asked: Cells, scale: Scale) -> Averager:
     return average
 
 
-def draws_of(record: Record) -> Array:
-    """The estimates, and below them any bootstrap replicates."""
-    more = [] if record.replicates is None else [record.replicates]
-    return np.vstack([record.params, *more])
+@dataclass(frozen=True)
+class _Evaluated:
+    """The cells and, for each item in each, what `Averaged` holds."""
+
+    cells: list[Cell]
+    values: Array  # (draws, items)
+    jacobian: Array
+    influence: Array  # of the rows on the averages
+    arms: list[tuple[ArmEstimate, ...]]
 
 
-def blocks_of(record: Record) -> Iterator[tuple[Cell, Array]]:
-    """Each quantile's label, and the matrix that picks its coefficients from all."""
-    count = max(len(record.quantiles), 1)
-    for number, picks in enumerate(np.split(np.eye(len(record.params)), count)):
-        yield {"q": record.quantiles[number]} if count > 1 else {}, picks
-
-
-def _evaluate(
-    record: Record, asked: Cells, average: Averager
-) -> tuple[list[Cell], Array, Array, Array]:
-    """The cells and, for each item in each, the values (draws, p), Jacobian and rows' influence."""
-    cells, values, jacobian, influence, draws = [], [], [], [], draws_of(record)
-    for quantile, picks in blocks_of(record):
+def _evaluate(coefficients: Estimates, asked: Cells, average: Averager) -> _Evaluated:
+    cells, values, jacobian, influence, arms = [], [], [], [], []
+    for quantile in coefficients.cells:
+        picks = np.eye(len(coefficients.values))[coefficients.places(**quantile)]
         for setting, columns in asked.settings():
-            with np.errstate(all="ignore"):  # `derived` checks the outcome
-                items = average(columns, draws @ picks.T)
+            with np.errstate(all="ignore"):  # `through_jacobian` checks the outcome
+                items = average(columns, coefficients.with_draws @ picks.T)
             for number, subgroup in enumerate(asked.subgroups):
                 cells.append(quantile | setting | subgroup)
                 values += [item.values[:, number] for item in items]
                 jacobian += [item.jacobian[number, : len(picks)] @ picks for item in items]
                 influence += [item.jacobian[number, len(picks) :] for item in items]
-    return cells, np.column_stack(values), np.array(jacobian), np.array(influence)
+                arms += _arms(items, asked.counts[number], number)
+    return _Evaluated(cells, np.column_stack(values), np.array(jacobian), np.array(influence), arms)
 
 
-def derived(
-    record: Record,
-    title: str,
-    names: list[str],
-    values: Array,
-    jacobian: Array,
-    findings: Averages,
-    notes: list[str],
-) -> Record:
-    """The record of a function of the coefficients, by the delta method."""
-    if not (np.isfinite(values[0]).all() and np.isfinite(jacobian).all()):
-        raise DataError(
-            "The model predicts no finite mean for some rows at these values. Set values nearer "
-            "the data's, or fit with the log link."
-        )
-    pooled = record.pooled and replace(record.pooled.combined(jacobian), params=values[0])
-    return replace(
-        record,
-        title=title,
-        names=names,
-        params=values[0],
-        cov=jacobian @ record.cov @ jacobian.T,
-        replicates=None if record.replicates is None else values[1:],
-        pooled=pooled,
-        proportions=False,
-        findings=findings,
-        notes=[*notes, *(note for note in record.notes if note != ON_LOG_SCALE)],
-        tables={name: table for name, table in record.tables.items() if name == "patterns"},
-        task=None,
-        spec=None,
-        predictor=None,
-        rows=None,
-        inputs=None,
-        assumption=None,
-    )
+def _arms(
+    items: list[Averaged], counts: list[int | None], group: int
+) -> list[tuple[ArmEstimate, ...]]:
+    """Each item's level and any reference, in one subgroup. Contrasts are with the first level."""
+    arms = []
+    for place, item in enumerate(items):
+        levels = [place + 1, 0] if len(item.means) == 2 else [place] * len(item.means)
+        pairs = zip(item.means, levels, strict=True)
+        arms.append(tuple(ArmEstimate(float(mean[group]), counts[level]) for mean, level in pairs))
+    return arms

@@ -9,64 +9,48 @@ import numpy as np
 import pandas as pd
 from statsmodels.duration.survfunc import SurvfuncRight
 
-from mrformula.analysis.estimates.reported import arms_of, tidy_frame
-from mrformula.analysis.estimates.wald import Estimates, MRModel, check_alpha
+from mrformula.analysis.estimates.reported import estimated, labelling_of
+from mrformula.analysis.estimates.tables import tidy_frame
+from mrformula.analysis.estimates.wald import MRModel, WaldResults, check_alpha
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.record import Record
 from mrformula.errors import FormulaError, InferenceWarning, warn
 from mrformula.inference.covariance import covariance
+from mrformula.inference.estimates import Estimates, against
+from mrformula.inference.labels import Label
 from mrformula.inference.parallel import Runner
+from mrformula.inference.scales import SCALES
 from mrformula.numerics.arrays import Array
-from mrformula.tasks.survival.problem import Measure, SurvivalProblem
+from mrformula.tasks.findings import Arms
+from mrformula.tasks.survival.problem import SurvivalProblem
 from mrformula.tasks.survival.surv import read_times
-from mrformula.tasks.survival.task import MEASURES, Survival
+from mrformula.tasks.survival.task import MEASURES
 
 FEWEST_TIMES, MOST_TIMES, MOST_ENTRIES = 20, 100, 10**7  # in a plot
 
 
-def of_chosen_measure(record: Record, task: Survival) -> Record:
-    """From the record of all three measures to that of `task`, which keeps them in tables."""
-    tables = record.tables | {"measures": pd.DataFrame(record.cov).assign(estimate=record.params)}
-    if record.replicates is not None:
-        tables["replicates"] = pd.DataFrame(record.replicates)
-    names = record.names[: len(tables["arms"])]
-    kept = replace(record, task=task, names=names, tables=tables, predictor=None)
-    return of_measure(kept, task.measure)
+def measures_by_arm(record: Record) -> dict[str, tuple[Array, Array]]:
+    """For a summary, by heading: each arm's value of a measure, and its standard error."""
+    measures, arms = estimated(record), labelling_of(record).arms
+    chosen = [measures.select(measure=measure) for measure in MEASURES]
+    columns = {each.units: (each.values, each.errors) for each in chosen}
+    if arms:
+        columns["hazard ratio"] = _hazard_ratios(measures.select(measure="hazard"), arms)
+        del columns["hazard"]
+    return columns
 
 
-def of_measure(record: Record, measure: Measure) -> Record:
-    """The record with the arms' values of `measure` as its parameters."""
-    arms, own = arms_of(record), _positions(record, measure)
-    replicates = record.tables.get("replicates")
-    return replace(
-        record,
-        names=record.names if arms else [measure],
-        params=record.tables["measures"]["estimate"].to_numpy()[own],
-        cov=covariance_of(record, measure),
-        findings=replace(arms, scale="hazard-ratio") if arms and measure == "hazard" else arms,
-        proportions=measure == "risk",
-        replicates=None if replicates is None else replicates.to_numpy()[:, own],
-    )
-
-
-def covariance_of(record: Record, *measures: Measure) -> Array:
-    own = np.concatenate([_positions(record, each) for each in measures])
-    return record.tables["measures"].to_numpy()[np.ix_(own, own)]
-
-
-def _positions(record: Record, measure: Measure) -> Array:
-    return MEASURES.index(measure) * len(record.names) + np.arange(len(record.names))
-
-
-def hazard_ratios(record: Record) -> tuple[Array, Array]:
-    """Each arm's against the reference, with its standard error; for one sample, its hazard."""
-    own, arms = of_measure(record, "hazard"), arms_of(record)
-    if arms is None:
-        return own.params, np.sqrt(np.diag(own.cov))
-    rates = np.where(own.params > 0, own.params, np.nan)  # an arm with no event has no ratio
-    each, ratios = np.eye(len(rates)), rates / rates[arms.reference]
-    logs = (each - each[arms.reference]) * np.nan_to_num(1 / rates)
-    return ratios, ratios * np.sqrt(np.abs(np.diag(logs @ own.cov @ logs.T)))
+def _hazard_ratios(hazards: Estimates, arms: Arms) -> tuple[Array, Array]:
+    """Each arm's against the reference. An arm with no event has none."""
+    ratios, errors = np.full((2, len(arms.levels)), np.nan)
+    with_events = np.flatnonzero(hazards.values > 0).tolist()
+    if arms.reference in with_events:
+        ratios[arms.reference], errors[arms.reference] = 1, 0
+        if others := [code for code in with_events if code != arms.reference]:
+            wanted = against(arms.levels[arms.reference])
+            shown = hazards.take(with_events).contrast(wanted, SCALES["hazard-ratio"]).as_shown()
+            ratios[others], errors[others] = shown.values, shown.errors
+    return ratios, errors
 
 
 def survival_table(record: Record, times: Any, alpha: float) -> pd.DataFrame:
@@ -98,10 +82,11 @@ def _table(analysis: Analysis, times: Array, alpha: float) -> pd.DataFrame:
         warn(message, InferenceWarning)
     model = MRModel(record.response, list(map(str, range(len(fit.params)))), None)
     values = fit.params.round(14) + 0.0  # or rounding error could make a flat curve rise
-    estimates = Estimates(model, values, found.matrix, record.nobs, record.df, proportions=True)
+    labels = [Label(name, "proportion") for name in model.exog_names]
+    tests = WaldResults(model, Estimates(labels, values, found.matrix), record.nobs, record.df)
     by_arm = np.add.outer(np.arange(len(arms)), len(arms) * places).ravel()
     index = pd.MultiIndex.from_product([arms, times], names=["arm", "time"])
-    return tidy_frame(estimates, alpha).iloc[by_arm].set_axis(index).reset_index()
+    return tidy_frame(tests, alpha).iloc[by_arm].set_axis(index).reset_index()
 
 
 @dataclass(frozen=True)

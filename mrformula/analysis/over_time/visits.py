@@ -10,9 +10,9 @@ import pandas as pd
 
 from mrformula.analysis.estimates.wald import critical_value, wald_interval
 from mrformula.analysis.estimator import Analysis
+from mrformula.analysis.grouping import By, Grouping, crossed, names_in
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError
-from mrformula.frames.columns import factorise
 from mrformula.inference.covariance import covariance
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array
@@ -32,7 +32,7 @@ def _visits_of(record: Record) -> tuple[Analysis, CompiledVisits]:
     return analysis, analysis.compiled
 
 
-def attendance_table(record: Record, by: str | None) -> pd.DataFrame:
+def attendance_table(record: Record, by: By) -> pd.DataFrame:
     analysis, compiled = _visits_of(record)
     schedule = compiled.panel.schedule
     weights = np.array([each.weights for each in analysis.selections])
@@ -43,7 +43,7 @@ def attendance_table(record: Record, by: str | None) -> pd.DataFrame:
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
-def means_table(record: Record, by: str | None, alpha: float) -> pd.DataFrame:
+def means_table(record: Record, by: By, alpha: float) -> pd.DataFrame:
     analysis, compiled = _visits_of(record)
     problem, seen = compiled.problem, compiled.panel.schedule.seen
     members, index = _groups(compiled, by)
@@ -54,7 +54,7 @@ def means_table(record: Record, by: str | None, alpha: float) -> pd.DataFrame:
     fit = analysis.fit(partial(_means, members, has_mean))
     errors = np.sqrt(np.diag(covariance(fit, Runner()).matrix))
     margin = critical_value(alpha, record.df) * errors
-    limits = wald_interval(fit.params, margin, is_proportion=problem.is_proportion)
+    limits = wald_interval(fit.params, margin[:, None], is_proportion=problem.is_proportion)
     observed = (members @ (weights * y).T)[has_mean] / totals[has_mean]
     columns = ["observed", "adjusted", "std_error", "conf_low", "conf_high"]
     values = np.column_stack([observed, fit.params, errors, limits])
@@ -73,14 +73,27 @@ def _means(
     return outputs
 
 
-def _groups(compiled: CompiledVisits, by: str | None) -> tuple[Array, pd.Index]:
+def _groups(compiled: CompiledVisits, by: By) -> tuple[Array, pd.Index]:
     """Each group's members (groups, subjects), and the index of a row for each group and visit."""
     schedule = compiled.panel.schedule
     visits = pd.Index(schedule.visits, name=schedule.time)
-    if by is None:
-        return np.ones((1, len(schedule.subjects)), dtype=int), visits
-    if not isinstance(by, str):
-        raise FormulaError("by= takes one column's name. Combine several into one column first.")
+    groupings = [_of_subjects(compiled, name) for name in names_in(by)]
+    cells, subjects = crossed(groupings, len(schedule.subjects))
+    if len(cells) > MOST_GROUPS:
+        raise FormulaError(
+            f"by={by!r} has {len(cells)} values, and the limit is {MOST_GROUPS}. Name a column "
+            "such as the arm, or cut this one into bands."
+        )
+    members = np.zeros((len(cells), len(schedule.subjects)), dtype=int)
+    for group, rows in enumerate(subjects):
+        members[group, rows] = 1
+    if not groupings:
+        return members, visits
+    keys = [(*cell.values(), visit) for cell in cells for visit in visits]
+    return members, pd.MultiIndex.from_tuples(keys, names=[*cells[0], schedule.time])
+
+
+def _of_subjects(compiled: CompiledVisits, by: str) -> Grouping:
     variable = compiled.panel.variable(by, "by=")
     if variable.kind != "subject":
         raise DataError(
@@ -89,14 +102,7 @@ def _groups(compiled: CompiledVisits, by: str | None) -> tuple[Array, pd.Index]:
         )
     if lacking := int((variable.by_subject == NONE).sum()):
         raise DataError(f"by={by!r} is missing for {lacking} subjects. Fill those values.")
-    codes, levels = factorise(variable.of_subjects())
-    if len(levels) > MOST_GROUPS:
-        raise FormulaError(
-            f"by={by!r} has {len(levels)} values, and the limit is {MOST_GROUPS}. Name a column "
-            "such as the arm, or cut this one into bands."
-        )
-    members = (codes == np.arange(len(levels))[:, None]).astype(int)
-    return members, pd.MultiIndex.from_product([pd.Index(levels, name=by), visits])
+    return Grouping.of_column(by, variable.of_subjects())
 
 
 def with_carried_values(record: Record) -> Record:

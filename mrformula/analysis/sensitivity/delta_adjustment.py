@@ -13,24 +13,23 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mrformula.analysis.estimates.reported import estimated, holding
 from mrformula.analysis.estimator import Analysis
-from mrformula.analysis.margins.cells import By
-from mrformula.analysis.margins.estimates import Margin
-from mrformula.analysis.record import Averages, Record
+from mrformula.analysis.follow_ups import check_offered, derivation_from, fit_behind
+from mrformula.analysis.grouping import By, Grouping, crossed, names_in
+from mrformula.analysis.record import Record
 from mrformula.errors import (
     ConvergenceError,
-    DataError,
     DataWarning,
     FormulaError,
-    collected_warnings,
     listing,
     warn,
 )
-from mrformula.frames.columns import factorise, plain_level
+from mrformula.frames.columns import plain_level
 from mrformula.inference.covariance import covariance
+from mrformula.inference.estimates import Estimates
 from mrformula.inference.parallel import Runner
-from mrformula.inference.refits import Covariance
-from mrformula.numerics.arrays import Array, blocks, rows_by_cell
+from mrformula.numerics.arrays import Array, blocks
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem
 from mrformula.solving.solver import MAIN_MODEL
@@ -40,10 +39,6 @@ PARAMETERS_AT_ONCE = 400
 
 Delta: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
 Point: TypeAlias = tuple[float, ...]  # a delta for each level
-
-
-def names_in(by: By) -> list[str]:
-    return [by] if isinstance(by, str) else list(by or ())
 
 
 def grid_of(compiled: Compiled, delta: Delta, by: By) -> dict[Any, list[float]]:
@@ -78,27 +73,23 @@ def _plain(level: Any) -> Any:
 
 def _levels(compiled: Compiled, by: By) -> tuple[Array, list[Any]]:
     """The level of each of the problem's rows. With several columns, a level is a tuple."""
-    table, columns = compiled.rows.table, []
-    for name in names_in(by):
-        if (gaps := table.gaps(name, "by=")).any():
-            raise DataError(f"by={name!r} is missing in {table.where(gaps)}. Fill those values.")
-        columns.append(factorise(table.column(name)))
+    table = compiled.rows.table
+    groupings = [Grouping.read(name, table) for name in names_in(by)]
+    for grouping in groupings:
+        grouping.refuse_gaps(table)
     codes, levels = np.zeros(len(table), dtype=np.intp), []
-    for code, rows in enumerate(rows_by_cell(len(table), [(x, len(own)) for x, own in columns])):
-        level = tuple(values[own[rows[0]]] for own, values in columns)
+    for code, (cell, rows) in enumerate(zip(*crossed(groupings, len(table)), strict=True)):
+        level = tuple(cell.values())
         codes[rows] = code
         levels.append(level[0] if len(level) == 1 else level)
     return codes[compiled.order], levels
 
 
 def shiftable(record: Record) -> Analysis:
-    """The analysis of a fit, or of the fit that a margin is of."""
-    if isinstance(record.findings, Averages) and record.source is None:
-        raise DataError(
-            "This needs the fit that these margins are of, and margins that are pooled or saved "
-            "hold no data. Take them again from the fit of mr_glm, mr_ate or mr_gee."
-        )
-    return Analysis.of(record.source or record).for_shifts()
+    """The analysis of a fit, or of the fit that margins or contrasts were made from."""
+    fit = fit_behind(record)
+    check_offered(fit, "sensitivity")
+    return Analysis.of(fit).for_shifts()
 
 
 class Departures:
@@ -115,8 +106,8 @@ class Departures:
         self._record, self._analysis, self._runner = record, analysis, runner
         self._codes = _levels(analysis.compiled, by)[0]
         self._reach = np.array([np.abs(values).max() for values in grid.values()])
-        with collected_warnings():  # they were given when the margin was made
-            self._margin = record.source and Margin(record.source, **record.found(Averages).request)
+        self._labels = estimated(analysis.record).labels
+        self._derive = derivation_from(analysis.record, record)
 
     def at(self, points: Sequence[Point]) -> list[Record]:
         """A record for each point, whose notes are the cautions about its standard errors."""
@@ -127,14 +118,16 @@ class Departures:
             len(pending), len(points) if is_linear else max(PARAMETERS_AT_ONCE // size, 1)
         ):
             chunk = pending[part]
-            params, joint = self._along_axes if is_linear else self._joint(chunk)
+            joint, cautions = self._along_axes if is_linear else self._joint(chunk)
             for place, point in enumerate(chunk):
                 mixture = self._mixture(point) if is_linear else np.eye(len(chunk))[place]
-                found[point] = self._record_at(point, np.kron(mixture, np.eye(size)), params, joint)
+                found[point] = self._record_at(
+                    point, np.kron(mixture, np.eye(size)), joint, cautions
+                )
         return [found.get(point) or replace(self._record, notes=[]) for point in points]
 
     @cached_property
-    def _along_axes(self) -> tuple[Array, Covariance]:
+    def _along_axes(self) -> tuple[Estimates, list[str]]:
         """At zero and at each level's furthest departure, of which any point is a mixture."""
         corners = np.vstack([0 * self._reach, np.diag(self._reach)[self._reach > 0]])
         return self._joint(list(map(tuple, corners)))
@@ -143,27 +136,28 @@ class Departures:
         shares = np.array(point)[self._reach > 0] / self._reach[self._reach > 0]
         return np.r_[1 - shares.sum(), shares]
 
-    def _joint(self, points: Sequence[Point]) -> tuple[Array, Covariance]:
+    def _joint(self, points: Sequence[Point]) -> tuple[Estimates, list[str]]:
         full = self._analysis.fit(deltas=[np.array(point)[self._codes] for point in points])
         if MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
             if len(points) == 1:
                 raise _out_of_range(points[0])
             for point in points:  # to name the one at fault
                 self._joint([point])
-        return full.params, covariance(full, self._runner)
+        errors = covariance(full, self._runner)
+        labels = self._labels * len(points)
+        joint = Estimates(labels, full.params, errors.matrix, reweightings=errors.reweightings)
+        return joint, errors.cautions
 
-    def _record_at(self, point: Point, loading: Array, every: Array, joint: Covariance) -> Record:
-        """`loading` makes this point's parameters from `every` point's."""
-        params, cov = loading @ every, loading @ joint.matrix @ loading.T
-        is_outside = not self._analysis.task.has_link and not 0 <= params.min() <= params.max() <= 1
+    def _record_at(
+        self, point: Point, loading: Array, joint: Estimates, cautions: list[str]
+    ) -> Record:
+        """`loading` makes this point's parameters from the `joint` ones of several points."""
+        fit, shifted = self._analysis.record, joint.combine(loading, self._labels)
+        is_outside = fit.proportions and not 0 <= shifted.values.min() <= shifted.values.max() <= 1
         if _is_binary(self._analysis.problem) and (is_outside or np.abs(point).max() >= 1):
             raise _out_of_range(point)
-        record = replace(self._analysis.record, params=params, cov=cov, replicates=None)
-        if self._margin:
-            moved = joint.reweightings
-            own = moved and replace(moved, changes=loading @ moved.changes)
-            record = self._margin.of(record, lambda: own)
-        return replace(record, notes=joint.cautions)
+        derived = self._derive(holding(fit, shifted))
+        return replace(derived, notes=cautions, reweightings=None, source=None)
 
 
 def _out_of_range(point: Point) -> ConvergenceError:

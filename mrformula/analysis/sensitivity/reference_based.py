@@ -25,12 +25,8 @@ from mrformula.errors import (
 from mrformula.inference.parallel import Runner
 from mrformula.solving.solver import MAIN_MODEL
 
-NAMES = {0: "Jump to Reference", 1: "Copy Increments in Reference"}
+NAMES: dict[float, str] = {0: "Jump to Reference", 1: "Copy Increments in Reference"}
 CONTROL = re.compile(r"(?i)placebo|\bpbo\b|control|sham|vehicle|usual care|standard|reference")
-ERRORS = (
-    "The standard errors are those of repeated sampling, which are smaller than by Rubin's rules, "
-    "since the assumption itself lends information."
-)
 
 
 def reference_based(
@@ -48,11 +44,19 @@ def reference_based(
     level, *more = arm.chosen(arm.labels[0] if reference is None else reference)
     if more:
         raise FormulaError(f"reference= takes one level of {arm.name!r}, not {reference!r}.")
-    assumption = ReferenceBased(arm.name, level, float(kept))
+    assumption = ReferenceBased(arm.name, level, float(kept), population.timing is not None)
     settings = in_reference_arm(population, assumption)
     cautions = list(population.cautions(arm.name, settings, is_slope=False))
     cautions += _doubts_about_first(arm) if reference is None else []
 
+    shifted = under_assumption(analysis, assumption, runner)
+    notes = list(dict.fromkeys([*cautions, *shifted.notes]))
+    return replace(shifted, notes=notes, reweightings=None)
+
+
+def under_assumption(analysis: Analysis, assumption: ReferenceBased, runner: Runner) -> Record:
+    """The record of an analysis that is ready for shifts, made again under `assumption`."""
+    record = analysis.record
     analysis = replace(analysis, record=replace(record, assumption=assumption))
     task, compiled, full = analysis.task, analysis.compiled, analysis.fit()
     if MAIN_MODEL in full.log.unconverged:
@@ -64,13 +68,11 @@ def reference_based(
     found = estimates_of(task, compiled, full, report, runner)
     for message in found.notes:
         warn(message, InferenceWarning)
-    has_visits = population.timing is not None
-    notes = [_in_words(assumption, has_visits), *cautions, *found.notes]
-    earlier = [note for note in record.notes if not note.endswith(ERRORS)]
+    is_named = assumption.has_visits or not assumption.kept
     assert record.rows is not None
     return replace(
         record,
-        title=NAMES.get(kept, "Reference-Based Analysis") if has_visits or not kept else task.title,
+        title=NAMES.get(assumption.kept, "Reference-Based Analysis") if is_named else task.title,
         params=found.params,
         cov=found.cov,
         cov_type=found.cov_type,
@@ -79,7 +81,8 @@ def reference_based(
         n_refits=found.n_refits,
         n_failed=found.n_failed,
         replicates=found.replicates,
-        notes=list(dict.fromkeys([*notes, *earlier])),
+        notes=list(dict.fromkeys([*found.notes, *record.notes])),
+        reweightings=found.reweightings,
         rows=replace(record.rows, fitted=compiled.in_callers_order(report.fitted, np.nan)),
         assumption=assumption,
     )
@@ -87,11 +90,6 @@ def reference_based(
 
 def _shiftable(record: Record) -> Analysis:
     analysis = Analysis.of(record)
-    if not analysis.task.has_link or record.quantiles:
-        raise FormulaError(
-            "reference_based() moves responses by the effect in a regression for their mean. Use "
-            "it on a fit from mr_gee or mr_glm, with the arm in the formula."
-        )
     compiled = analysis.compiled
     if gaps := [name for name in compiled.modelled if name not in compiled.response_variables]:
         raise FormulaError(
@@ -125,13 +123,3 @@ def _doubts_about_first(arm: Variable) -> list[str]:
     )
     warn(doubt, DataWarning)
     return [doubt]
-
-
-def _in_words(assumption: ReferenceBased, has_visits: bool) -> str:
-    who = "those who dropped out" if has_visits else "non-respondents"
-    effect = "the effect that it had when they were last seen" if has_visits else "its effect"
-    kept = f"keep {100 * assumption.kept:g}% of {effect}" if assumption.kept else "lose its effect"
-    return (
-        f"In place of missing at random, this assumes that in each arm {who} {kept}. The "
-        f"reference arm is {assumption.variable} = {assumption.reference}. {ERRORS}"
-    )

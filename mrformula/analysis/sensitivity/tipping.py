@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.estimates.reported import arms_of, null_value, present, tidy_frame
+from mrformula.analysis.estimates.reported import labelling_of, null_value, reported
+from mrformula.analysis.estimates.tables import tidy_frame, wald_results
 from mrformula.analysis.estimates.wald import check_alpha
-from mrformula.analysis.margins.cells import By
+from mrformula.analysis.grouping import By, names_in
 from mrformula.analysis.record import Record
 from mrformula.analysis.sensitivity.delta_adjustment import (
     Delta,
     Departures,
     Point,
     grid_of,
-    names_in,
     shiftable,
     warn_of_impossible_proportions,
 )
@@ -67,7 +67,7 @@ class Search:
     def varying(self) -> list[int]:
         return [position for position, values in enumerate(self.grid.values()) if len(values) > 1]
 
-    def _record_at(self, point: Point) -> Record:
+    def record_at(self, point: Point) -> Record:
         if self.departures is None:  # after loading
             with collected_warnings():
                 about = shiftable(self.record), self.by, self.grid, Runner(1, False)
@@ -77,7 +77,7 @@ class Search:
     @cached_property
     def movement(self) -> pd.Series:
         """The most that the grid moves each term, in its standard errors."""
-        own = tidy_frame(present(self.record), self.alpha)
+        own = tidy_frame(wald_results(self.record), self.alpha)
         unit = own["std_error"].where(own["std_error"] > 0, own["estimate"].abs() + 1e-300)
         terms = self.table["term"]
         distances = (self.table["estimate"] - terms.map(own["estimate"])).abs() / terms.map(unit)
@@ -139,8 +139,8 @@ class Search:
         def at(delta: float) -> pd.Series:
             if delta not in known:
                 point = (*start[:axis], delta, *start[axis + 1 :])
-                record = self._record_at(point)
-                known[delta] = tidy_frame(present(record), self.alpha).loc[term]
+                record = self.record_at(point)
+                known[delta] = tidy_frame(wald_results(record), self.alpha).loc[term]
             return known[delta]
 
         def margin(delta: float) -> float:
@@ -164,10 +164,10 @@ def sensitivity_of(
 ) -> Search:
     check_alpha(alpha)
     if term is not None:
-        check_option("term", term, present(record).model.exog_names)
+        check_option("term", term, reported(record).names)
     analysis, names = shiftable(record), names_in(by)
     compiled, by = analysis.compiled, names if len(names) > 1 else next(iter(names), None)
-    if by is None and isinstance(delta, Mapping) and arms_of(analysis.record):
+    if by is None and isinstance(delta, Mapping) and labelling_of(analysis.record).arms:
         by = compiled.encoding.terms[0][0].variables[0]
     grid = grid_of(compiled, delta, by)
     points = list(product(*grid.values()))
@@ -177,7 +177,7 @@ def sensitivity_of(
     for message in list(dict.fromkeys(note for each in results for note in each.notes))[:1]:
         warn(message, InferenceWarning)
     keys = [point if len(point) > 1 else point[0] for point in points]
-    model = present(record).model
-    tables = [tidy_frame(present(each, model), alpha) for each in results]
+    model = wald_results(record).model
+    tables = [tidy_frame(wald_results(each, model), alpha) for each in results]
     table = pd.concat(tables, keys=keys, names=delta_columns(by, grid))
     return Search(record, by, grid, alpha, table.reset_index(), departures)

@@ -10,12 +10,10 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any, NamedTuple
 
-from mrformula.analysis.estimates.foreign import factor_levels, record_of, term_names
-from mrformula.analysis.margins.estimates import label
-from mrformula.analysis.record import Averages
+from mrformula.analysis.estimates.foreign import factor_levels, labelling_of_any
+from mrformula.inference.labels import Cell, Label, in_cell, written
 
 _AS_FACTOR = re.compile(
     r"""(?:(?:C|Q|factor|as\.factor|relevel|droplevels)\()+(?:(["'`])(.+?)\1|([^,()]+))[,)]"""
@@ -23,7 +21,9 @@ _AS_FACTOR = re.compile(
 _LEVELS = re.compile(r"(\[T\.|\[)(.+)(\])|(=)(.+?)(?:( vs )(.+))?")
 
 
-class Contrast(NamedTuple):
+class ContrastKey(NamedTuple):
+    """What two parameters must have in common to share a row."""
+
     variable: str
     cell: frozenset[tuple[str, str]]  # the subgroup, settings or quantile that it is confined to
     levels: tuple[str, str] | None  # a level and its reference; None for a change of one unit
@@ -65,7 +65,7 @@ class Parameter:
     joiner: str  # of the parts, once they have labels
     quantile: str = ""  # the end of `own`, such as [q0.5]
     qualifiers: tuple[NamePart, ...] = ()  # what `own` leaves unsaid
-    contrast: Contrast | None = None
+    contrast: ContrastKey | None = None
     is_conditional: bool = False  # on the terms that it interacts with being zero
 
     @property
@@ -94,27 +94,61 @@ class Parameter:
 
 
 def parameters_of(result: Any) -> list[Parameter]:
-    record, names = record_of(result), term_names(result)
-    if record and isinstance(record.findings, Averages):
-        return list(_of_margins(names, record.findings))
-    return list(_of_coefficients(names, factor_levels(result)))
+    labelling, levels = labelling_of_any(result), factor_levels(result)
+    labels = labelling.labels
+    if all(label.variable and not label.term for label in labels):
+        return [_of_margin(label, labelling.fixed) for label in labels]
+    return _of_coefficients(labels, levels)
 
 
-def _of_margins(names: list[str], found: Averages) -> Iterator[Parameter]:
-    def settings(cell: dict[str, Any]) -> tuple[NamePart, ...]:
-        return tuple(NamePart(x, label("", {x: cell[x]}).removeprefix(x)) for x in cell)
-
-    for name, (cell, item) in zip(names, product(found.cells, found.items), strict=True):
-        title = name.removesuffix(f", {label('', cell)}")
-        own = NamePart(found.variable, title.removeprefix(found.variable))
-        contrast, fixed = None, settings(dict(sorted(found.fixed.items())))
-        if found.reference is not None:
-            where = frozenset((x, _text(value)) for x, value in (cell | found.fixed).items())
-            contrast = Contrast(found.variable, where, (_text(item), _text(found.reference)))
-        yield Parameter(name, [own, *settings(cell)], ", ", "", fixed, contrast)
+def _settings(cell: Cell) -> tuple[NamePart, ...]:
+    return tuple(NamePart(name, f"={written(value)}") for name, value in cell.items())
 
 
-def _of_coefficients(names: list[str], levels: Mapping[str, Sequence[Any]]) -> Iterator[Parameter]:
+def _where(cell: Cell) -> frozenset[tuple[str, str]]:
+    return frozenset((name, _text(value)) for name, value in cell.items())
+
+
+def _of_margin(label: Label, fixed: Cell) -> Parameter:
+    title = label.name.removesuffix(f", {in_cell('', label.cell)}")
+    is_of_variable = title.startswith(label.variable)
+    first = (
+        NamePart(label.variable, title[len(label.variable) :])
+        if is_of_variable
+        else NamePart(title, "")
+    )
+    contrast = None
+    if label.reference is not None:
+        levels = _text(label.level), _text(label.reference)
+        contrast = ContrastKey(label.variable, _where(label.cell | fixed), levels)
+    return Parameter(
+        label.name,
+        [first, *_settings(label.cell)],
+        joiner=", ",
+        qualifiers=_settings(dict(sorted(fixed.items()))),
+        contrast=contrast,
+    )
+
+
+def _of_coefficients(labels: list[Label], levels: Mapping[str, Sequence[Any]]) -> list[Parameter]:
+    """A name is read as statsmodels writes it. Any cell but a quantile follows it."""
+    cells = [{name: x.cell[name] for name in x.cell if name != "q"} for x in labels]
+    stems = [
+        x.name.removesuffix(f", {in_cell('', cell)}") for x, cell in zip(labels, cells, strict=True)
+    ]
+    parameters = []
+    for label, cell, each in zip(labels, cells, _of_names(stems, levels), strict=True):
+        contrast = each.contrast
+        if label.reference is not None:
+            pair = _text(label.level), _text(label.reference)
+            contrast = ContrastKey(label.variable, _where(label.cell), pair)
+        elif contrast:
+            contrast = contrast._replace(cell=contrast.cell | _where(cell))
+        parameters.append(replace(each, qualifiers=_settings(cell), contrast=contrast))
+    return parameters
+
+
+def _of_names(names: list[str], levels: Mapping[str, Sequence[Any]]) -> Iterator[Parameter]:
     factors = "|".join([*map(re.escape, sorted(levels, key=len, reverse=True)), r"[^:\[]+"])
     split = [_split(name, factors) for name in names]
     by_term: dict[tuple[str, ...], list[NamePart]] = defaultdict(list)
@@ -134,7 +168,7 @@ def _of_coefficients(names: list[str], levels: Mapping[str, Sequence[Any]]) -> I
             continue
         where = {(part.variable, _text(part.level[1:-1])) for part in cell}
         where |= {("q", _text(each.quantile[2:-1]))} if each.quantile else set()
-        contrast = Contrast(effect.variable, frozenset(where), None)
+        contrast = ContrastKey(effect.variable, frozenset(where), None)
         shown = {_text(x.level[3:-1]) for x in by_term[term] if x.factor == effect.factor}
         left_out = set(map(_text, levels.get(effect.factor, ()))) - shown
         if effect.level and len(left_out) == 1:
@@ -201,7 +235,7 @@ def _with_references(parameters: list[Parameter]) -> list[Parameter]:
     meanings = {(each.name, pair) for each, pair in zip(parameters, pairs, strict=True) if pair}
     counts = Counter(name for name, _ in meanings)
     return [
-        replace(each, qualifiers=(NamePart("", f"vs {pair[1]}"),))
+        replace(each, qualifiers=(*each.qualifiers, NamePart("", f"vs {pair[1]}")))
         if pair and counts[each.name] > 1
         else each
         for each, pair in zip(parameters, pairs, strict=True)

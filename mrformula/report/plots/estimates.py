@@ -30,6 +30,10 @@ if TYPE_CHECKING:
 _NULLS = {0: ("No difference (0)", "-"), 1: ("No effect on a ratio (1)", "--")}
 
 
+def with_interval(quantity: str, alpha: float) -> str:
+    return f"{quantity}, with {100 * (1 - alpha):g}% interval"
+
+
 def forest(table: pd.DataFrame, nulls: Collection[float], label: str, ax: Axes | None) -> Axes:
     """`table` has the columns model, term, estimate, conf_low and conf_high."""
     terms, models = list(table["term"].unique()), list(table["model"].unique())

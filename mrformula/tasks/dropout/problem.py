@@ -18,7 +18,7 @@ from mrformula.numerics.basis import Basis
 from mrformula.numerics.glm import Linear
 from mrformula.problem.candidates import Role
 from mrformula.problem.problem import Problem, Step, WorkingModel
-from mrformula.tasks.base import Findings
+from mrformula.tasks.findings import Findings
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,10 @@ class Attendance(Findings):
     seen: list[int]
     in_study: list[int]  # seen then or later
     n_with_gaps: int  # missed a visit and returned
+
+    @property
+    def time_column(self) -> str:
+        return self.time
 
     def facts(self) -> list[tuple[str, str]]:
         never = self.n_subjects - self.in_study[0]

@@ -57,6 +57,10 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
     def needs(self) -> tuple[Use, ...]:
         return ("visits",)
 
+    @property
+    def limits(self) -> tuple[str, ...]:
+        return ("Repeated measures",)
+
     def compile(self, spec: Specification, inputs: Inputs) -> CompiledVisits:
         return compile_visits(spec, inputs)
 

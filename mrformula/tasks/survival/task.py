@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import ROUND_FLOOR, Context
-from typing import get_args
+from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, FormulaError, InferenceWarning, WeightWarning
+from mrformula.errors import DataError, InferenceWarning, WeightWarning
+from mrformula.inference.labels import Cell, Label
 from mrformula.methods.base import Method, Use
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
@@ -24,6 +25,7 @@ from mrformula.solving.fit import Fit
 from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
 from mrformula.tasks.base import Caution, Report, Task
+from mrformula.tasks.findings import Arms, Findings, Labelling
 from mrformula.tasks.survival.curves import drops_in_survival
 from mrformula.tasks.survival.hazards import hazards_by_arm
 from mrformula.tasks.survival.measures import Curves
@@ -35,7 +37,6 @@ from mrformula.tasks.survival.problem import (
 )
 from mrformula.tasks.survival.surv import exactly
 from mrformula.tasks.treatment.task import (
-    ON_LOG_SCALE,
     POOR_PROBABILITY,
     POOR_SHARE,
     about_overlap,
@@ -46,6 +47,7 @@ from mrformula.tasks.treatment.task import (
 MEASURES: tuple[Measure, ...] = get_args(Measure)
 FEW_AT_RISK = 10
 ONE_SAMPLE = "all"  # what tables call its arm
+_UNITS = {"rmst": "restricted mean", "risk": "risk", "hazard": "hazard"}
 _IN_WORDS = {
     "rmst": "Restricted mean survival time up to",
     "risk": "Risk of the event by",
@@ -63,19 +65,42 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
     name, title, is_censored = "survival", "Time to Event", True
     pools, poolable = True, ("outcome", "censoring")
 
-    with_all_measures: bool = False  # for the summary, which then costs no more refits
-
     @property
     def needs(self) -> tuple[Use, ...]:
         return ("arms", "visits")  # censoring is dropout in discrete time
 
     @property
-    def quantity(self) -> str:
-        return "restricted mean" if self.measure == "rmst" else self.measure
+    def units(self) -> str:
+        return _UNITS[self.measure]
 
     @property
-    def measures(self) -> tuple[Measure, ...]:
-        return MEASURES if self.with_all_measures else (self.measure,)
+    def limits(self) -> tuple[str, ...]:
+        return ("Time to event",)
+
+    @property
+    def settings(self) -> Cell:
+        return {"horizon": self.horizon}
+
+    @property
+    def _describing_measure(self) -> Measure:
+        """An arm's own hazard says little, so beside a hazard ratio an arm shows its risk."""
+        return "risk" if self.measure == "hazard" else self.measure
+
+    def labelling(self, names: list[str], findings: Findings | None) -> Labelling:
+        """Every measure is estimated, since the summary shows them all."""
+        arms, labels = cast(Arms | None, findings), []
+        for measure, units in _UNITS.items():
+            cell = {"measure": measure}
+            labels += arms.labels(units, {}, cell) if arms else [Label(measure, units, cell=cell)]
+        scale = "hazard-ratio" if self.measure == "hazard" else self.scale
+        return Labelling(
+            labels,
+            scale=scale if arms else "difference",
+            arms=arms,
+            asked={"measure": self.measure},
+            described={"measure": self._describing_measure},
+            settings=self.settings,
+        )
 
     def compile(self, spec: Specification, inputs: Inputs) -> Compiled[SurvivalProblem]:
         return compile_survival(self, spec, inputs, inputs.table())
@@ -102,7 +127,7 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
                 exposure = lost.rates @ survived[:, rows] * value_of(lost.relative)[:, rows]
                 reported[:, rows] = value_of(weights)[:, rows] * np.exp(exposure)
         curves = Curves(follow_up, drops)
-        outputs = curves.measures(solver, self.measures)
+        outputs = curves.measures(solver, MEASURES)
         return CurvesEstimate(outputs, [reported], n_copies=len(outputs), curves=curves)
 
     def report(self, compiled: Compiled, fit: Fit[SurvivalProblem]) -> Report:
@@ -126,11 +151,8 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
                     "error. Their real uncertainty is in no interval here."
                 )
         notes += notes_on_known(problem)
-        if arms and (self.scale != "difference" or self.measure == "hazard"):
-            notes.append(ON_LOG_SCALE)
-        shown = "risk" if self.measure == "hazard" and self.with_all_measures else self.measure
-        fitted = fit.params.reshape(-1, len(counts))[self.measures.index(shown)]
-        names = compiled.encoding.names * len(self.measures)
+        fitted = fit.params.reshape(-1, len(counts))[MEASURES.index(self._describing_measure)]
+        names = [label.name for label in self.labelling([], arms).labels]
         return Report(names, np.repeat(fitted, counts["rows"])[None], notes, {"arms": counts}, arms)
 
     def cautions(self, fit: Fit[SurvivalProblem]) -> Iterator[Caution]:
@@ -154,12 +176,6 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
                 * int(is_large),
                 InferenceWarning,
             )
-
-    def for_shifts(self, compiled: Compiled[SurvivalProblem]) -> SurvivalProblem:
-        raise FormulaError(
-            "sensitivity() shifts the mean of a missing response, and a censored time is partly "
-            "known. To see what the estimates rest on, use drop_one()."
-        )
 
 
 def _rounded_down(time: float) -> str:

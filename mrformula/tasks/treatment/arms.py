@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, TypeAlias
+from typing import ClassVar, Literal, TypeAlias
 
 import numpy as np
 from typing_extensions import Self
@@ -10,8 +10,9 @@ from typing_extensions import Self
 from mrformula.errors import DataError, FormulaError
 from mrformula.formula.parsing import parse
 from mrformula.frames.table import Table
+from mrformula.inference.scales import Scale as Scale
 from mrformula.methods.registry import METHODS
-from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.arrays import ALL
 from mrformula.numerics.basis import Basis, Ones
 from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.families import GAUSSIAN
@@ -26,7 +27,7 @@ from mrformula.problem.response import response_variables
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import ASYMPTOTIC_COV_TYPES, Specification
-from mrformula.tasks.base import Findings
+from mrformula.tasks.findings import Arms as Arms
 from mrformula.tasks.treatment.assignment import (
     Assignment,
     before_treatment,
@@ -36,26 +37,6 @@ from mrformula.tasks.treatment.assignment import (
 )
 
 Estimand: TypeAlias = Literal["ate", "att"]
-Scale: TypeAlias = Literal["difference", "ratio", "odds-ratio"]
-
-
-@dataclass(frozen=True)
-class Arms(Findings):
-    tag = "arms"
-
-    treatment: str
-    levels: list[Any]
-    reference: int
-    sizes: list[int]
-    n_complete: list[int]
-    is_indicator: bool  # a numeric 0/1 column, which statsmodels would not treat as a factor
-    scale: str = "difference"
-
-    def contrasts(self, n_quantiles: int) -> Array:
-        """The matrix that takes the reference from each other arm, at each quantile."""
-        each = np.eye(len(self.levels))
-        differences = np.delete(each, self.reference, axis=0) - each[self.reference]
-        return np.kron(np.eye(max(n_quantiles, 1)), differences)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,7 +107,7 @@ def compile_treatment(
     }
     balance = baseline.read_balance(spec.balance)
     needs = Needs(main, [each for role in ROLES for each in parsed[role]], balance)
-    if any(map(spec.of, STAGES[1])) or METHODS[spec.method].takes == ("none", "none"):
+    if any(map(spec.of, STAGES[1])) or not METHODS[spec.method].adjusts:
         needs = replace(needs, exempt=responses)
     elif spec.missing != "drop":
         _refuse_missing_outcome(spec.formula, table, responses)

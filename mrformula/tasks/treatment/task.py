@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from mrformula.errors import FormulaError, WeightWarning
+from mrformula.formula.logarithms import log_base_of_response
+from mrformula.inference.labels import Cell
 from mrformula.methods.base import Arm, ArmFit, Method, Use
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import indicator
@@ -22,6 +25,7 @@ from mrformula.solving.quantiles import each_of, weighted_quantile
 from mrformula.solving.solver import Output, Solver
 from mrformula.solving.working_models import Target
 from mrformula.tasks.base import Caution, Report, Task
+from mrformula.tasks.findings import Arms, Findings, Labelling
 from mrformula.tasks.treatment.arms import (
     ArmOptions,
     ArmsProblem,
@@ -32,7 +36,6 @@ from mrformula.tasks.treatment.shifts import shift_terms, with_baseline
 
 POOR_PROBABILITY = 0.01
 POOR_SHARE = 0.02
-ON_LOG_SCALE = "Intervals and tests are formed on the log scale; the null ratio is 1."
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,23 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
     @property
     def quantiles(self) -> Sequence[float]:
         return self.q
+
+    @property
+    def units(self) -> str:
+        return "quantile" if self.q else "mean"
+
+    @property
+    def limits(self) -> tuple[str, ...]:
+        return (*super().limits, "Treatment effects")
+
+    @property
+    def settings(self) -> Cell:
+        return super().settings | {"estimand": self.estimand}
+
+    def labelling(self, names: list[str], findings: Findings | None) -> Labelling:
+        arms = cast(Arms, findings)
+        labels = [label for cell in self.cells for label in arms.labels(self.units, cell)]
+        return Labelling(labels, arms.scale, arms, settings=self.settings)
 
     def compile(self, spec: Specification, inputs: Inputs) -> Compiled[TreatmentProblem]:
         return compile_treatment(self, spec, inputs)
@@ -97,19 +117,19 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
             notes.append(f"Taken as measured before treatment: {', '.join(compiled.to_balance)}.")
         notes += notes_on_known(problem)
         if self.scale != "difference":
-            notes += [ON_LOG_SCALE, *warn_of_ratio_of_logarithms(compiled.response.name)]
+            notes += warn_of_ratio_of_logarithms(
+                compiled.response.name, log_base_of_response(problem.spec.formula)
+            )
         members = np.array([indicator(step.at_risk, problem.length) for step in problem.steps])
         fitted = fit.params.reshape(-1, len(members)) @ members
-        contrasts = problem.arms.contrasts(len(self.q))
-        return Report(compiled.encoding.names, fitted, notes, {}, problem.arms, contrasts)
+        names = [label.name for label in self.labelling([], problem.arms).labels]
+        return Report(names, fitted, notes, findings=problem.arms)
 
     def cautions(self, fit: Fit[TreatmentProblem]) -> Iterator[Caution]:
         return about_overlap(fit)
 
     def for_shifts(self, compiled: Compiled[TreatmentProblem]) -> TreatmentProblem:
-        if self.q:
-            return super().for_shifts(compiled)
-        if METHODS[name := compiled.problem.spec.method].takes == ("none", "one"):
+        if not METHODS[name := compiled.problem.spec.method].has_weights:
             raise FormulaError(
                 f'sensitivity() needs weights, and method="{name}" has none. Fit with method="mr".'
             )

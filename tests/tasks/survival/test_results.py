@@ -75,7 +75,7 @@ def test_diagnostics(cohort, adjusted):
     assert re.search(r"Scale +hazard ratio", compare([adjusted]).to_text())
     assert re.search(r"Horizon +1.5\nRows.*\nEvents +\d", compare([adjusted]).to_text())
     assert adjusted.plot().get_xlabel().startswith("Hazard ratio")
-    assert re.search(r"Scale +hazard\n", compare([adjusted.arms]).to_text())
+    assert re.search(r"Scale +risk\n", compare([adjusted.arms]).to_text())
     assert "uncensored" in adjusted.plot_overlap(stage="missing").get_xlabel()
     with pytest.raises(FormulaError, match="no fitted censoring model 2"):
         adjusted.plot_overlap(stage="missing", model=2)

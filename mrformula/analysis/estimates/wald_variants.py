@@ -1,0 +1,181 @@
+"""Wald tests of ratios, of shares, of pooled estimates and of estimates from several fits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mrformula.analysis.estimates.wald import MRModel, WaldResults
+from mrformula.errors import DataError, FormulaError, listing
+from mrformula.formula.engines import linear_constraints
+from mrformula.inference.estimates import Estimates
+from mrformula.inference.multiplicity import Hypotheses
+from mrformula.numerics.arrays import Array
+
+
+class RatioWaldResults(WaldResults):
+    """Ratios, whose intervals and tests are those of their logarithms."""
+
+    def __init__(self, log: WaldResults) -> None:
+        super().__init__(log.model, log.estimates.as_shown(), log.df_resid, log.design_df)
+        self.log, self.tests = log, log.tests
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        return np.exp(self.log.conf_int(alpha))
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        result = self.log.t_test(self._on_log_scale(r_matrix), self._of_logs(cov_p), use_t)
+        result.c_names = [f"log {name}" for name in result.c_names]
+        return result
+
+    def wald_test(
+        self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        if invcov is not None:
+            raise FormulaError(
+                "Ratios are tested on the log scale, where invcov= would mean something else. "
+                "Give the ratios' covariance as cov_p=."
+            )
+        hypothesis = self._on_log_scale(r_matrix)
+        return self.log.wald_test(hypothesis, self._of_logs(cov_p), None, *args, **kwargs)
+
+    def wald_test_terms(
+        self, skip_single: bool = False, extra_constraints: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        extra = []
+        for name, hypothesis in extra_constraints or []:
+            matrix, logs = self._on_log_scale(hypothesis)
+            if logs.any():
+                raise FormulaError(
+                    f"Among extra_constraints, {name!r} must set ratios to 1 or equal to each "
+                    "other. Use wald_test for another value."
+                )
+            extra.append((name, matrix))
+        return self.log.wald_test_terms(skip_single, extra, *args, **kwargs)
+
+    def _of_logs(self, cov_p: Any) -> Array | None:
+        """As in statsmodels, `cov_p` is a covariance of `params`, which here are the ratios."""
+        return None if cov_p is None else np.asarray(cov_p) / np.outer(self.params, self.params)
+
+    def _on_log_scale(self, r_matrix: Any) -> tuple[Array, Array]:
+        matrix, values = linear_constraints(r_matrix, self.model.exog_names)
+        logs = []
+        for row, value in zip(matrix, values, strict=True):
+            used = row[row != 0]
+            if len(used) == 1 and value / used[0] > 0:
+                logs.append(np.sign(used[0]) * np.log(value / used[0]))
+            elif len(used) == 2 and value == 0 and used.prod() < 0:
+                logs.append(np.log(-used.min() / used.max()))
+            else:
+                raise self._not_on_log_scale(row, value)
+        return np.sign(matrix), np.array(logs)
+
+    def _not_on_log_scale(self, row: Array, value: float) -> FormulaError:
+        if np.count_nonzero(row) > 1:
+            return FormulaError(
+                "Ratios are tested on the log scale, so a hypothesis sets one to a positive "
+                "number, or two equal. To combine several, give contrasts() a weight for each "
+                "level, the reference among them. It applies the weights to the logarithms."
+            )
+        name = self.model.exog_names[np.abs(row).argmax()]
+        slip = ', not "= 0"' if value == 0 else ""
+        return FormulaError(f'A ratio is above zero. For no effect write "{name} = 1"{slip}.')
+
+
+def where_tested(results: WaldResults) -> WaldResults:
+    """The estimates on the scale of their tests: for ratios, their logarithms."""
+    return results.log if isinstance(results, RatioWaldResults) else results
+
+
+class SharesWaldResults(WaldResults):
+    """Shares, whose sum is fixed at one."""
+
+    def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
+        """Restrictions that the others imply, given the sum, do not count."""
+        matrix, values = linear_constraints(r_matrix, self.model.exog_names)
+        # The last share is one minus the others.
+        matrix, values = matrix - matrix[:, -1:], values - matrix[:, -1]
+        free = np.linalg.svd(matrix)[0][:, : np.linalg.matrix_rank(matrix)].T
+        if not free.size or not np.allclose(free.T @ free @ values, values):
+            raise FormulaError(
+                "The shares sum to one, so this hypothesis is either certain or impossible. Leave "
+                "one share out of it."
+            )
+        return super().wald_test((free @ matrix, free @ values), *args, **kwargs)
+
+
+class StackedWaldResults(WaldResults):
+    """Estimates from several fits, each with its own degrees of freedom. Some may be NaN."""
+
+    def __init__(
+        self,
+        model: MRModel,
+        estimates: Estimates,
+        df_resid: float,
+        df: float | None,
+        each_df: Sequence[float],
+    ) -> None:
+        super().__init__(model, estimates, df_resid, df)
+        self._each_df = np.array(each_df)
+        if df is not None:
+            self.tests = replace(self.tests, df=self._each_df)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        matrix, values = self._hypothesis(r_matrix, cov_p)
+        df = self.design_df
+        if df is not None:
+            is_single = np.count_nonzero(matrix, axis=1) == 1
+            df = np.where(is_single, self._each_df[np.abs(matrix).argmax(axis=1)], df).squeeze()[()]
+        return self._without_gaps(matrix, df).t_test((matrix, values), cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
+        matrix, values = self._hypothesis(r_matrix, cov_p)
+        tests = self._without_gaps(matrix, self.design_df)
+        return tests.wald_test((matrix, values), cov_p, *args, **kwargs)
+
+    def _without_gaps(self, matrix: Array, df: Any) -> WaldResults:
+        if (needed := matrix.any(axis=0) & np.isnan(self.params)).any():
+            names = np.array(self.model.exog_names)[needed].tolist()
+            raise DataError(
+                f"There is no estimate of {listing(names)}. Leave that out of the test."
+            )
+        values, covariance = np.nan_to_num(self.params), np.nan_to_num(self.estimates.covariance)
+        filled = replace(self.estimates, values=values, covariance=covariance)
+        return WaldResults(self.model, filled, self.df_resid, df)
+
+
+class _Unadjusted(WaldResults):
+    has_design_df = False
+
+
+class PooledWaldResults(_Unadjusted):
+    """Rubin's rules, under which every contrast has its own degrees of freedom."""
+
+    def __init__(self, model: MRModel, estimates: Estimates, hypotheses: Hypotheses) -> None:
+        assert estimates.pooled is not None
+        self.pooled = pooled = estimates.pooled
+        super().__init__(model, estimates, pooled.df_complete, pooled.df, hypotheses)
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        matrix, values = self._hypothesis(r_matrix)
+        df = self.pooled.df_of(matrix)
+        single = WaldResults(self.model, self.estimates, self.df_resid, df.squeeze()[()])
+        return single.t_test((matrix, values), cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, *args: Any, **kwargs: Any) -> Any:
+        matrix, values = self._hypothesis(r_matrix)
+        cov_p = self._unless_ours(cov_p)
+        if (self._errors(matrix) == 0).all():
+            return super().wald_test((matrix, values), cov_p, *args, **kwargs)
+        inflation, df = self.pooled.combined(matrix).joint_test()
+        cov, complete = inflation * self.pooled.within, self.pooled.df_complete
+        if self.pooled.has_design_df:
+            count = np.linalg.matrix_rank(matrix)
+            if count > complete:
+                return self._too_many(count, complete, use_f=True)
+            cov, df = cov * complete / (complete - count + 1), min(df, complete - count + 1)
+        single = _Unadjusted(self.model, replace(self.estimates, covariance=cov), self.df_resid, df)
+        return single.wald_test((matrix, values), cov_p, *args, **kwargs)
