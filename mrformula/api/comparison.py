@@ -140,7 +140,7 @@ def _refuse_unknown(
         *others,
         *(name for part in parts for name in (*part.names, *part.pieces[1::2]) if name),
     ]
-    known += [name for _, each in rows for name in (each.own, each.name)]
+    known += [name for _, each in rows for name in (each.given, each.name)]
     if unknown := [name for name in labels if name not in known]:
         raise FormulaError(
             f"labels= names {listing(unknown)}, which is not in the table."
@@ -157,13 +157,16 @@ def _refuse_twins(labels: dict[str, str], table: pd.DataFrame) -> None:
 
 def _aliases(rows: list[tuple[str, Parameter]], labels: dict[str, str]) -> dict[str, list[str]]:
     """The rows that each name selects. A row's own names come before those of whole terms."""
-    own, of_terms = defaultdict(list), defaultdict(list)
+    of_rows, of_terms = defaultdict(list), defaultdict(list)
     for row, each in rows:
-        for name in (each.name, each.own, labels.get(row, row)):
-            own[name].append(row)
+        for name in (each.name, each.given, labels.get(row, row)):
+            of_rows[name].append(row)
         for name in each.formula_terms:
             of_terms[name].append(row)
-    return {**own, **{name: found for name, found in of_terms.items() if name not in own}}
+    return {
+        **of_rows,
+        **{name: members for name, members in of_terms.items() if name not in of_rows},
+    }
 
 
 def _named(results: Any) -> dict[str, Any]:

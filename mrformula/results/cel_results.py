@@ -23,12 +23,12 @@ class CELResults(MRResults, kind="cel"):
     @property
     def bandwidth(self) -> float | None:
         """In standard deviations of each continuous covariate; None if there is none."""
-        found = self._record.findings
-        return found.chosen if isinstance(found, Bandwidths) else None
+        findings = self._record.findings
+        return findings.chosen if isinstance(findings, Bandwidths) else None
 
     @property
     def bandwidth_curve(self) -> pd.Series:
         """The cross-validation criterion by bandwidth; NaN where the fit did not converge."""
-        found = self._record.findings
-        curve = found.curve if isinstance(found, Bandwidths) else {}
+        findings = self._record.findings
+        curve = findings.curve if isinstance(findings, Bandwidths) else {}
         return pd.Series(curve, dtype=float, name="criterion").rename_axis("bandwidth").sort_index()

@@ -47,8 +47,16 @@ class Comparison(Storable, kind="comparison"):
         self._aliases = aliases or _aliases_of_labels(table["term"].unique(), self._labels)
 
     def _arguments(self) -> list[Any]:
-        about = self._scales, self._labels, self._aliases, self._p_values
-        return [self._table, self._facts, self._alpha, self._null, *about]
+        return [
+            self._table,
+            self._facts,
+            self._alpha,
+            self._null,
+            self._scales,
+            self._labels,
+            self._aliases,
+            self._p_values,
+        ]
 
     def summary_frame(self) -> pd.DataFrame:
         """The numbers, in long form.
@@ -257,9 +265,9 @@ class Comparison(Storable, kind="comparison"):
         cells = [["", *map(self._label, models)]]
         for term, rows in self._table.groupby(self._table["term"].map(self._label), sort=False):
             entries = (_entry(row, digits, standard_errors) for row in rows.itertuples())
-            found = dict(zip(rows["model"], entries, strict=True))
+            by_model = dict(zip(rows["model"], entries, strict=True))
             for line, name in enumerate([term, "", ""][: 2 + self._p_values]):
-                cells.append([name, *(found[x][line] if x in found else "" for x in models)])
+                cells.append([name, *(by_model[x][line] if x in by_model else "" for x in models)])
         if self._needs_scale:
             cells.append([self._label("Scale"), *map(self._scales.__getitem__, models)])
         cells += [[self._label(name), *row] for name, row in self._facts.iterrows() if any(row)]

@@ -139,8 +139,8 @@ class Imputations(Storable, kind="imputations"):
         )
         record, kept = fit_each(spec, self, self._column)
         notes = [*self._mean.notes, *record.notes]
-        about = Table(self._frame, {}).names, self._column, cast(Imputation, self._mean.task).by
-        caution = caution_about_matching(self._mean.spec, spec, *about)
+        columns, by = Table(self._frame, {}).names, cast(Imputation, self._mean.task).by
+        caution = caution_about_matching(self._mean.spec, spec, columns, self._column, by)
         if (n_imputed := int(kept[self._recipients].sum())) and caution:
             warn(caution, InferenceWarning)
             notes.append(caution)

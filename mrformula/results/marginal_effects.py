@@ -76,16 +76,18 @@ class MarginalEffects(ShiftableResults, kind="marginal effects"):
         >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
         >>> ax = fit.marginal_effects("trt", by="race").plot()
         """
-        found, null = self._record.findings_as(Averages), null_value(self._record)
-        joint = "in" if found.quantity == "difference" else "of"
-        quantity = f"{found.quantity.capitalize()} {joint} {self._record.response}"
-        graded = [name for name in found.cells[0] if is_graded([x[name] for x in found.cells])]
+        margins, null = self._record.findings_as(Averages), null_value(self._record)
+        joint = "in" if margins.quantity == "difference" else "of"
+        quantity = f"{margins.quantity.capitalize()} {joint} {self._record.response}"
+        graded = [name for name in margins.cells[0] if is_graded([x[name] for x in margins.cells])]
         if not graded:
             table = self.summary_frame(alpha).reset_index().assign(model="Estimate")
             return plots.forest(table, [null], plots.with_interval(quantity, alpha), ax)
-        if found.reference is None:
-            cells, quantity = found.cells, f"{quantity} per unit of {found.variable}"
+        if margins.reference is None:
+            cells, quantity = margins.cells, f"{quantity} per unit of {margins.variable}"
         else:
-            contrasts = [{found.variable: f"{item} vs {found.reference}"} for item in found.items]
-            cells = [contrast | cell for cell in found.cells for contrast in contrasts]
+            contrasts = [
+                {margins.variable: f"{item} vs {margins.reference}"} for item in margins.items
+            ]
+            cells = [contrast | cell for cell in margins.cells for contrast in contrasts]
         return profile(self, cells, graded[-1], quantity, null, alpha, ax)

@@ -57,11 +57,13 @@ class MarginalMeans(ShiftableResults, kind="marginal means"):
         >>> fit = mr_glm("cd496 ~ trt * race", trial, propensity="~ cd420")
         >>> ax = fit.marginal_means("trt", by="race").plot()
         """
-        found = self._record.findings_as(Averages)
-        cells = [{found.variable: item} | cell for cell in found.cells for item in found.items]
-        names = [found.variable, *found.cells[0]]
+        margins = self._record.findings_as(Averages)
+        cells = [
+            {margins.variable: item} | cell for cell in margins.cells for item in margins.items
+        ]
+        names = [margins.variable, *margins.cells[0]]
         graded = [name for name in names if is_graded([cell[name] for cell in cells])]
-        quantity = f"{found.quantity.capitalize()} {self._record.response}"
+        quantity = f"{margins.quantity.capitalize()} {self._record.response}"
         return profile(self, cells, (graded or names)[-1], quantity, None, alpha, ax)
 
 

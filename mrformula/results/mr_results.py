@@ -249,9 +249,9 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
         >>> ax = fit.plot_balance()
         """
-        found = balance_of(self._record, variables, stage)
-        is_mirrored = found.table.index.get_level_values("variable").isin(found.mirrored)
-        return plots.balance(found.table[~is_mirrored], found.target, ax)
+        balance = balance_of(self._record, variables, stage)
+        is_mirrored = balance.table.index.get_level_values("variable").isin(balance.mirrored)
+        return plots.balance(balance.table[~is_mirrored], balance.target, ax)
 
     @follow_up
     def plot_overlap(
@@ -291,5 +291,5 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         >>> fit = mr_glm("cd496 ~ trt", trial, propensity="~ cd420", outcome="~ . + cd420")
         >>> ax = fit.plot_overlap()
         """
-        found = diagnostics.overlap_of(self._record, model, arm, stage)
-        return plots.overlap(found.panels, found.event, found.model, ax)
+        overlap = diagnostics.overlap_of(self._record, model, arm, stage)
+        return plots.overlap(overlap.panels, overlap.event, overlap.model, ax)

@@ -55,9 +55,15 @@ class Sensitivity(Storable, kind="sensitivity"):
         self._search = Search(record, by, grid, alpha, table, departures)
 
     @classmethod
-    def _of(cls, found: Search, term: str | None) -> Sensitivity:
+    def _of(cls, search: Search, term: str | None) -> Sensitivity:
         return cls(
-            found.record, found.by, found.grid, found.alpha, found.table, term, found.departures
+            search.record,
+            search.by,
+            search.grid,
+            search.alpha,
+            search.table,
+            term,
+            search.departures,
         )
 
     @property
@@ -171,17 +177,17 @@ class Sensitivity(Storable, kind="sensitivity"):
         if not self._search.moves(term, axis):
             warn(self._unmoved(term, axis), InferenceWarning)
         others = [position for position in self._search.varying if position != axis]
-        found = {
+        tips = {
             tuple(start[position] for position in others): self._search.crossing(term, start, axis)
             for start in self._search.lines(axis)
         }
         if not others:
-            return found[()]
+            return tips[()]
         index = pd.MultiIndex.from_tuples(
-            list(found), names=[self._search.columns[p] for p in others]
+            list(tips), names=[self._search.columns[p] for p in others]
         )
         index = index if len(others) > 1 else index.get_level_values(0)
-        return pd.Series(list(found.values()), index, name=self._search.columns[axis])
+        return pd.Series(list(tips.values()), index, name=self._search.columns[axis])
 
     @with_progress
     def plot(

@@ -57,5 +57,5 @@ class ShiftableResults(Results):
         >>> round(treated_only.tipping_point())
         -70
         """
-        found = sensitivity_of(self._record, delta, by, term, alpha, Runner(n_jobs))
-        return Sensitivity._of(found, term)
+        search = sensitivity_of(self._record, delta, by, term, alpha, Runner(n_jobs))
+        return Sensitivity._of(search, term)

@@ -104,13 +104,13 @@ class Study(Storable, kind="study"):
         check_option("term", term, terms)
         series = {}
         for estimator, fits in self._fits.groupby("estimator", sort=False):
-            own = scored[(scored["estimator"] == estimator) & (scored["term"] == term)]
-            coverage, n_failed = _performance(own)["coverage"], fits["error"].notna().sum()
+            of_term = scored[(scored["estimator"] == estimator) & (scored["term"] == term)]
+            coverage, n_failed = _performance(of_term)["coverage"], fits["error"].notna().sum()
             facts = [f"{coverage:.0%} coverage"] if np.isfinite(coverage) else []
             facts += [f"{n_failed} failed"] if n_failed else []
-            if len(own) or n_failed:
+            if len(of_term) or n_failed:
                 name = f"{estimator}\n{', '.join(facts)}".strip()
-                series[name] = (own["estimate"] - own["truth"]).to_numpy(dtype=float)
+                series[name] = (of_term["estimate"] - of_term["truth"]).to_numpy(dtype=float)
         return errors(series, term, ax)
 
     def __repr__(self) -> str:

@@ -65,12 +65,12 @@ def summarise_in_frames(
 
 
 def _names(estimates: WaldResults, xname: Names) -> list[str]:
-    own = estimates.model.exog_names
-    names = own if xname is None else [xname] if isinstance(xname, str) else list(map(str, xname))
-    if len(names) != len(own):
+    terms = estimates.model.exog_names
+    names = terms if xname is None else [xname] if isinstance(xname, str) else list(map(str, xname))
+    if len(names) != len(terms):
         raise FormulaError(
-            f"xname has {len(names)} names for {len(own)} terms. Give one for each of "
-            f"{listing(own)}."
+            f"xname has {len(names)} names for {len(terms)} terms. Give one for each of "
+            f"{listing(terms)}."
         )
     return names
 

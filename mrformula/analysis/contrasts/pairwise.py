@@ -95,25 +95,25 @@ def _in_regression(record: Record, term: str) -> tuple[list[Any], Array]:
             "call t_test_pairwise on the result of marginal_means."
         )
     population, span = population_of(record), encoding.spans[term]
-    found = cast(
+    factor = cast(
         Levels,
         Evaluator(population.table, MAIN).apply(factors[term], encoding.memories[factors[term]]),
     )
-    codes, rows = np.unique(found.codes, return_index=True)
+    codes, rows = np.unique(factor.codes, return_index=True)
     coding = np.zeros((len(rows), len(encoding.names)))
     coding[:, span] = population.design().columns[span, rows].T
-    return [found.levels[code] for code in codes], coding
+    return [factor.levels[code] for code in codes], coding
 
 
 def equality_test(record: Record) -> ContrastResults:
     """That marginal effects are the same in every cell."""
-    found, linked = record.findings_as(Averages), where_tested(wald_results(record))
-    if (count := len(found.cells)) < 2:
+    margins, linked = record.findings_as(Averages), where_tested(wald_results(record))
+    if (count := len(margins.cells)) < 2:
         raise FormulaError(
             "This compares effects between subgroups, and there is nothing to compare. Pass by=; "
             "or, to test all the levels at once, use the fit's wald_test_terms()."
         )
-    matrix = np.kron(np.eye(count)[1:] - np.eye(count)[0], np.eye(len(found.items)))
+    matrix = np.kron(np.eye(count)[1:] - np.eye(count)[0], np.eye(len(margins.items)))
     return wald_test_of_free_directions(linked, matrix)
 
 
@@ -143,15 +143,15 @@ def wald_test_in_words(test: ContrastResults) -> str:
 
 def with_equality_note(record: Record) -> Record:
     """Marginal effects, with a note on whether they differ between the cells."""
-    found = record.findings_as(Averages)
-    if len(found.cells) < 2 or record.cov_type == "none":
+    margins = record.findings_as(Averages)
+    if len(margins.cells) < 2 or record.cov_type == "none":
         return record
-    across = " and ".join(found.cells[0])
+    across = " and ".join(margins.cells[0])
     with collected_warnings() as untestable:
         test = equality_test(record)
-    if not found.varies:
+    if not margins.varies:
         note = (
-            f"The model has no interaction of {found.variable} with {across}, so it cannot "
+            f"The model has no interaction of {margins.variable} with {across}, so it cannot "
             "show whether the effect differs. Add one to test that."
         )
     elif untestable:

@@ -39,8 +39,10 @@ def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.
     if with_replicates:
         case_weights, scales = _replicates(problem)
         each = case_weights.__getitem__
-        found, ok = refit(full.estimator, each, len(scales), runner, "replicates", of_weights=True)
-        found *= case_weights[:, population].sum(axis=1, keepdims=True)
+        adjusted, ok = refit(
+            full.estimator, each, len(scales), runner, "replicates", of_weights=True
+        )
+        adjusted *= case_weights[:, population].sum(axis=1, keepdims=True)
         if not ok.all():
             warn(
                 f"No weights exist under {(~ok).sum()} of the {len(ok)} replicates, which are left "
@@ -48,7 +50,7 @@ def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.
                 InferenceWarning,
             )
         scales = scales[ok] * scales.sum() / scales[ok].sum()
-        columns |= {f"replicate_{r + 1}": found[r] for r in np.flatnonzero(ok)}
+        columns |= {f"replicate_{r + 1}": adjusted[r] for r in np.flatnonzero(ok)}
     values = compiled.in_callers_order(unit * np.array(list(columns.values())), 0.0)
     frame = pd.DataFrame(values.T, record.inputs.frame.index, list(columns))
     frame.attrs |= {"replicate_scale": scales.tolist(), "df": problem.sampling.df}

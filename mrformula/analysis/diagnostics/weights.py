@@ -68,8 +68,8 @@ def overlap_of(record: Record, number: int, arm: object, stage: SelectionStage) 
         groups = {title(step.level): fitted[step.at_risk] for step in problem.steps}
         return Overlap({"": groups}, f"being in arm {arms[code]}", model.name)
     (event, did, did_not), panels = problem.event, {}
-    for step, own in models.items():
-        fitted = analysis.full.probabilities(own)[-1]
+    for step, step_model in models.items():
+        fitted = analysis.full.probabilities(step_model)[-1]
         panels[title(step.level)] = {
             did: fitted[step.is_observed > 0],
             did_not: fitted[step.is_missing > 0],
@@ -114,12 +114,12 @@ def influence_table(record: Record, count: int) -> pd.DataFrame:
     rows = np.argsort(-shares)[:count]
     seen = np.sum([each.is_observed[rows] for each in analysis.selections], axis=0)
     weight = np.max([each.weights[rows] for each in analysis.selections], axis=0)
-    about = {"observed": seen > 0, "weight": weight}
+    columns = {"observed": seen > 0, "weight": weight}
     if len(shares) != analysis.problem.length:  # a unit has a row for each step
-        about = {f"{analysis.problem.level_noun}s_seen": seen, "largest_weight": weight}
+        columns = {f"{analysis.problem.level_noun}s_seen": seen, "largest_weight": weight}
     assert record.rows is not None
     labels = analysis.compiled.labels(record.rows.index)[rows]
-    table = pd.DataFrame({**about, "variance_share": shares[rows]}, labels)
+    table = pd.DataFrame({**columns, "variance_share": shares[rows]}, labels)
     without, whole = (
         reported_values(record, x) for x in (full.params - influence[:, rows].T, full.params[None])
     )

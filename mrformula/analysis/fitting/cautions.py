@@ -92,13 +92,13 @@ def about_models(log: Log) -> Iterator[Caution]:
             "as they are; to keep this one, give it fewer terms.",
             ConvergenceWarning,
         )
-    for label, about in _across_steps(each for each in log.separated if _is_harmful(each, log)):
+    for label, fitted in _across_steps(x for x in log.separated if _is_harmful(x, log)):
         effect = (
             "Some coefficients are really infinite, and their standard errors mean nothing."
-            if about == MAIN_MODEL
+            if fitted == MAIN_MODEL
             else "Those that had no chance of being observed, or of an arm, have none like them to "
             "stand for them."
-            if about.role in PROPENSITIES
+            if fitted.role in PROPENSITIES
             else "Its predictions there are extreme."
         )
         yield (
@@ -110,8 +110,12 @@ def about_models(log: Log) -> Iterator[Caution]:
 
 def _is_harmful(separated: Subject | WorkingModel, log: Log) -> bool:
     """A pooled model has a report for each visit, and they share a label."""
-    own = [each for each in log.reports if each.model.label == separated.label and each.separated]
-    return not own or not all(each.is_harmless or each.model in log.set_aside for each in own)
+    reports = [
+        each for each in log.reports if each.model.label == separated.label and each.separated
+    ]
+    return not reports or not all(
+        each.is_harmless or each.model in log.set_aside for each in reports
+    )
 
 
 def _across_steps(fits: Iterable[F]) -> Iterator[tuple[str, F]]:
@@ -119,17 +123,19 @@ def _across_steps(fits: Iterable[F]) -> Iterator[tuple[str, F]]:
     by_title = defaultdict(list)
     for each in fits:
         by_title[each.title or each.label].append(each)
-    for title, own in by_title.items():
-        places = list(dict.fromkeys(each.label.removeprefix(title) for each in own))
+    for title, fitted in by_title.items():
+        places = list(dict.fromkeys(each.label.removeprefix(title) for each in fitted))
         more = f" and {len(places) - MOST_PLACES} more" * (len(places) > MOST_PLACES)
-        yield title + ",".join(places[:MOST_PLACES]) + more, own[0]
+        yield title + ",".join(places[:MOST_PLACES]) + more, fitted[0]
 
 
 def _about_weights(task: Task, compiled: Compiled, weights: Array) -> Iterator[Caution]:
     """For each arm, whose weights are its own; but for the worst visit alone."""
     problem = compiled.problem
-    found = {step: _heaviness(problem, step, weights[:, step.observed]) for step in problem.steps}
-    heavy = sorted(((each, step) for step, each in found.items() if each), key=itemgetter(0))
+    heaviness = {
+        step: _heaviness(problem, step, weights[:, step.observed]) for step in problem.steps
+    }
+    heavy = sorted(((each, step) for step, each in heaviness.items() if each), key=itemgetter(0))
     shown = heavy if problem.has_arms else heavy[:1]
     others = f" It is the worst of {len(heavy)} such visits." * (len(heavy) > len(shown))
     for (ess, share), step in shown:
@@ -231,8 +237,8 @@ def _about_lone_clusters(compiled: Compiled, lone: Array) -> Iterator[Caution]:
     columns[:, lone] = 0
     directions = []
     for cluster in np.flatnonzero(np.bincount(clusters, (columns**2).sum(axis=0)) > 1 - 1e-7):
-        own = columns[:, clusters == cluster]
-        leverages, vectors = np.linalg.eigh(own @ own.T)
+        block = columns[:, clusters == cluster]
+        leverages, vectors = np.linalg.eigh(block @ block.T)
         directions += list(vectors[:, leverages > 1 - 1e-7].T)
     if directions:
         yield (

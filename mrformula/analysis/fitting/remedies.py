@@ -42,17 +42,17 @@ def explained(error: Infeasible, task: Task, compiled: Compiled) -> CalibrationE
 
 def _sparse_level(compiled: Compiled) -> str:
     """An outcome candidate puts a constraint on each level of the main formula's factors."""
-    problem, found = compiled.problem, []
+    problem, rarest = compiled.problem, []
     in_main = {name for each in compiled.encoding.memories for name in each.variables}
     is_observed = np.sum([step.is_observed for step in problem.steps], axis=0) > 0
     for name in sorted(compiled.factors & in_main):
         codes, levels = factorise(compiled.rows.table.column(name))
         codes = codes[compiled.order][is_observed]
         counts = np.bincount(codes[codes >= 0], minlength=len(levels))
-        found.append((int(counts.min()), name, repr(levels[counts.argmin()])))
-    if not found or min(found)[0] > FEW_RESPONDENTS:
+        rarest.append((int(counts.min()), name, repr(levels[counts.argmin()])))
+    if not rarest or min(rarest)[0] > FEW_RESPONDENTS:
         return ""
-    count, name, level = min(found)
+    count, name, level = min(rarest)
     return (
         f" The likely cause is that {name!r} is {level} in only {count} respondents, too few for "
         "that level's constraints: merge it with another level."
@@ -77,10 +77,10 @@ def for_heavy_weights(task: Task, compiled: Compiled, step: Step) -> str:
 
 def _unreached(compiled: Compiled, steps: list[Step]) -> str:
     """The largest kind of row that has no respondent, if there is one beyond chance."""
-    found = [each for step in steps if step.has_gaps for each in _gaps_in_support(compiled, step)]
-    if not found:
+    causes = [each for step in steps if step.has_gaps for each in _gaps_in_support(compiled, step)]
+    if not causes:
         return ""
-    count, rows, who = max(found)
+    count, rows, who = max(causes)
     return (
         f"The cause is that {count} rows have {rows}, and no {who} does. No weighting can stand "
         f"for them. Restrict the analysis to the other rows with subset=, or use an outcome model "

@@ -32,12 +32,14 @@ def refuse_other_than_weights(
         )
     distances = np.abs(totals - typical)
     is_outlying = distances > OUTLYING * np.quantile(distances, 0.75, method="lower")
-    for label, own, total, is_far in zip(labels, replicates, totals, is_outlying, strict=True):
-        if is_far and not 0.75 * full[own != 0].sum() < total < 2 * full.sum():
+    for label, replicate, total, is_far in zip(
+        labels, replicates, totals, is_outlying, strict=True
+    ):
+        if is_far and not 0.75 * full[replicate != 0].sum() < total < 2 * full.sum():
             sign = f"it sums to {total:.3g}, and the weights to {full.sum():.3g}"
-        elif _is_flag_or_factor(own[rows], full[rows]):
+        elif _is_flag_or_factor(replicate[rows], full[rows]):
             sign = "it takes far fewer values than the weights do"
-        elif (faulty := (own != 0) & (full == 0)).any():
+        elif (faulty := (replicate != 0) & (full == 0)).any():
             raise DataError(
                 f"{label} is not zero where weights is, in {table.where(faulty)}. Set those values "
                 "to zero."

@@ -45,8 +45,8 @@ def analyse(
     except Infeasible as error:
         raise explained(error, task, compiled) from None
     weights = full.weights()
-    found = [*cautions.about_fit(task, compiled, full, weights), *task.cautions(full)]
-    for message, category in found:
+    cautioned = [*cautions.about_fit(task, compiled, full, weights), *task.cautions(full)]
+    for message, category in cautioned:
         warn(message, category)
     report, response = task.report(compiled, full), compiled.response
     record = estimates_of(task, compiled, full, report, runner)
@@ -58,7 +58,7 @@ def analyse(
         *report.notes,
         *notes,
         *full.log.notes,
-        *(message for message, _ in found),
+        *(message for message, _ in cautioned),
         *record.notes,
     ]
     pieces = (split(each.formula, inputs.frame.columns) for each in spec.candidates())
@@ -125,32 +125,32 @@ def estimates_of(
 ) -> Record:
     """The part of a record that holds the estimates and their uncertainty."""
     problem, spec = full.problem, full.problem.spec
-    found, params = covariance(full, runner), full.params
+    errors, params = covariance(full, runner), full.params
     if task.quantiles and tied_share(full, full.weights()):
-        replicates = None if found.replicates is None else rounded(full, found.replicates)
-        found, params = replace(found, replicates=replicates), rounded(full, params)
+        replicates = None if errors.replicates is None else rounded(full, errors.replicates)
+        errors, params = replace(errors, replicates=replicates), rounded(full, params)
     return Record(
         title=task.title,
         method=spec.method,
         response=compiled.response.label,
         names=report.names,
         params=params,
-        cov=found.matrix,
+        cov=errors.matrix,
         cov_type=spec.cov_type,
-        cov_description=found.description,
+        cov_description=errors.description,
         nobs=problem.length,
         nobs_complete=sum(each.n_observed for each in problem.steps),
         task=task,
         spec=spec,
         df=problem.sampling.df,
-        n_refits=found.n_refits,
-        n_failed=found.n_failed,
-        replicates=found.replicates,
-        notes=found.cautions,
+        n_refits=errors.n_refits,
+        n_failed=errors.n_failed,
+        replicates=errors.replicates,
+        notes=errors.cautions,
         findings=report.findings,
         proportions=task.units == "mean" and problem.is_proportion,
         log_base=log_base_of_response(spec.formula),
-        reweightings=found.reweightings,
+        reweightings=errors.reweightings,
     )
 
 

@@ -52,8 +52,8 @@ def compile_in_design(task: Task[P], spec: Specification, inputs: Inputs) -> Com
     rows, sampling = compiled.sampled_rows, compiled.problem.sampling
     notes_on_design: list[str] = []
     if design is not None:
-        own = replace(design.take(rows), weights=sampling.weights)
-        sampling, notes_on_design = _with_lonely_strata(own, spec, compiled)
+        of_rows = replace(design.take(rows), weights=sampling.weights)
+        sampling, notes_on_design = _with_lonely_strata(of_rows, spec, compiled)
     elif spec.replicate_scale:
         sampling, notes_on_design = _replicated(columns, spec, sampling.weights, rows)
     elif sampling.clusters is not None:
@@ -106,9 +106,9 @@ class DesignColumns:
         return (tidy(self.per_row["weights"]) == 0).to_numpy(dtype=bool, na_value=False)
 
     def label(self, name: str) -> str:
-        own = self.per_row[name].name
-        is_told = name.startswith("replicate") and isinstance(own, str)
-        return f"The column {own!r} of {name}" if is_told else name
+        column = self.per_row[name].name
+        is_told = name.startswith("replicate") and isinstance(column, str)
+        return f"The column {column!r} of {name}" if is_told else name
 
     def gaps(self, name: str, among: Array | bool = True) -> Array:
         """Only a row of weight zero may have one."""
@@ -157,11 +157,14 @@ def _strata(columns: DesignColumns) -> Stratified:
     names: list[object] = []
     if "strata" in per_row:
         codes, names = factorise(unmixed(per_row["strata"][is_sampled]))
-    own = np.arange(len(codes))
+    sampled_units = np.arange(len(codes))
     if columns.unit in per_row:
-        own = within(pd.Series(codes), per_row[columns.unit][is_sampled])
-    units, strata = np.zeros(length, dtype=np.intp), np.zeros(own.max(initial=0) + 1, dtype=np.intp)
-    units[is_sampled], strata[own] = own, codes
+        sampled_units = within(pd.Series(codes), per_row[columns.unit][is_sampled])
+    units, strata = (
+        np.zeros(length, dtype=np.intp),
+        np.zeros(sampled_units.max(initial=0) + 1, dtype=np.intp),
+    )
+    units[is_sampled], strata[sampled_units] = sampled_units, codes
     design = Stratified(
         weights=np.ones(length),
         clusters=units,

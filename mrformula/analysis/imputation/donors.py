@@ -61,11 +61,11 @@ def impute(
     means = [_pooled_mean(problem, [donors[k] for donors, _ in draws]) for k in range(len(sizes))]
     best = int(np.argmin([pooled.total[0, 0] for pooled in means]))
 
-    found = [*about_columns(compiled), *about_gaps(compiled), *about_models(log)]
+    cautions = [*about_columns(compiled), *about_gaps(compiled), *about_models(log)]
     if redraws := sum(redraws for _, redraws in draws):
         message = f"{redraws} resamples were drawn again because a candidate failed in them."
-        found.append((f"{message} Simplify the candidates.", InferenceWarning))
-    for message, category in found:
+        cautions.append((f"{message} Simplify the candidates.", InferenceWarning))
+    for message, category in cautions:
         warn(message, category)
     matching = f"Donors are drawn from {sizes[best]} neighbours"
     matching += f", matched on {', '.join(task.by)}." if task.by else "."
@@ -80,7 +80,7 @@ def impute(
         log_base=log_base_of_response(spec.formula),
         spec=spec,
         converged=not log.unconverged,
-        notes=[*compiled.rows.notes, matching, *log.notes, *(message for message, _ in found)],
+        notes=[*compiled.rows.notes, matching, *log.notes, *(message for message, _ in cautions)],
         tables={"candidates": candidates_table(problem, log)},
         findings=Donors(sizes[best]),
     )

@@ -37,11 +37,11 @@ def pool_fits(results: Iterable[Any], df_complete: float | None) -> Record:
     names: list[str] = []
     shared = SharedModel()
     for result in results:
-        found = _response_and_terms(result)
-        names = names or found
-        if found != names:
+        terms = _response_and_terms(result)
+        names = names or terms
+        if terms != names:
             raise DataError(
-                f"Fit {len(estimates) + 1} is of {found[0]!r} and has {listing(found[1:])}, "
+                f"Fit {len(estimates) + 1} is of {terms[0]!r} and has {listing(terms[1:])}, "
                 f"but the first is of {names[0]!r} and has {listing(names[1:])}. Fit the same "
                 "model, with the same levels, to every data set."
             )
@@ -55,15 +55,15 @@ def pool_fits(results: Iterable[Any], df_complete: float | None) -> Record:
         raise DataError("A fit has estimates or variances that are not finite. Check each fit.")
     df = min(dfs) if df_complete is None else df_complete
     pooled = Pooled.of(np.array(estimates), np.array(covariances), float(df))
-    own = record_of(result)
-    is_clustered = own.df is not None if own else getattr(result, "cov_type", "") == "cluster"
+    ours = record_of(result)
+    is_clustered = ours.df is not None if ours else getattr(result, "cov_type", "") == "cluster"
     pooled = replace(pooled, has_design_df=is_clustered)
     record = pooled_record(pooled, names[0], names[1:], row_count(result) or 0)
-    predictor, inputs = shared.found()
+    predictor, inputs = shared.model()
     return replace(
         record,
         findings=Labelled(replace(labelling_of_any(result), df=None)),
-        proportions=bool(own and reported(own).are_proportions),
+        proportions=bool(ours and reported(ours).are_proportions),
         predictor=predictor,
         inputs=inputs,
     )
@@ -75,7 +75,7 @@ def _response_and_terms(result: Any) -> list[str]:
         raise DataError(
             f"{type(result).__name__} has no cov_params() to pool. Pass fitted results."
         )
-    if (own := record_of(result)) and reported(own).scale.is_ratio:
+    if (record := record_of(result)) and reported(record).scale.is_ratio:
         raise DataError(
             "Rubin's rules need estimates that are roughly normal, and ratios are not. Pool each "
             "fit's .arms, or pool the regressions and then call marginal_effects."
@@ -104,10 +104,10 @@ class SharedModel:
 
     def _accepts(self, result: Any) -> bool:
         first = self.parts[0].predictor if self.parts else None
-        found = _ours(own) if (own := record_of(result)) else _theirs(result, first)
-        if found is None:
+        design = _ours(record) if (record := record_of(result)) else _theirs(result, first)
+        if design is None:
             return False
-        part, columns = found
+        part, columns = design
         predictor = first or part.predictor
         again = predictor.encoding.apply(part.table, MAIN).columns
         covariates = Table(part.table.frame[variables_of(predictor)], predictor.namespace)
@@ -119,7 +119,7 @@ class SharedModel:
             and (part.offset is None) == (self.parts[0].offset is None)
         )
 
-    def found(self) -> tuple[Predictor | None, Inputs | None]:
+    def model(self) -> tuple[Predictor | None, Inputs | None]:
         if not self.is_shared:
             return None, None
         first = self.parts[0]

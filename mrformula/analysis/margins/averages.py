@@ -33,16 +33,16 @@ class Groups:
         """Each sampled row's influence on the groups' averages; none if the rows are fixed."""
         if not self.are_sampled:
             return np.empty((len(self._members), 0))
-        completion, found = self._population.completion, []
+        completion, by_group = self._population.completion, []
         for rows, total, mean in zip(
             self._members, self._totals, *self.average(values[None]), strict=True
         ):
             centred = np.zeros(len(values))
             centred[rows] = (values[rows] - mean) / total
-            found.append(
+            by_group.append(
                 self._by_unit(centred) + (completion.influence(centred) if completion else 0)
             )
-        return np.array(found)
+        return np.array(by_group)
 
     @property
     def shares(self) -> Array:

@@ -148,13 +148,13 @@ class Cells:
 
     def interacts_with(self, names: Sequence[str]) -> bool:
         """Whether a term of the model holds both the variable and one of `names`."""
-        own, theirs = (
+        ours, theirs = (
             {each for name in some for each in (name, *_aliases(self.population, name))}
             for some in ([self.variable.name], names)
         )
         terms = self.population.predictor.encoding.terms
         used = ({name for factor in term for name in factor.variables} for term in terms)
-        return any(each & own and each & theirs for each in used)
+        return any(each & ours and each & theirs for each in used)
 
 
 def _aliases(population: Population, name: str) -> list[str]:
@@ -162,13 +162,13 @@ def _aliases(population: Population, name: str) -> list[str]:
     if name not in population.table.names:
         return []
     codes, levels = factorise(population.table.column(name))
-    found = population.timing.going_with(name) if population.timing else []
+    aliases = population.timing.going_with(name) if population.timing else []
     for other in variables_of(population.predictor, population.table):
         theirs, values = factorise(population.table.column(other))
         pairs = np.unique(codes * (len(values) + 1) + theirs)
         if other == name or len(values) == len(levels) == len(pairs) <= len(codes) / 2:
-            found.append(other)
-    return found
+            aliases.append(other)
+    return aliases
 
 
 def _all_levels(variable: Variable) -> list[Any]:

@@ -80,11 +80,11 @@ class Timing:
     def in_arm(self, name: str, level: Any) -> dict[str, Any]:
         """The columns that this level fixes at each visit, as a placebo does the dose."""
         others = [each for each in self._varying if not self.marks_visits(each)]
-        own = self._columns([VISIT, *others])[self._columns([name])[name] == level]
-        first = own.drop_duplicates(VISIT)
+        in_arm = self._columns([VISIT, *others])[self._columns([name])[name] == level]
+        first = in_arm.drop_duplicates(VISIT)
         rows = first.index[pd.Index(first[VISIT]).get_indexer(self._frame[VISIT])]
         return {
             each: self._frame[each].array.take(rows)
             for each in others
-            if len(own) > len(first) == len(own.drop_duplicates([VISIT, each]))
+            if len(in_arm) > len(first) == len(in_arm.drop_duplicates([VISIT, each]))
         }

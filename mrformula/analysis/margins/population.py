@@ -153,35 +153,43 @@ def _completed(
     links = [link for joint in problem.joint for link in joint.links]
     continuous = {link.variable.name for link in links if not link.variable.n_levels}
     can_integrate = by is not None and not predictor.unportable and not continuous & set(by)
-    found, table = (
+    completion, table = (
         completion_of(problem, problem.joint if can_integrate else ()),
         compiled.rows.table,
     )
     description = (
-        f"all {problem.length} rows, with their missing covariates predicted by {found.chain} and "
-        "corrected by the weighted complete rows"
+        f"all {problem.length} rows, with their missing covariates predicted by "
+        f"{completion.chain} and corrected by the weighted complete rows"
     )
-    if found.chain is None:
+    if completion.chain is None:
         description = (
-            f"the {len(found.rows)} complete rows, weighted to stand for all {problem.length}; "
-            "that needs a right propensity model"
+            f"the {len(completion.rows)} complete rows, weighted to stand for all "
+            f"{problem.length}; that needs a right propensity model"
         )
         if problem.joint:
             warn(
                 f"The outcome models cannot serve this average. It is over {description}.",
                 InferenceWarning,
             )
-    rows = compiled.order[found.rows]
+    rows = compiled.order[completion.rows]
     columns = {
-        name: found.columns[name].array
-        if name in found.columns and name not in fixed
+        name: completion.columns[name].array
+        if name in completion.columns and name not in fixed
         else table.column(name, "by=").array.take(rows)
         for name in [*variables_of(predictor, table), *(by or ())]
     }
     completed = Table(pd.DataFrame(columns, table.frame.index[rows]), table.namespace, table.bases)
     offset = None if compiled.rows.offset is None else compiled.rows.offset[rows]
-    about = found.weights, offset, description, found.rows, problem.length
-    return Population(predictor, completed, *about, completion=found)
+    return Population(
+        predictor,
+        completed,
+        weights=completion.weights,
+        offset=offset,
+        description=description,
+        units=completion.rows,
+        n_units=problem.length,
+        completion=completion,
+    )
 
 
 def design_slope(population: Population, name: str, settings: Mapping[str, Any]) -> Design:
@@ -191,7 +199,7 @@ def design_slope(population: Population, name: str, settings: Mapping[str, Any])
             f"{name!r} is missing in {table.where(gaps)}, which have no slope. Choose values with "
             f"at={{{name!r}: [...]}}."
         )
-    own = table.column(name).dropna().to_numpy()
+    observed = table.column(name).dropna().to_numpy()
     for expression in population.predictor.encoding.memories:
         if name in expression.variables and not _is_smooth(population, expression, name, settings):
             raise FormulaError(
@@ -199,16 +207,16 @@ def design_slope(population: Population, name: str, settings: Mapping[str, Any])
                 f"Compare chosen values with marginal_means({name!r}, at={{{name!r}: [...]}}), or "
                 "make the term a column of the data."
             )
-    low, high = _ends(settings.get(name, own), own, STEP)
+    low, high = _ends(settings.get(name, observed), observed, STEP)
     below, above = (population.design({**settings, name: end}) for end in (low, high))
     width = high - low
     return Design((above.columns - below.columns) / width, (above.offset - below.offset) / width)
 
 
-def _ends(values: Array, own: Array, step: float) -> tuple[Array, Array]:
+def _ends(values: Array, observed: Array, step: float) -> tuple[Array, Array]:
     """A step either side of `values`. It shrinks near zero, where log(x) is steep."""
-    size = step * np.clip(np.abs(values), 1e-4 * own.std(), own.std())
-    low, high = min(own.min(), values.min()), max(own.max(), values.max())
+    size = step * np.clip(np.abs(values), 1e-4 * observed.std(), observed.std())
+    low, high = min(observed.min(), values.min()), max(observed.max(), values.max())
     return np.maximum(values - size, low), np.minimum(values + size, high)
 
 
@@ -221,10 +229,10 @@ def _is_smooth(
         return memory.levels is None
     whole = population.table.only(set(expression.variables))
     known = whole.take(~np.any([whole.gaps(each) for each in expression.variables], axis=0))
-    own = known.column(name).to_numpy()
+    observed = known.column(name).to_numpy()
 
     def slopes(table: Table, step: float) -> Array:
-        low, high = _ends(table.column(name).to_numpy(), own, step)
+        low, high = _ends(table.column(name).to_numpy(), observed, step)
         below, above = (
             np.asarray(Evaluator(table.assign({name: x}), MAIN).apply(expression, memory))
             for x in (low, high)

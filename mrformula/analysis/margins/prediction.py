@@ -48,8 +48,8 @@ def _with_readings(predictor: Predictor, record: Record) -> Predictor:
         return predictor
     table = record.inputs.table()
     memories = {
-        each: replace(own, readings={v: reading_of(table.column(v)) for v in each.variables})
-        for each, own in memories.items()
+        each: replace(state, readings={v: reading_of(table.column(v)) for v in each.variables})
+        for each, state in memories.items()
     }
     return replace(predictor, encoding=replace(predictor.encoding, memories=memories))
 
@@ -90,9 +90,9 @@ def _own_rows(record: Record, predictor: Predictor, offset: Any) -> tuple[pd.Ind
         offset = record.inputs.per_row["offset"].to_numpy()
     if np.ndim(offset):
         offset = aligned(offset, frame, "offset").to_numpy()[fitted]
-    found = np.vstack(_columns_and_offset(predictor, frame[fitted], offset))
-    spread = np.full((len(found), len(frame)), np.nan)
-    spread[:, fitted] = found
+    design = np.vstack(_columns_and_offset(predictor, frame[fitted], offset))
+    spread = np.full((len(design), len(frame)), np.nan)
+    spread[:, fitted] = design
     return frame.index, spread[:-1], spread[-1]
 
 

@@ -40,16 +40,16 @@ class Variable:
         for expression, memory in population.predictor.encoding.memories.items():
             if set(expression.variables) != {name} or len(memory.levels or ()) != len(values):
                 continue
-            found = cast(Levels, Evaluator(known, MAIN).apply(expression, memory))
-            if isinstance(found.levels[0], bool):  # as it is for a condition
+            factor = cast(Levels, Evaluator(known, MAIN).apply(expression, memory))
+            if isinstance(factor.levels[0], bool):  # as it is for a condition
                 continue
             places = np.empty(len(values), dtype=np.intp)
-            places[codes[codes >= 0]] = found.codes
+            places[codes[codes >= 0]] = factor.codes
             ordered = [values[code] for code in np.argsort(places)]
-            if not _are_names(found.levels, ordered):
+            if not _are_names(factor.levels, ordered):
                 return cls(name, column, codes, values, values, True)
             codes = np.where(codes < 0, -1, places[codes])
-            return cls(name, column, codes, ordered, list(found.levels), True)
+            return cls(name, column, codes, ordered, list(factor.levels), True)
         if time_kind(column) and len(values) > FEW_VALUES:
             raise FormulaError(
                 f"{name!r}, in {argument}, holds dates or durations. Convert it to a number, such "
@@ -68,10 +68,10 @@ class Variable:
     def chosen(self, wanted: Any) -> list[Any]:
         """The labels, or the numbers, that `at=` asks for."""
         listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]
-        found = list(dict.fromkeys(map(self._label, listed)))
-        if not found:
+        labels = list(dict.fromkeys(map(self._label, listed)))
+        if not labels:
             raise FormulaError(f"at= lists no value for {self.name!r}. Give at least one.")
-        return found
+        return labels
 
     def _label(self, value: Any) -> Any:
         plain = plain_level(value)
@@ -97,10 +97,10 @@ class Variable:
 
 def _are_names(levels: Sequence[Any], values: Sequence[Any]) -> bool:
     """Whether a term's levels only name the column's values, and none reads as another value."""
-    labels, own = (pd.Series(list(map(str, each))) for each in (levels, values))
-    numbers, own_numbers = (pd.to_numeric(each, errors="coerce") for each in (labels, own))
-    could_mislead = labels.isin(own) | (numbers.notna() & own_numbers.notna())
-    return bool(((labels == own) | (numbers == own_numbers) | ~could_mislead).all())
+    labels, spelt = (pd.Series(list(map(str, each))) for each in (levels, values))
+    numbers, own_numbers = (pd.to_numeric(each, errors="coerce") for each in (labels, spelt))
+    could_mislead = labels.isin(spelt) | (numbers.notna() & own_numbers.notna())
+    return bool(((labels == spelt) | (numbers == own_numbers) | ~could_mislead).all())
 
 
 def model_variable(

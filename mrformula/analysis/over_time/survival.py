@@ -77,13 +77,13 @@ def _table(analysis: Analysis, times: Array, alpha: float) -> pd.DataFrame:
     fit = analysis.fit(lambda estimate, _, solver: estimate.curves.survival(solver, latest))
     # Nobody tests one time against the next, so the jackknife may judge each on its own.
     fit = replace(fit, estimate=replace(fit.estimate, n_copies=len(latest)))
-    found = covariance(fit, Runner(progress=record.progress))
-    for message in found.cautions if found.n_failed else ():
+    errors = covariance(fit, Runner(progress=record.progress))
+    for message in errors.cautions if errors.n_failed else ():
         warn(message, InferenceWarning)
     model = MRModel(record.response, list(map(str, range(len(fit.params)))), None)
     values = fit.params.round(14) + 0.0  # or rounding error could make a flat curve rise
     labels = [Label(name, "proportion") for name in model.exog_names]
-    tests = WaldResults(model, Estimates(labels, values, found.matrix), record.nobs, record.df)
+    tests = WaldResults(model, Estimates(labels, values, errors.matrix), record.nobs, record.df)
     by_arm = np.add.outer(np.arange(len(arms)), len(arms) * places).ravel()
     index = pd.MultiIndex.from_product([arms, times], names=["arm", "time"])
     return tidy_frame(tests, alpha).iloc[by_arm].set_axis(index).reset_index()
@@ -108,11 +108,11 @@ def curves_of(record: Record, alpha: float) -> dict[str, ArmCurves]:
         times = np.linspace(0, follow_up.horizon, count)
     table, curves = _table(analysis, times, alpha), {}
     for number, step in enumerate(problem.steps):
-        own, has_event = follow_up.times[step.at_risk], follow_up.has_event[step.at_risk]
+        followed, has_event = follow_up.times[step.at_risk], follow_up.has_event[step.at_risk]
         with np.errstate(all="ignore"):  # its standard errors, which are not used, may be 0 / 0
-            plain = SurvfuncRight(own, has_event, freq_weights=problem.weights[step.at_risk])
+            plain = SurvfuncRight(followed, has_event, freq_weights=problem.weights[step.at_risk])
         values = np.append(1, plain.surv_prob)
         steps = np.r_[0, plain.surv_times, follow_up.horizon], np.append(values, values[-1])
         adjusted = table.iloc[number * len(times) : (number + 1) * len(times)]
-        curves[analysis.title_of(step.level) or "All"] = ArmCurves(adjusted, steps, own)
+        curves[analysis.title_of(step.level) or "All"] = ArmCurves(adjusted, steps, followed)
     return curves

@@ -111,7 +111,7 @@ class Departures:
 
     def at(self, points: Sequence[Point]) -> list[Record]:
         """A record for each point, whose notes are the cautions about its standard errors."""
-        found, pending = {}, [point for point in points if any(point)]
+        records, pending = {}, [point for point in points if any(point)]
         is_linear = self._analysis.problem.main.family.is_linear
         size = len(self._analysis.record.params)
         for part in blocks(
@@ -121,10 +121,10 @@ class Departures:
             joint, cautions = self._along_axes if is_linear else self._joint(chunk)
             for place, point in enumerate(chunk):
                 mixture = self._mixture(point) if is_linear else np.eye(len(chunk))[place]
-                found[point] = self._record_at(
+                records[point] = self._record_at(
                     point, np.kron(mixture, np.eye(size)), joint, cautions
                 )
-        return [found.get(point) or replace(self._record, notes=[]) for point in points]
+        return [records.get(point) or replace(self._record, notes=[]) for point in points]
 
     @cached_property
     def _along_axes(self) -> tuple[Estimates, list[str]]:

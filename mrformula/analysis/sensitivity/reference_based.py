@@ -65,24 +65,24 @@ def under_assumption(analysis: Analysis, assumption: ReferenceBased, runner: Run
             "the response's range. Use a larger kept=, or a simpler main formula."
         )
     report = task.report(compiled, full)
-    found = estimates_of(task, compiled, full, report, runner)
-    for message in found.notes:
+    shifted = estimates_of(task, compiled, full, report, runner)
+    for message in shifted.notes:
         warn(message, InferenceWarning)
     is_named = assumption.has_visits or not assumption.kept
     assert record.rows is not None
     return replace(
         record,
         title=NAMES.get(assumption.kept, "Reference-Based Analysis") if is_named else task.title,
-        params=found.params,
-        cov=found.cov,
-        cov_type=found.cov_type,
-        cov_description=found.cov_description,
-        spec=found.spec,
-        n_refits=found.n_refits,
-        n_failed=found.n_failed,
-        replicates=found.replicates,
-        notes=list(dict.fromkeys([*found.notes, *record.notes])),
-        reweightings=found.reweightings,
+        params=shifted.params,
+        cov=shifted.cov,
+        cov_type=shifted.cov_type,
+        cov_description=shifted.cov_description,
+        spec=shifted.spec,
+        n_refits=shifted.n_refits,
+        n_failed=shifted.n_failed,
+        replicates=shifted.replicates,
+        notes=list(dict.fromkeys([*shifted.notes, *record.notes])),
+        reweightings=shifted.reweightings,
         rows=replace(record.rows, fitted=compiled.in_callers_order(report.fitted, np.nan)),
         assumption=assumption,
     )

@@ -70,17 +70,21 @@ class Search:
     def record_at(self, point: Point) -> Record:
         if self.departures is None:  # after loading
             with collected_warnings():
-                about = shiftable(self.record), self.by, self.grid, Runner(1, False)
-                self.departures = Departures(self.record, *about)
+                analysis, runner = shiftable(self.record), Runner(1, False)
+                self.departures = Departures(self.record, analysis, self.by, self.grid, runner)
         return self.departures.at([point])[0]
 
     @cached_property
     def movement(self) -> pd.Series:
         """The most that the grid moves each term, in its standard errors."""
-        own = tidy_frame(wald_results(self.record), self.alpha)
-        unit = own["std_error"].where(own["std_error"] > 0, own["estimate"].abs() + 1e-300)
+        unshifted = tidy_frame(wald_results(self.record), self.alpha)
+        unit = unshifted["std_error"].where(
+            unshifted["std_error"] > 0, unshifted["estimate"].abs() + 1e-300
+        )
         terms = self.table["term"]
-        distances = (self.table["estimate"] - terms.map(own["estimate"])).abs() / terms.map(unit)
+        distances = (self.table["estimate"] - terms.map(unshifted["estimate"])).abs() / terms.map(
+            unit
+        )
         return distances.groupby(terms, sort=False).max()
 
     def moves(self, term: str, axis: int) -> bool:

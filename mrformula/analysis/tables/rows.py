@@ -37,8 +37,8 @@ class NamePart(NamedTuple):
 
     @property
     def variable(self) -> str:
-        found = _AS_FACTOR.match(self.factor)
-        return found[2] or found[3] if found else self.factor
+        match = _AS_FACTOR.match(self.factor)
+        return match[2] or match[3] if match else self.factor
 
     @property
     def names(self) -> list[str]:
@@ -47,9 +47,9 @@ class NamePart(NamedTuple):
     @property
     def pieces(self) -> tuple[str, ...]:
         """`level` in pieces, of which every second is a level's own name."""
-        found = _LEVELS.fullmatch(self.level)
+        match = _LEVELS.fullmatch(self.level)
         return (
-            tuple(each for each in found.groups() if each is not None) if found else (self.level,)
+            tuple(each for each in match.groups() if each is not None) if match else (self.level,)
         )
 
     def labelled(self, labels: Mapping[str, str]) -> str:
@@ -60,27 +60,27 @@ class NamePart(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    own: str  # its name in `params`
+    given: str  # its name in `params`
     parts: list[NamePart]
     joiner: str  # of the parts, once they have labels
-    quantile: str = ""  # the end of `own`, such as [q0.5]
-    qualifiers: tuple[NamePart, ...] = ()  # what `own` leaves unsaid
+    quantile: str = ""  # the end of `given`, such as [q0.5]
+    qualifiers: tuple[NamePart, ...] = ()  # what `given` leaves unsaid
     contrast: ContrastKey | None = None
     is_conditional: bool = False  # on the terms that it interacts with being zero
 
     @property
     def name(self) -> str:
-        return self._qualified(self.own, {})
+        return self._qualified(self.given, {})
 
     def labelled(self, labels: Mapping[str, str]) -> tuple[int, str]:
         """How exactly `labels` names it, from 0 to 3, and its label."""
         if self.name in labels:
             return 3, labels[self.name]
-        if self.own in labels:
-            return 2, self._qualified(labels[self.own], labels)
+        if self.given in labels:
+            return 2, self._qualified(labels[self.given], labels)
         parts = [part.labelled(labels) for part in self.parts]
         if parts == ["".join(part) for part in self.parts]:
-            return 0, self._qualified(self.own, labels)
+            return 0, self._qualified(self.given, labels)
         return 1, self._qualified(self.joiner.join(parts) + self.quantile, labels)
 
     def _qualified(self, name: str, labels: Mapping[str, str]) -> str:
@@ -178,7 +178,7 @@ def _of_names(names: list[str], levels: Mapping[str, Sequence[Any]]) -> Iterator
 
 def _split(name: str, factors: str) -> Parameter:
     stem = re.sub(r"\[q0\.\d+\]$", "", name)
-    parts = [NamePart(*found) for found in re.findall(rf"({factors})(\[.*?\])?(?::|$)", stem)]
+    parts = [NamePart(*match) for match in re.findall(rf"({factors})(\[.*?\])?(?::|$)", stem)]
     if not parts or ":".join(map("".join, parts)) != stem:
         parts = [NamePart(stem, "")]
     return Parameter(name, parts, " \N{MULTIPLICATION SIGN} ", name.removeprefix(stem))
@@ -219,9 +219,9 @@ def _as_steps(parameters: list[Parameter]) -> list[Parameter]:
     def stepped(each: Parameter) -> Parameter:
         if not each.contrast or each.contrast.levels:
             return each
-        found = values[each.contrast.variable]
-        whole = sorted(int(x) for x in found if re.fullmatch(r"-?\d+", x))
-        if not len(found) == len(whole) == 2 or whole[1] - whole[0] != 1:
+        levels_seen = values[each.contrast.variable]
+        whole = sorted(int(x) for x in levels_seen if re.fullmatch(r"-?\d+", x))
+        if not len(levels_seen) == len(whole) == 2 or whole[1] - whole[0] != 1:
             return each
         levels = str(whole[1]), str(whole[0])
         return replace(each, contrast=each.contrast._replace(levels=levels))
