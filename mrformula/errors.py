@@ -68,6 +68,26 @@ def _is_ours(frame: FrameType) -> bool:
     return in_package and not frame.f_code.co_filename.startswith("<doctest")
 
 
+def call_takes(argument: str) -> bool:
+    """Whether the function that the user called has this argument, for a message to name."""
+    frame, outermost = inspect.currentframe(), None
+    while frame is not None and _is_ours(frame):
+        frame, outermost = frame.f_back, frame
+    return outermost is not None and argument in inspect.getargvalues(outermost).args
+
+
+def on_other_rows() -> str:
+    """The advice to leave some rows out, in a way that keeps a survey's design."""
+    how = " (in a survey, with subset=)" if call_takes("subset") else ""
+    return f"analyse the other rows{how}, to which the results then apply"
+
+
+def on_clusters() -> str:
+    """A sentence on the argument that takes clusters, if the call has one."""
+    names = [name for name in ("clusters", "groups") if call_takes(name)]
+    return f" If you mean clusters of rows, pass {names[0]}=." if names else ""
+
+
 def warn(message: str, category: type[MRFormulaWarning]) -> None:
     """Issue a warning that points at the user's line, however deep we are."""
     if (collector := _collector.get()) is not None:

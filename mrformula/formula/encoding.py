@@ -8,7 +8,7 @@ from math import prod
 
 import numpy as np
 
-from mrformula.errors import DataError, FormulaError, MRFormulaError
+from mrformula.errors import DataError, FormulaError, MRFormulaError, on_clusters
 from mrformula.formula import engines
 from mrformula.formula.engines import Coded, Levels
 from mrformula.formula.evaluation import Evaluator, TermState
@@ -99,8 +99,8 @@ def _check_size(formula: Formula, values: dict[Expression, Array | Levels], user
             raise DataError(
                 f"{factor.name!r}, used as a factor by {user}, has {len(each.levels)} levels in "
                 f"{len(each.codes)} rows and looks like an identifier. The limit is {MOST_LEVELS} "
-                f"levels, or half the rows: {limit} here. Leave it out, merge levels, or pass it "
-                "as groups=."
+                f"levels, or half the rows: {limit} here. Leave it out, or merge levels."
+                + on_clusters()
             )
     total = sum(prod(widths[factor] for factor in term) for term in formula.terms)
     if total > MOST_COLUMNS:

@@ -13,7 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, FormulaError, MRFormulaError, listing
+from mrformula.errors import (
+    DataError,
+    FormulaError,
+    MRFormulaError,
+    listing,
+    on_clusters,
+    on_other_rows,
+)
 from mrformula.formula import engines
 from mrformula.formula.bytecode import compiled, compiled_for_gaps, uncalled_names
 from mrformula.formula.engines import Levels
@@ -39,7 +46,6 @@ from mrformula.numerics.arrays import Array
 Values = Array | Levels
 _INSTEAD = {
     **dict.fromkeys(("s", "rcs", "pspline", "lo"), " For a smooth curve, write ns(x, df=4)."),
-    **dict.fromkeys(("cluster", "Error"), " For clusters, pass groups=."),
     "tt": " Covariates that change with time are not covered.",
     "frailty": " Frailties and recurrent events are not covered. For clusters, pass groups=.",
     "strata": " To adjust for a factor, write C(site).",
@@ -140,8 +146,7 @@ class Run:
             if rows.any():
                 raise DataError(
                     f"{name!r} is {fault} in {self.table.where(rows)} and is used by "
-                    f"{self.user}. Correct those values, or analyse the other rows (in a survey, "
-                    "with subset=)."
+                    f"{self.user}. Correct those values, or {on_other_rows()}."
                 )
 
     def _values(self) -> Values:
@@ -171,7 +176,8 @@ class Run:
         name = dotted[0] if dotted else head
         if f"{name} (" not in self.expression.code:
             return unknown_column(name, self.user, self.table.names)
-        remedy = _INSTEAD.get(name) or (
+        instead = on_clusters() if name in ("cluster", "Error") else _INSTEAD.get(name)
+        remedy = instead or (
             f"{nearest_function(as_in_r(name))} Define or import it where you call the fit, or "
             "compute the term as a column."
         )

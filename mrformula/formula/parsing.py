@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise, product
+from itertools import product
 
 from mrformula.errors import FormulaError
 from mrformula.formula.algebra import Expansion, Term, distinct
@@ -88,11 +88,14 @@ def _check_right_side(right: list[str | Expression], text: str) -> None:
     """Refuse what R would read as something that the writer did not mean."""
     if not right:
         raise FormulaError(f"{text!r} has no right-hand side. Write '~ 1' for an intercept alone.")
-    for before, piece in pairwise(["~", *right]):
+    for before, piece, after in zip(["~", *right], right, [*right[1:], ""], strict=False):
         if isinstance(before, Expression) and piece == "**":
+            base = before.as_operand
+            power = after if isinstance(after, str) and after[:1].isdigit() else "..."
+            curve = f", or poly({base}, {power}) for all powers up to it" if power.isdigit() else ""
             raise FormulaError(
                 f"In {text!r}, a power of {before.name!r} outside I() is just {before.name!r}. "
-                f"Write I({before.name}^2) or poly({before.name}, 2)."
+                f"Write I({base}^{power}){curve}."
             )
         if isinstance(before, Expression) and isinstance(piece, Expression):
             raise FormulaError(

@@ -11,7 +11,7 @@ from keyword import iskeyword
 
 import patsy
 
-from mrformula.errors import FormulaError
+from mrformula.errors import FormulaError, on_clusters
 from mrformula.formula.translation import TOKEN, Token, column_named_by, translate
 
 MOST_CHARACTERS = 1_000_000
@@ -45,6 +45,14 @@ class Expression:
     def as_operand(self) -> str:
         """Its text, for a message that puts it beside an operator."""
         return in_formula(self.variables[0]) if self.is_column else f"({self.name})"
+
+    @property
+    def as_term(self) -> str:
+        """Its text, for a message that puts it on the right of a formula."""
+        if self.is_column:
+            return self.as_operand
+        is_call = isinstance(ast.parse(self.code, mode="eval").body, ast.Call)
+        return self.name if is_call else f"I({self.name})"
 
     @property
     def is_offset(self) -> bool:
@@ -90,7 +98,8 @@ def split(text: str, columns: Collection[str]) -> list[str | Expression]:
         else:
             raise FormulaError(
                 f"{token[0]!r} has no meaning between the terms of {text!r}. Put arithmetic "
-                "inside I(...) and odd column names inside backticks; for clusters, pass groups=."
+                "inside I(...) and odd column names inside backticks."
+                + (on_clusters() if token[0] == "|" else "")
             )
         position = end
     return pieces

@@ -226,7 +226,7 @@ def labels_among_numbers(column: pd.Series) -> list[str]:
     return list(levels[is_word]) if is_suspect else []
 
 
-def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
+def refuse_numbers_as_text(column: pd.Series, name: str, *, may_be_factor: bool = True) -> None:
     """Stop if a text column is really numeric, since it would get a dummy for every value."""
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if not is_categorical and (column.dtype != object or _kind(column) == "boolean"):
@@ -254,9 +254,10 @@ def refuse_numbers_as_text(column: pd.Series, name: str) -> None:
     if parses.all() and len(counts) <= MOST_CODED_LEVELS and text.str.isdigit().all():
         return  # codes such as "0", "1", "2", stored as text on purpose
     odd = counts if parses.all() else counts[~parses]
+    spelt = name if name.isidentifier() else f"`{name}`"
+    as_factor = f"; if these really are categories, write C({spelt})" if may_be_factor else ""
     raise DataError(
         f"{name!r} looks numeric but holds text in {odd.sum()} of {len(column)} rows "
         f"({listing(odd.index, 4)}). Convert it, with pd.to_numeric, read_csv's na_values= and "
-        "decimal=, or read_stata's convert_categoricals=False; if these really are categories, "
-        f"write C({name})."
+        f"decimal=, or read_stata's convert_categoricals=False{as_factor}."
     )

@@ -68,10 +68,10 @@ def _with_units(column: pd.Series, reading: Reading, name: str) -> pd.Series:
         dates = pd.to_datetime(column, format="ISO8601", errors="coerce")
         column = dates if dates.isna().equals(column.isna()) else column
     if time_kind(column) != kind:
-        convert = "pd.to_datetime" if kind == "date" else 'pd.to_timedelta(..., unit="D")'
+        convert = "pd.to_datetime" if kind == "date" else "pd.to_timedelta"
         raise DataError(
             f"{name!r} held {kind}s in the fit but holds {listing(column.dropna().head(3))} here. "
-            f"Convert it with {convert}."
+            f"Convert it with {convert}, giving the unit if they are numbers."
         )
     times = as_times(column).dt.as_unit(reading["unit"])
     if kind == "date" and str(zone_of(times)) != str(reading["zone"]):

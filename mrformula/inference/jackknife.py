@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 from mrformula.inference import linearity
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, Reweightings, refit
+from mrformula.inference.resampling import simpler
 from mrformula.numerics.arrays import Array, blocks
 from mrformula.numerics.basis import ROWS_PER_BLOCK
 from mrformula.problem.sampling import Sampling
@@ -59,7 +60,7 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
         cautions.append(
             f"{len(failed)} of {n_refits} jackknife refits failed: the fit depends on those "
             f"{sampling.noun}. An approximation replaced those fits, so the standard errors may "
-            "be too small. Use fewer or simpler candidates."
+            f"be too small. {simpler(fit)}"
         )
     is_refuted = not is_rough and linearity.is_overstated(fit, sandwich, np.diag(matrix))
     if is_refuted or (

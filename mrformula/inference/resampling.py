@@ -57,12 +57,19 @@ def _reweightings(
     return Reweightings((params[ok] - fit.params).T, variance, of_totals)
 
 
+def simpler(fit: Fit) -> str:
+    """The advice for refits that fail."""
+    return "Use fewer or simpler candidates." if fit.problem.models else "Use fewer terms."
+
+
 def _remedy(fit: Fit) -> str:
     if not fit.problem.main.family.can_separate:
-        return "Use fewer or simpler candidates."
+        return simpler(fit)
+    has_jackknife = not fit.problem.spec.has_learner
     return (
         "A refit fails when a level of the main formula loses all its events, so merge sparse "
-        'levels or use cov_type="jackknife"; or use fewer or simpler candidates.'
+        + ('levels or use cov_type="jackknife". ' if has_jackknife else "levels. ")
+        + f"If there is no such level: {simpler(fit).lower()}"
     )
 
 
@@ -79,14 +86,14 @@ def by_replicates(fit: Fit, sampling: Replicated, runner: Runner) -> Covariance:
     if count - n_failed < 2:
         raise ConvergenceError(
             f"The fit failed under {n_failed} of the {count} replicate weights, which leaves no "
-            "standard error. Use fewer or simpler candidates, or a larger subset."
+            f"standard error. {simpler(fit)}"
         )
     cautions = []
     if n_failed:
         cautions.append(
             f"The fit failed under {n_failed} of the {count} replicate weights, and the others "
-            "were scaled up to stand for them. The standard errors may be too small. Use fewer or "
-            "simpler candidates."
+            f"were scaled up to stand for them. The standard errors may be too small. "
+            + simpler(fit)
         )
     scales = sampling.scales[ok] * sampling.scales.sum() / sampling.scales[ok].sum()
     reweightings = _reweightings(

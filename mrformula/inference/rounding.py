@@ -30,12 +30,28 @@ def without_rounding_error(fit: Fit, covariance: Covariance) -> Covariance:
         return covariance
     caution = (
         f"{(~is_real).sum()} of the {len(is_real)} estimates do not vary from one sample to the "
-        "next beyond rounding error, as with tied responses, an exact fit, or a baseline visit "
-        "among the responses. Their standard errors are zero, and they have no test."
+        "next beyond rounding error. Their standard errors are zero, and they have no test of "
+        f"their own. {_cause(fit)}"
     )
     matrix = covariance.matrix * np.outer(is_real, is_real)
     others = covariance.cautions if is_real.any() else []
     return replace(covariance, matrix=matrix, cautions=[*others, caution])
+
+
+def _cause(fit: Fit) -> str:
+    problem = fit.problem
+    constant = [step for step in problem.steps if np.ptp(problem.y[step.observed]) == 0]
+    has_visits = len(problem.steps) > 1 and not problem.has_arms
+    if not constant:
+        example = ", as at a baseline visit among the responses" if has_visits else ""
+        return f"That comes from tied responses or an exact fit{example}."
+    fact = f"Everyone in {' and in '.join(x.description for x in constant)} has the same response"
+    if problem.has_arms:
+        return (
+            f"{fact}, as when there is no event. A comparison with such an arm leaves out its "
+            "uncertainty, so the interval is too narrow and the p-value too small."
+        )
+    return f"{fact}, as at a baseline visit." if has_visits else f"{fact}."
 
 
 def rounded(fit: Fit, params: Array) -> Array:

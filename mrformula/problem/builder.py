@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, DataWarning, FormulaError, listing, warn
+from mrformula.errors import DataError, DataWarning, FormulaError, listing, on_other_rows, warn
 from mrformula.formula.encoding import Encoding, Matrix, encode
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
@@ -167,8 +167,8 @@ class Builder:
                 raise DataError(
                     f"{factor.name!r}, used by {user}, takes the level {listing(levels)} only "
                     f"where the response is missing: {self.table.where(empty[values.codes])}. No "
-                    "respondent can stand for them. Merge the level with another, or analyse the "
-                    "other rows (in a survey, with subset=)."
+                    "respondent can stand for them. Merge the level with another, or "
+                    f"{on_other_rows()}."
                 )
 
     def _offset(self, built: Built, with_argument: bool) -> Array | None:

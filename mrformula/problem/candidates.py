@@ -146,6 +146,12 @@ def as_models(given: Candidates, argument: Role) -> tuple[Model, ...]:
 
 
 def _as_candidate(given: object, argument: Role) -> Candidate:
+    if isinstance(given, float) or (hasattr(given, "__array__") and not hasattr(given, "fit")):
+        raise FormulaError(
+            f"{argument} takes formulas, not {type(given).__name__}. For values that are known or "
+            "were fitted elsewhere, add them to the data, as with data.assign(p=values), and pass "
+            'Known("p").'
+        )
     if not isinstance(given, str | Candidate):
         raise FormulaError(
             f"{argument} takes a formula string, a Candidate, a Known or a list of them, not "
@@ -182,6 +188,7 @@ def resolve_family(family: FamilyLike | Family, link: str | links.Link | None = 
             family = Family(names[0], family.link)
         else:
             name = re.sub(r"[ .-]", "_", family.lower()) if isinstance(family, str) else family
+            _refuse_overdispersed(name if isinstance(name, str) else repr(family))
             check_option("family", name, FAMILIES)
             family = Family.named(name)
     if link is None:
@@ -196,3 +203,17 @@ def resolve_family(family: FamilyLike | Family, link: str | links.Link | None = 
             "or give the candidate another family."
         )
     return Family(family.name, valid[link]())
+
+
+def _refuse_overdispersed(name: str) -> None:
+    """Our standard errors never rely on a family's variance, so it needs no extra parameter."""
+    if re.search(r"(?i)neg\w*bin|^nb2?$|quasi_?poisson", name):
+        plain = "poisson"
+    elif re.search(r"quasi_?binomial|beta_?binomial", name):
+        plain = "binomial"
+    else:
+        return
+    raise FormulaError(
+        f'That family is not available. Use family="{plain}", which models the same mean; its '
+        "standard errors here allow for overdispersion."
+    )

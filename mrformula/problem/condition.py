@@ -83,10 +83,11 @@ def _with_blanks(
     """
     column, pattern = table.column(name, "subset="), re.escape(Expression.of_column(name).code)
     if re.search(rf"{pattern} [=!<>]=? -?[\d.]", condition.code):
-        refuse_numbers_as_text(column, name)  # or the evaluator would blame the gaps
+        # Or the evaluator would blame the gaps.
+        refuse_numbers_as_text(column, name, may_be_factor=False)
     if not column.hasnans:
         return condition, table
-    is_number, is_flag = column.dtype == float, column.nunique() < 2
+    is_number, is_flag = column.dtype == float, column.nunique() < 2 or name == "DTYPE"
     if is_number and column.count() and (is_flag or name == per_row["time"].name):
         filled = column.fillna(np.finfo(float).min)
     elif is_flag or (not is_number and column.groupby(per_row["groups"]).nunique().max() > 1):

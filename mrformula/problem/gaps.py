@@ -145,7 +145,8 @@ def _remedy(gaps: Mapping[str, Gap], noun: str) -> str:
         lost = np.any([gap.rows for gap in gaps.values()], axis=0).sum()
         return (
             f"This call can neither model nor indicate gaps in {', '.join(map(repr, names))}. Fill "
-            f'them, or pass missing="drop" to leave out the {lost} {noun} with a gap.'
+            f'them, or pass missing="drop" to leave out the {lost} {noun} with a gap, which '
+            "assumes that they are like the others."
         )
     if names := needing("model"):
         others = ", and indicates the other gaps" if len(names) < len(gaps) else ""
@@ -155,7 +156,8 @@ def _remedy(gaps: Mapping[str, Gap], noun: str) -> str:
         )
     return (
         f'Pass missing="indicate" to keep every {noun[:-1]}. A number with gaps is then filled and '
-        "gets an indicator, and a factor gets a level."
+        "gets an indicator, and a factor gets a level. This assumes that the unseen values have no "
+        "further bearing on who is missing or treated."
     )
 
 

@@ -100,7 +100,9 @@ def select_rows(table: Table, inputs: Inputs, needs: Needs, missing: Missing) ->
             notes.append(doubt)
             warn(doubt, DataWarning)
     offset = per_row.get("offset")
-    clusters = _clusters(inputs.per_row["groups"][kept]) if "groups" in per_row else None
+    clusters = (
+        _clusters(inputs.per_row["groups"][kept], table.noun) if "groups" in per_row else None
+    )
     return Rows(
         table.take(kept),
         kept,
@@ -133,7 +135,7 @@ def _trials(response: Expression, table: Table, kept: Array, has_models: bool) -
 def finite_numbers(column: pd.Series, name: str, table: Table, kept: Array | bool = True) -> Array:
     """A tidied column as floats, which must be finite in the rows kept."""
     if column.dtype not in (float, bool):
-        refuse_numbers_as_text(column, name)
+        refuse_numbers_as_text(column, name, may_be_factor=False)
         raise DataError(f"{name} must be numeric, not {column.dtype}. Convert it to numbers.")
     values = column.to_numpy(dtype=float)
     if (faulty := ~np.isfinite(values) & kept).any():
@@ -153,8 +155,10 @@ def _sampling_weights(column: pd.Series, table: Table, kept: Array) -> Array:
     return weights
 
 
-def _clusters(groups: pd.Series) -> Array:
+def _clusters(groups: pd.Series, noun: str) -> Array:
     codes, levels = factorise(unmixed(groups))
+    if len(levels) < 2 and noun == "subjects":
+        raise DataError("groups names a single subject. Pass the column that tells them apart.")
     if len(levels) < 2:
         raise DataError(
             f"groups puts all {len(groups)} rows in one cluster, which gives no standard error. "

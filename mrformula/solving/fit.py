@@ -119,8 +119,8 @@ def fit(
         estimate = procedure(solver)
     if not np.isfinite(estimate.params).all():
         raise ConvergenceError(
-            "The estimate is not finite. Look for a propensity model that fits probabilities of "
-            'zero, or use method="mr", which never inverts one.'
+            "The estimate is not finite. Look for extreme values in the data, and for a candidate "
+            "that gives some rows no chance of being observed."
         )
     return Fit(
         Estimator(problem, procedure, solver.warm_starts), estimate, solver.log, solver.stack

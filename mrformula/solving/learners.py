@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mrformula.errors import DataError, FormulaError
+from mrformula.errors import DataError, FormulaError, MRFormulaError
 from mrformula.numerics.arrays import Array, indicator
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.problem import Problem, WorkingModel
@@ -44,12 +44,13 @@ def cross_fit(
         training, held_out = (folds != fold) & (weight > 0), folds == fold
         try:
             result[:, held_out] = _predict(model, y, weight, training, held_out, seed)
-        except FormulaError:
+        except MRFormulaError:
             raise
         except Exception as error:
             raise DataError(
                 f"The learner of {model.label} failed on {training.sum()} training rows "
-                f"({type(error).__name__}: {error}). Change its settings, or raise n_folds."
+                f"({type(error).__name__}: {error}). Check its settings against that error. If it "
+                "needs more rows, raise n_folds."
             ) from error
     if model.role in PROPENSITIES:
         return np.clip(result, LEAST_PROBABILITY, 1 - LEAST_PROBABILITY)
@@ -148,7 +149,14 @@ def _parts(value: Any) -> Iterator[Any]:
 def _seeded_clone(learner: Any, seed: int) -> Any:
     from sklearn.base import clone
 
-    copy = clone(learner)
+    try:
+        copy = clone(learner)
+    except AttributeError as error:
+        raise FormulaError(
+            f"A {type(learner).__name__} learner cannot be copied ({error}). If it was saved under "
+            "another version of its library, fit the model again, or open it with that version. "
+            "If it is your own class, it must keep each argument under the same name."
+        ) from error
     originals = {id(each): each for each in _parts(learner)}  # a frozen estimator is not copied
     for part in list(_parts(copy)):
         if id(part) in originals:
@@ -232,7 +240,9 @@ def _wrapped(learner: Any) -> list[Any]:
     if isinstance(learner, Pipeline):
         return _wrapped(learner.steps[-1][1])
     fit = inspect.unwrap(learner.fit)
-    if not (fit.__module__.startswith("sklearn.") and inspect.getfullargspec(fit).varkw):
+    signature = inspect.getfullargspec(fit)
+    takes_weights = signature.varkw or "sample_weight" in (*signature.args, *signature.kwonlyargs)
+    if not (fit.__module__.startswith("sklearn.") and takes_weights):
         return []
     parameters = learner.get_params(deep=False)
     if "regressor" in parameters:

@@ -256,9 +256,13 @@ class Solver:
                 self.log.drift = solution.last_step[0]
             if not converged and not solution.last_step.any():
                 label = subject.label if subject else "a candidate"
+                link = "logit" if model.family.gives_probabilities else "log"
+                remedy = f"Use the {link} link, which always does"
+                if model.family.link_name == link:
+                    remedy = "Look for extreme values, or use fewer terms"
                 raise ConvergenceError(
                     f"No coefficients keep the means of {label} inside the range "
-                    f"of its family ({model.family}). Use the log link, or the family's default."
+                    f"of its family ({model.family}). {remedy}."
                 )
         elif is_reported and can_separate and not warm_start["separated"]:
             # Such a replicate has an infinite coefficient, however finite it looks.

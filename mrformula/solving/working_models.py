@@ -114,8 +114,8 @@ def reported(
     fitted = np.vstack([value_of(column) for column in columns])
     if undefined := int((~np.isfinite(fitted[:, target.predicted])).any(axis=0).sum()):
         raise ConvergenceError(
-            f"{model.label} predicts no finite value for {undefined} rows. Use the log link, or "
-            "look for extreme covariates there."
+            f"{model.label} predicts no finite value for {undefined} rows. Look for extreme "
+            "covariates there, or choose another link."
         )
     residual = (np.vstack([value_of(each) for each in target.columns]) - fitted)[:, target.fitted]
     error = np.average((residual**2).mean(axis=0), weights=solver.case_weights[0, target.fitted])

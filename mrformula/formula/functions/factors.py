@@ -160,7 +160,7 @@ def factor(
     _state: State,
 ) -> Factor:
     if exclude is not None and not np.all(pd.isna(exclude)):
-        raise ValueError("exclude= would make gaps; choose the other rows with subset= instead")
+        raise ValueError("exclude= is not available; make gaps with ifelse(x == level, NA, x)")
     made = _drop_levels(x) if levels is None else _contrasted(x, levels=np.atleast_1d(levels))
     if labels is not None or ordered:
         if not _state:

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, FormulaError, listing
+from mrformula.errors import DataError, FormulaError, listing, on_other_rows
 from mrformula.formula.encoding import Matrix, depends_on_other_rows, encode
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula
+from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
 from mrformula.methods.registry import method_for
 from mrformula.numerics.arrays import Array
@@ -31,6 +32,11 @@ def incomplete_variables(
     if spec.missing != "model":
         return []
     harmful = {name for each in main.expressions for name in Evaluator(table, MAIN).gaps(each)}
+    if written := sorted(harmful - set(main.variables)):
+        raise FormulaError(
+            f'missing="model" models columns, and {written[0]!r} makes gaps of its own. Compute it '
+            "as a column first."
+        )
     covariates = [name for name in main.variables if name in harmful]
     if not covariates:
         return []
@@ -38,6 +44,12 @@ def incomplete_variables(
         raise FormulaError(
             f'With missing="model", the response {response_of(main).name!r} may read only one '
             "incomplete variable, and no incomplete covariate. Compute it as a column first."
+        )
+    response = response_of(main)
+    if (Evaluator(table, MAIN).gap_rows(response) != table.gaps(responses[0])).any():
+        raise FormulaError(
+            f'With missing="model", the response {response.name!r} must be missing just where '
+            f"{responses[0]!r} is. Compute it as a column first."
         )
     method_for(spec.method, ["missing covariates"])
     return [*covariates, *(name for name in responses if table.gaps(name).any())]
@@ -79,8 +91,7 @@ def _refuse_levels_without_complete_rows(
             raise DataError(
                 f"{factor.name!r}, used by {MAIN}, takes the level {listing(levels)} only in rows "
                 f"that lack another variable: {rows.where(empty[values.codes])}. No complete row "
-                "can stand for them. Merge the level with another, or analyse the other rows with "
-                "subset=."
+                f"can stand for them. Merge the level with another, or {on_other_rows()}."
             )
 
 
@@ -110,7 +121,7 @@ def with_chains(
     )
     notes, tables = _patterns(table, compiled.modelled)
     notes = [*compiled.notes, *notes, *map(_chain_note, joint)]
-    if doubt := _without_response(compiled, joint):
+    if doubt := _without_response(compiled, joint, response_of(main)):
         # Whoever writes a dict has said what each variable depends on, so a note will do.
         is_written_out = all(isinstance(each, dict) for each in spec.of("outcome"))
         (notes.append if is_written_out else builder.rows.caution)(doubt)
@@ -119,14 +130,16 @@ def with_chains(
     return replace(compiled, problem=problem, notes=notes, tables=compiled.tables | tables)
 
 
-def _without_response(compiled: Compiled, joint: list[JointModel]) -> str | None:
+def _without_response(
+    compiled: Compiled, joint: list[JointModel], response: Expression
+) -> str | None:
     read = {name for each in joint for design in each.designs[:-1] for name in design.variables}
     if not joint or {*compiled.modelled, *read} & {*compiled.response_variables}:
         return None
     return (
         f"No outcome model uses the response {compiled.response.name!r}, so they take it to be "
         f"unrelated to {listing(compiled.modelled)}, and can bias those coefficients towards zero. "
-        f'Add it, as in outcome="~ . + {compiled.response.name}".'
+        f'Add it, as in outcome="~ . + {response.as_term}".'
     )
 
 

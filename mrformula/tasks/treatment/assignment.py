@@ -34,6 +34,8 @@ def treatment_of(main: Formula, table: Table, form: str) -> Expression:
             )
         if not factor.variables:
             Evaluator(table, MAIN).learn(factor)  # names a misspelt column
+    if not main.factors:
+        raise FormulaError(f"{form}, and {main.text!r} has no treatment on the right. Add it.")
     if len(main.factors) != 1 or len(main.variables) != 1 or main.offsets:
         raise FormulaError(
             f"{form} with one variable on the right, not {main.text!r}. List the covariates in "
@@ -104,7 +106,7 @@ def check_arm(level: object, respondents: Array, clusters: Array | None) -> None
     if clusters is not None and np.ptp(clusters[respondents]) == 0:
         raise DataError(
             f"The observed rows of arm {level!r} all lie in one cluster, so its effect cannot be "
-            "told from that cluster's. Merge it with another arm, or pass finer groups=."
+            "told from that cluster's. Each arm needs at least two clusters for a standard error."
         )
 
 
