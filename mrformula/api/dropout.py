@@ -33,6 +33,7 @@ def mr_gee(
     lonely_psu: LonelyPSU = "raise",
     df: float | None = None,
     subset: PerRow = None,
+    allocation: str | None = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,
@@ -81,6 +82,8 @@ def mr_gee(
     subset : str or Series, optional
         The rows to read, such as one parameter's flagged records. It acts before the schedule is
         read, and warns if it hides a subject's past.
+    allocation : str, optional
+        A trial's stratified randomisation, such as ``"arm ~ site + stage"``, as in `mr_glm`.
     cov_type : str, optional
         "jackknife" (the default), "sandwich", "bootstrap" or "none", all over subjects or clusters.
     family, offset, calibration, missing, n_boot, n_folds, rng, n_jobs, progress, engine
@@ -111,7 +114,7 @@ def mr_gee(
     models = Models(method, candidates, missing, family, calibration)
     replicates = replicate_weights, replicate_scale
     design = SampleDesign(
-        weights, groups, strata, fpc, *replicates, lonely_psu, df, subset, clusters
+        weights, groups, strata, fpc, *replicates, lonely_psu, df, subset, clusters, allocation
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     record = run(Dropout(), formula, data, models, design, settings, offset=offset, time=time)

@@ -31,6 +31,7 @@ def mr_quantreg(
     lonely_psu: LonelyPSU = "raise",
     df: float | None = None,
     subset: PerRow = None,
+    allocation: str | None = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,
@@ -63,6 +64,8 @@ def mr_quantreg(
         The candidates and how they are used, as in `mr_glm`.
     weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
         The sampling design, as in `mr_glm`.
+    allocation : str, optional
+        A trial's stratified randomisation, such as ``"arm ~ site + stage"``, as in `mr_glm`.
     n_boot, n_folds, rng, n_jobs, progress, engine
         As in `mr_glm`.
 
@@ -82,7 +85,16 @@ def mr_quantreg(
     candidates: Roles = {"propensity": propensity, "outcome": outcome}
     models = Models(method, candidates, missing, "gaussian", calibration, balance)
     design = SampleDesign(
-        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+        weights,
+        groups,
+        strata,
+        fpc,
+        replicate_weights,
+        replicate_scale,
+        lonely_psu,
+        df,
+        subset,
+        allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     task = QuantileRegression(quantiles_of(q))

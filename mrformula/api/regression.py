@@ -33,6 +33,7 @@ def mr_glm(
     lonely_psu: LonelyPSU = "raise",
     df: float | None = None,
     subset: PerRow = None,
+    allocation: str | None = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,
@@ -73,7 +74,8 @@ def mr_glm(
     balance : str, optional
         A one-sided formula whose columns are calibrated too.
     weights, groups, strata : str, Series or array, optional
-        Sampling weights, clusters and a survey's strata. Clusters are read within strata.
+        Sampling weights, clusters and a survey's strata. Clusters are read within strata. For
+        the strata of a trial's randomisation, use `allocation`.
     fpc : number, str, Series or array, optional
         The number of clusters in each stratum's population, or the fraction of them that was
         sampled. Without `weights`, it gives those too.
@@ -89,6 +91,9 @@ def mr_glm(
         The design's degrees of freedom, where its producer states them.
     subset : str or boolean Series, optional
         The rows to analyse, such as ``"age >= 18"``. The design keeps all its clusters.
+    allocation : str, optional
+        Such as ``"arm ~ site + stage"``: the arms were balanced within every combination of these,
+        as by permuted blocks. It changes the standard errors and not the estimates.
     missing : str
         For gaps outside the response: "raise"; "indicate" for variables that only candidates use;
         "model" for the formula's covariates too; or "drop".
@@ -125,7 +130,16 @@ def mr_glm(
     candidates: Roles = {"propensity": propensity, "outcome": outcome}
     models = Models(method, candidates, missing, family, calibration, balance, shares, n_splits)
     design = SampleDesign(
-        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+        weights,
+        groups,
+        strata,
+        fpc,
+        replicate_weights,
+        replicate_scale,
+        lonely_psu,
+        df,
+        subset,
+        allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     return MRResults(run(Regression(), formula, data, models, design, settings, offset=offset))

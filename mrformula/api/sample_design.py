@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from mrformula.analysis.fitting.randomisation import not_an_allocation
 from mrformula.analysis.fitting.survey_design import replicate_name
 from mrformula.errors import FormulaError, check_option
 from mrformula.frames.table import as_frame
@@ -33,6 +34,7 @@ class SampleDesign:
     df: float | None = None
     subset: PerRow = None
     clusters: PerRow = None  # where `groups` names subjects, the sampling units above them
+    allocation: str | None = None
 
     def read(
         self, spec: Specification, data: Data, *, has_subjects: bool
@@ -51,6 +53,8 @@ class SampleDesign:
         per_row = {"weights": self.weights, "groups": self.groups, "strata": self.strata}
         per_row |= {"clusters": self.clusters, "fpc": fpc}
         per_row["subset"] = subset if condition is None else None
+        if self.allocation is not None:
+            self._check_allocation()
         if columns := _columns(self.replicate_weights):
             _check_alone(per_row, has_subjects)
         if isinstance(self.replicate_scale, str):
@@ -59,12 +63,23 @@ class SampleDesign:
         return replace(
             spec,
             subset=condition,
+            allocation=self.allocation,
             replicate_scale=_scales(self.replicate_scale, len(columns)),
             lonely_psu=self.lonely_psu,
             df=_degrees_of_freedom(self.df),
             derives_weights=fpc is not None and self.weights is None,
             vets_replicates=True,
         ), per_row
+
+    def _check_allocation(self) -> None:
+        if not isinstance(self.allocation, str):
+            raise not_an_allocation(self.allocation)
+        for name in ("strata", "fpc", "replicate_weights"):
+            if getattr(self, name) is not None:
+                raise FormulaError(
+                    f"allocation= describes a trial's randomisation and {name}= a survey's "
+                    f"sampling, and they cannot be combined. For a trial, remove {name}=."
+                )
 
 
 def _degrees_of_freedom(given: object) -> float | None:

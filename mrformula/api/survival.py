@@ -42,6 +42,7 @@ def mr_survival(
     lonely_psu: LonelyPSU = "raise",
     df: float | None = None,
     subset: PerRow = None,
+    allocation: str | None = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,
@@ -81,6 +82,8 @@ def mr_survival(
         For gaps in covariates: "raise", "indicate" or "drop".
     weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
         The sampling design, as in `mr_glm`.
+    allocation : str, optional
+        A trial's stratified randomisation, such as ``"arm ~ site + stage"``, as in `mr_glm`.
     calibration, balance
         For the arms' weights, as in `mr_ate`.
     cov_type, n_boot, n_folds, rng, n_jobs, progress, engine
@@ -119,7 +122,16 @@ def mr_survival(
     candidates: Roles = {"propensity": propensity, "outcome": outcome, "censoring": censoring}
     models = Models(Ensemble.name, candidates, missing, calibration=calibration, balance=balance)
     design = SampleDesign(
-        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+        weights,
+        groups,
+        strata,
+        fpc,
+        replicate_weights,
+        replicate_scale,
+        lonely_psu,
+        df,
+        subset,
+        allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     return SurvivalResults(run(task, formula, data, models, design, settings))

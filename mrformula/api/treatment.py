@@ -42,6 +42,7 @@ def mr_ate(
     lonely_psu: LonelyPSU = "raise",
     df: float | None = None,
     subset: PerRow = None,
+    allocation: str | None = None,
     missing: Missing = "raise",
     cov_type: CovType | None = None,
     n_boot: int = 1000,
@@ -87,6 +88,8 @@ def mr_ate(
         For gaps in covariates: "raise", "indicate" or "drop".
     weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
         The sampling design, as in `mr_glm`.
+    allocation : str, optional
+        A trial's stratified randomisation, such as ``"arm ~ site + stage"``, as in `mr_glm`.
     calibration, balance, shares
         As in `mr_glm`.
     cov_type, n_boot, n_folds, n_splits, rng, n_jobs, progress, engine
@@ -119,7 +122,16 @@ def mr_ate(
     }
     models = Models(method, candidates, missing, family, calibration, balance, shares, n_splits)
     design = SampleDesign(
-        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+        weights,
+        groups,
+        strata,
+        fpc,
+        replicate_weights,
+        replicate_scale,
+        lonely_psu,
+        df,
+        subset,
+        allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     return TreatmentResults(run(task, formula, data, models, design, settings))

@@ -41,6 +41,7 @@ class Specification:
     calibration: Calibration = "el"
     shares: Shares = "running"
     subset: str | None = None
+    allocation: str | None = None  # the arm, and the strata in which it was balanced
     replicate_scale: tuple[float, ...] = ()  # one for each replicate weight
     lonely_psu: LonelyPSU = "raise"
     df: float | None = None  # the design's degrees of freedom, where its producer states them
@@ -75,6 +76,7 @@ class Specification:
         texts = [
             self.formula,
             self.balance,
+            self.allocation,
             self.subset and f"I({self.subset})",
             *(each.formula for each in self.candidates()),
         ]

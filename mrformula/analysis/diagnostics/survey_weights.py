@@ -61,7 +61,8 @@ def _replicates(problem: Problem) -> tuple[Array, Array]:
     sampling, spec = problem.sampling, problem.spec
     if isinstance(sampling, Replicated):
         return sampling.replicates, sampling.scales
-    is_bootstrap = spec.cov_type == "bootstrap"
+    # No set of deletions has the variance of a stratified randomisation.
+    is_bootstrap = spec.cov_type == "bootstrap" or spec.allocation is not None
     count = spec.n_boot if is_bootstrap else sampling.n_units
     if count * problem.length > MOST_ENTRIES:
         raise DataError(

@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.fitting.randomisation import warn_of_a_trials_strata, with_allocation
 from mrformula.analysis.fitting.replicate_checks import (
     doubts_about_scale,
     refuse_other_than_weights,
@@ -64,7 +65,14 @@ def compile_in_design(task: Task[P], spec: Specification, inputs: Inputs) -> Com
     for doubt in _doubts(columns, sampling):
         compiled.rows.caution(doubt)
     problem = replace(compiled.problem, sampling=sampling)
-    return replace(compiled, problem=problem, notes=[*notes, *notes_on_design, *compiled.notes])
+    compiled = replace(compiled, problem=problem, notes=[*notes, *notes_on_design, *compiled.notes])
+    if "strata" in inputs.per_row and "weights" not in inputs.per_row:
+        warn_of_a_trials_strata(compiled, inputs)
+    return (
+        with_allocation(compiled, spec.allocation, inputs)
+        if spec.allocation is not None
+        else compiled
+    )
 
 
 def with_derived_weights(spec: Specification, inputs: Inputs) -> Inputs:
