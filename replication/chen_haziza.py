@@ -5,15 +5,9 @@ from functools import partial
 import pandas as pd
 
 from mrformula import datasets, mr_impute, mr_mean
-from replication.common import chosen, figures, quiet
-from replication.report import published
+from replication.common import chosen, figures, published, quiet
 
 TITLE = "Chen and Haziza (2019)"
-ABOUT = """\
-Figures are percentages of the true mean, with n = 400, 3 neighbours and 5 imputations.
-Intervals are normal, as in the paper; `mr_impute` itself uses the t distribution. A code's
-digits say whether the right and wrong propensity, and the right and wrong outcome model, are
-used. The rows from R's mice are not rerun."""
 PAPERS_REPLICATIONS = 1000
 TERMS = {table: ["mean"] for table in (1, 2, 3, 4)}
 MODELS = ["~ x1 + x2 + x3 + x4", "~ v2 + v3"]

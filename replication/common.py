@@ -4,6 +4,7 @@ import warnings
 import zlib
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -40,8 +41,8 @@ class Options:
     def size(self, name, p_value, n_replications):
         """The title, the number of tests, and the percentage that reject at 5%."""
         seeds = np.random.SeedSequence(zlib.crc32(name.encode())).spawn(self.count(n_replications))
-        found = Parallel(self.n_jobs)(delayed(_quietly)(p_value, seed) for seed in seeds)
-        tested = pd.Series(found, dtype=float).dropna()
+        p_values = Parallel(self.n_jobs)(delayed(_quietly)(p_value, seed) for seed in seeds)
+        tested = pd.Series(p_values, dtype=float).dropna()
         return name, len(tested), 100 * (tested < 0.05).mean()
 
 
@@ -52,6 +53,10 @@ def _quietly(p_value, seed):
             return float(p_value(np.random.default_rng(seed)))
         except MRFormulaError:
             return np.nan
+
+
+def published(name):
+    return pd.read_csv(Path(__file__).parent / "published" / f"{name}.csv", dtype={"values": str})
 
 
 def chosen(digits, propensity, outcome):
@@ -95,14 +100,14 @@ def figures(study, table, setting, *, unit=1.0, term=None):
     """A study's statistics in long form, in multiples of `unit`; coverage is in percent."""
     rows = []
     fits = study.replications
-    for (estimator, own_term), part in fits.dropna(subset="truth").groupby(
+    for (estimator, fitted_term), part in fits.dropna(subset="truth").groupby(
         ["estimator", "term"], sort=False
     ):
         for name, (value, mcse) in statistics(part).items():
             scale = 100 if name == "coverage" else 1 / unit
-            about = table, setting, estimator, term or own_term, name
+            labels = table, setting, estimator, term or fitted_term, name
             rows.append(
-                (*about, scale * value, scale * mcse, len(part), fits["replication"].nunique())
+                (*labels, scale * value, scale * mcse, len(part), fits["replication"].nunique())
             )
     return pd.DataFrame(rows, columns=COLUMNS)
 

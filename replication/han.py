@@ -11,16 +11,9 @@ from statsmodels.genmod.families import Binomial
 from tqdm import tqdm
 
 from mrformula import CalibrationError, datasets, mr_glm
-from replication.common import COLUMNS, chosen, figures, quiet
-from replication.report import published
+from replication.common import COLUMNS, chosen, figures, published, quiet
 
 TITLE = "Han (2014)"
-ABOUT = """\
-Figures are multiplied by 100, except Table 5's ratios of a weight's quantile to its median. A
-code's digits say whether the right propensity, the wrong propensity, the right outcome model
-and the wrong one are used; EN is one enlarged model of each kind. Bootstraps have 200
-replicates. Table 5's minimum and maximum are left out, since they depend on the number of
-replications."""
 PAPERS_REPLICATIONS = 2000
 FORMULA = "y ~ x1 + x2 + x3 + x4"
 TRUTH = {"Intercept": 3.5, "x1": 0.5, "x2": 2.0, "x3": 1.0, "x4": 1.0}

@@ -9,9 +9,6 @@ from mrformula import cel_glm, datasets, mr_glm
 from replication.common import figures, quiet
 
 TITLE = "Han, Wang and Song (2016)"
-ABOUT = """\
-IPW and AIPW are the paper's V1 rows. Its other competitors, which need a variance model or are
-other authors' estimators, are not rerun."""
 PAPERS_REPLICATIONS = 500
 TRUTH = {"Intercept": 2.0, "x1": 1.6, "x2": 3.0, "x3": 1.5, "x4": 1.5}
 TERMS = {1: list(TRUTH)[:3], 2: list(TRUTH)[:3], 3: list(TRUTH)}

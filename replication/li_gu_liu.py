@@ -11,14 +11,7 @@ from sklearn.linear_model import ElasticNetCV
 from mrformula import Candidate, datasets, mr_mean
 
 TITLE = "Li, Gu and Liu (2020)"
-ABOUT = """\
-The paper prints a figure and no numbers. It finds that each estimator's bias shrinks as n grows in
-scenarios (i) to (iii), but not in (iv). Terms are chosen among main effects and pairwise
-interactions by a cross-validated elastic net. The paper selects once for each link; here one
-linear elastic net selects for all three links, which are then fitted by maximum likelihood.
-
-The table gives each bias with its Monte Carlo error. `"mr-reg"` clips its inverse propensities to
-their range among respondents, which the paper does not mention."""
+PAPERS_REPLICATIONS = 200
 SCENARIOS = {"(i) both right": "xx", "(ii) outcome right": "vx", "(iii) propensity right": "xv"}
 SCENARIOS["(iv) neither right"] = "vv"
 METHODS = ("mix", "mr", "mr-cal", "mr-reg")
@@ -70,14 +63,10 @@ def run(options):
 
 
 def table(fits):
-    def cell(estimates):
-        error = estimates.dropna() - 210
-        failed = f", {estimates.isna().sum()} failed" if estimates.isna().any() else ""
-        return f"{error.mean():.2f} ±{error.sem():.2f} (sd {error.std():.2f}{failed})"
-
-    return fits.pivot_table(
-        "estimate", ["n", "scenario"], "method", aggfunc=cell, sort=False
-    ).reset_index()
+    errors = fits.assign(error=fits["estimate"] - 210)
+    by_estimator = errors.groupby(["n", "scenario", "method"], sort=False)["error"]
+    statistics = {"bias": "mean", "mcse": "sem", "sd": "std", "n_fits": "count", "n_run": "size"}
+    return by_estimator.agg(**statistics).reset_index()
 
 
 def draw(fits, path):

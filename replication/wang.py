@@ -6,15 +6,9 @@ from itertools import product
 import pandas as pd
 
 from mrformula import Candidate, datasets, mr_ate
-from replication.common import chosen, figures, quiet
-from replication.report import published
+from replication.common import chosen, figures, published, quiet
 
 TITLE = "Wang (2019)"
-ABOUT = """\
-Figures are multiplied by 100. The columns are the true propensity and outcome. A code's digits
-say whether the logit, the cloglog, the linear and the exponential model are used. Two misprints
-are corrected, as the tables require: the sign of Example 1's logit slope, and Table 2's
-1 / (1 + 2X²), which is the errors' variance rather than their standard deviation."""
 PAPERS_REPLICATIONS = 4000
 TRUTHS = list(product(("logit", "cloglog"), ("linear", "exponential")))
 TERMS = {table: [", ".join(truth) for truth in TRUTHS] for table in (1, 2, 3)}

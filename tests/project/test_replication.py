@@ -1,12 +1,16 @@
 """The long simulations' machinery, on a few replications."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from mrformula import datasets
-from replication import chen_haziza, han, han_wang_song, li_gu_liu, report, wang
-from replication.common import Options, statistics
+from replication import chen_haziza, designs, han, han_wang_song, li_gu_liu, pages, papers, wang
+from replication.common import Options, published, statistics
+
+DOCS = Path(__file__).parents[2] / "docs"
 
 
 def test_monte_carlo_errors_have_their_normal_values():
@@ -18,10 +22,10 @@ def test_monte_carlo_errors_have_their_normal_values():
 
 def test_a_paper_is_compared_cell_by_cell():
     ours = chen_haziza.run(Options(fraction=0.01, n_jobs=1))
-    cells = report.compared("chen_haziza", chen_haziza, ours)
+    cells = papers.compared("chen_haziza", chen_haziza, ours)
     assert len(cells) == 117
     assert cells["differs"].mean() < 0.25
-    assert report.compared("chen_haziza", chen_haziza, ours.assign(ours=ours["ours"] + 100))[
+    assert papers.compared("chen_haziza", chen_haziza, ours.assign(ours=ours["ours"] + 100))[
         "differs"
     ].all()
 
@@ -40,7 +44,7 @@ def test_hans_estimators_find_the_truth_when_a_model_is_right():
         fit = han.estimator(name, "sandwich")(data)
         return ((fit.params - truth) / fit.bse).abs().max()
 
-    for name in report.published("han").query("table == 1")["estimator"].unique():
+    for name in published("han").query("table == 1")["estimator"].unique():
         assert distance(name) < 4 or not is_right(name, (0, 2)), name
     assert distance("OR-0001") > 8
 
@@ -48,7 +52,7 @@ def test_hans_estimators_find_the_truth_when_a_model_is_right():
 @pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
 def test_wangs_estimators_find_the_truth_when_a_model_is_right():
     data = datasets.simulate_wang(20_000, rng=1)
-    for name in report.published("wang")["estimator"].unique():
+    for name in published("wang")["estimator"].unique():
         error = abs(wang.estimator(name, ["x1"])(data).params.item() + 0.4)
         assert error < 0.1 or not is_right(name, (0, 2)), name
     assert abs(wang.estimator("NAIVE", ["x1"])(data).params.item() + 0.4) > 1
@@ -60,7 +64,7 @@ def test_the_other_papers_estimators_find_the_truth():
         datasets.simulate_han_wang_song(200, rng=1),
         han_wang_song.SCENARIOS["both right"],
     )
-    for name in report.published("han_wang_song")["estimator"].unique():
+    for name in published("han_wang_song")["estimator"].unique():
         assert (
             abs(
                 han_wang_song.estimator(name, han_wang_song.TERMS[1], models)(data).params["x1"]
@@ -73,16 +77,44 @@ def test_the_other_papers_estimators_find_the_truth():
         assert abs(li_gu_liu.estimate(method, "xx", generated, 1).params["mean"] - 210) < 5
 
 
-def test_the_page_opens_with_a_summary_that_marks_each_miss(tmp_path):
-    rows = pd.DataFrame({"estimator": ["ours", "ours", "control: none"], "term": ["a", "b", "a"]})
-    rows = rows.assign(bias=[0.1, -0.2, 9], bias_mcse=0.0, sd=2.0, rmse=2.0, mean_se=2.0)
-    rows = rows.assign(n_fits=98, n_failed=2, n_warned=0)
-    for title, coverage in {"Met": [0.93, 0.97, 0.1], "Missed": [0.95, 0.92, 0.1]}.items():
-        rows.assign(coverage=coverage).to_csv(tmp_path / report.file_of(title))
-    sizes = pd.DataFrame({"Test": ["small", "large"], "Rejected, %": [5.0, 8.0]})
-    sizes.to_csv(tmp_path / report.file_of("joint_tests"), index=False)
-    report.write_validation(["Met", "Missed"], tmp_path, tmp_path)
-    page = (tmp_path / "validation.md").read_text("utf-8")
-    assert "| [Met](#met) | 100 | 0.10 | 93.0 to 97.0 |" in page
-    assert "| [Missed](#missed) | 100 | 0.10 | **92.0 to 95.0** |" in page
-    assert "| small | 5.0 |\n| large | **8.0** |" in page
+def test_the_summary_lists_each_miss_and_leaves_out_controls(tmp_path):
+    rows = pd.DataFrame(
+        {"estimator": ["ours", "ours", "control: none"], "n_fits": 98, "n_failed": 2}
+    )
+    met = rows.assign(design="Met", coverage=[0.93, 0.97, 0.1])
+    missed = rows.assign(design="Missed", coverage=[0.95, 0.92, 0.1])
+    pages.save(pd.concat([met, missed]), tmp_path / designs.path_of("dropout", "studies"))
+    sizes = pd.DataFrame({"design": ["small", "large"], "n_tests": 50, "rejected": [0.05, 0.08]})
+    pages.save(sizes, tmp_path / designs.path_of("joint_tests", "tests"))
+    parts = designs.summary(tmp_path)
+    assert parts["coverage"].endswith("dropout.csv) | 2 | 92.0 to 97.0 | 3 of 4 |")
+    assert parts["sizes"].endswith("| 5.0 to 8.0 | 1 of 2 |")
+    assert parts["misses"].splitlines()[2:] == [
+        "| Missed | 100 | 92.0 to 95.0 |",
+        "| large | 50 | 8.0 rejected |",
+    ]
+
+
+def test_one_design_is_rerun_without_losing_the_others(tmp_path):
+    path, title = designs.path_of("robustness", "studies"), "Three of 100 outcomes missing"
+    before = pd.read_csv(DOCS / path)
+    pages.save(before, tmp_path / path)
+    designs.run("robustness", Options(fraction=0.01, n_jobs=1, only=title), tmp_path)
+    after = pd.read_csv(tmp_path / path)
+    is_rerun = before["design"] == title
+    pd.testing.assert_frame_equal(after[~is_rerun], before[~is_rerun])
+    assert set(after.loc[is_rerun, "n_fits"]) == {10}
+
+
+@pytest.mark.parametrize("kind", ["studies", "tests"])
+@pytest.mark.parametrize("topic", designs.TOPICS)
+def test_every_design_has_saved_figures(topic, kind):
+    path = DOCS / designs.path_of(topic, kind)
+    saved = set(pd.read_csv(path)["design"]) if path.exists() else set()
+    assert saved == set(designs.declared(topic, kind))
+
+
+@pytest.mark.parametrize(("page", "source"), [("validation", designs), ("replication", papers)])
+def test_the_pages_sum_up_the_saved_figures(page, source):
+    text = (DOCS / f"{page}.md").read_text("utf-8")
+    assert text == pages.with_parts(text, source.summary(DOCS))
