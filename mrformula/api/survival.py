@@ -1,31 +1,34 @@
 """mr_survival."""
 
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import get_args
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from mrformula.api.options import Models, Rng, Roles, Settings, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError, check_option
-from mrformula.frames.times import time_kind
 from mrformula.inference.scales import Scale
 from mrformula.methods.ensemble import Ensemble
 from mrformula.problem.candidates import Candidates
 from mrformula.problem.inputs import Data, PerRow
 from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing
 from mrformula.results.survival_results import SurvivalResults
-from mrformula.tasks.survival.problem import Measure
-from mrformula.tasks.survival.surv import read_times
-from mrformula.tasks.survival.task import MEASURES, Survival
+from mrformula.tasks.survival.endings import COMPETING_FORM
+from mrformula.tasks.survival.measures import Measure
+from mrformula.tasks.survival.problem import Horizon
+from mrformula.tasks.survival.task import Survival
+from mrformula.tasks.survival.times import are_durations, read_times
 
 
 def mr_survival(
     formula: str,
     data: Data,
     *,
-    horizon: float | timedelta | np.timedelta64 | None = None,
-    measure: Measure = "rmst",
+    horizon: timedelta | Sequence[timedelta] | ArrayLike | None = None,
+    measure: Measure | None = None,
+    competing: str | None = None,
     outcome: Candidates = None,
     censoring: Candidates = None,
     propensity: Candidates = None,
@@ -62,13 +65,20 @@ def mr_survival(
     ----------
     formula : str
         ``"Surv(time, event) ~ arm"``, or ``~ 1`` for one sample. The event is 0 and 1, 1 and 2,
-        logical, or an expression such as ``status == 2``. Durations count days.
+        logical, or an expression such as ``status == 2``. Durations count days. Adding
+        ``+ strata(a, b)`` stratifies the hazard ratio and the log-rank test.
     data : pandas or polars DataFrame
         With one row for each subject.
-    horizon : number or duration
-        The time up to which the arms are compared. It is required.
-    measure : {"rmst", "risk", "hazard"}
-        The restricted mean survival time, the risk by the horizon, or the hazard up to it.
+    horizon : number, duration, or a list of them
+        The time up to which the arms are compared. Only the hazard needs none, and is then over all
+        follow-up.
+    measure : {"rmst", "risk", "time-lost", "hazard"}, optional
+        The restricted mean survival time, the risk by the horizon, the mean time lost to the event,
+        or the hazard. The default is "rmst" or, with `competing`, "risk".
+    competing : str, optional
+        Who had another event that rules this one out, as in ``"status == 1"``. A risk is then the
+        cumulative incidence, and a hazard is cause-specific. Each `outcome` candidate is fitted to
+        both events.
     outcome, censoring : str, Candidate, or a list of them
         Proportional hazards models for the event and for censoring, in baseline variables. They
         are fitted within each arm, unless they have ``pooled=True``.
@@ -92,7 +102,8 @@ def mr_survival(
     Returns
     -------
     SurvivalResults
-        With a contrast for each arm but the reference, `survival()` and `plot_survival()`.
+        With a contrast for each arm but the reference, `survival()`, `quantiles()`, `logrank()`
+        and `plot_survival()`.
 
     Examples
     --------
@@ -106,18 +117,16 @@ def mr_survival(
     arms[T.3]    0.80
     dtype: float64
     """
-    check_option("measure", measure, MEASURES)
+    measure = _measure(measure, competing)
     check_option("scale", scale, get_args(Scale))
     if scale == "odds-ratio" and measure != "risk":
         raise FormulaError('Only a risk has odds. Use measure="risk", or scale="ratio".')
-    times = [] if horizon is None else read_times(horizon, "horizon", is_duration=True).tolist()
-    if len(times) != 1 or not times[0]:
-        raise FormulaError(
-            "mr_survival needs horizon=, one time above zero up to which the curves are estimated. "
-            "Choose it before looking at the effects, where every arm still has subjects at risk."
-        )
     task = Survival(
-        timedelta(*times) if time_kind(horizon) else times[0], measure, scale, reference
+        horizon=None if horizon is None and measure == "hazard" else _horizons(horizon),
+        measure=measure,
+        scale=scale,
+        reference=reference,
+        competing=competing,
     )
     candidates: Roles = {"propensity": propensity, "outcome": outcome, "censoring": censoring}
     models = Models(Ensemble.name, candidates, missing, calibration=calibration, balance=balance)
@@ -135,3 +144,35 @@ def mr_survival(
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     return SurvivalResults(run(task, formula, data, models, design, settings))
+
+
+def _measure(given: Measure | None, competing: object) -> Measure:
+    if competing is not None and not (isinstance(competing, str) and competing.strip()):
+        raise FormulaError(f"competing takes {COMPETING_FORM}. For a vector, make it a column.")
+    if given is None:
+        return "risk" if competing else "rmst"
+    check_option("measure", given, get_args(Measure))
+    if given == "rmst" and competing:
+        raise FormulaError(
+            "With a competing event, the time free of this one would include time after the "
+            'other. Use measure="time-lost", or count both as the event and leave out competing=.'
+        )
+    if given == "time-lost" and not competing:
+        raise FormulaError(
+            "Without a competing event, the time lost is the horizon less the restricted mean. Use "
+            'measure="rmst".'
+        )
+    return given
+
+
+def _horizons(given: object) -> Horizon | tuple[Horizon, ...]:
+    """One, or several in increasing order."""
+    times = [] if given is None else read_times(given, "horizon", in_days=True).tolist()
+    if not times or not min(times):
+        raise FormulaError(
+            "mr_survival needs horizon=, a time above zero up to which the curves are estimated. "
+            "Choose it before looking at the effects, where every arm still has subjects at risk. "
+            'Only measure="hazard" needs none.'
+        )
+    horizons = tuple(timedelta(x) if are_durations(given) else x for x in sorted(set(times)))
+    return horizons if len(horizons) > 1 else horizons[0]

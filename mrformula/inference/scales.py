@@ -38,8 +38,9 @@ class ContrastScale:
     def check(self, means: Array, names: list[str]) -> None:
         """Refuse means that have no link."""
         low, high = self.bounds
+        edge = EDGE * (np.abs(means).max() if high == np.inf else 1)  # whatever their unit
         for name, mean in zip(names, means, strict=True):
-            if mean <= low + EDGE or mean >= high - EDGE:
+            if mean <= low + edge or mean >= high - edge:
                 rule = "above zero" if high == np.inf else f"between {low:g} and {high:g}"
                 raise DataError(
                     f"scale={self.name!r} needs every estimate {rule}, but that of {name} is "
@@ -73,6 +74,7 @@ SCALES_OF_UNITS = {
     "risk": ("difference", "ratio", "odds-ratio"),
     "quantile": ("difference", "ratio"),
     "restricted mean": ("difference", "ratio"),
+    "time lost": ("difference", "ratio"),
     "mean of logs": ("difference", "ratio", "odds-ratio"),
     "quantile of logs": ("difference", "ratio"),
     "hazard": ("hazard-ratio",),

@@ -50,6 +50,11 @@ class Sampling:
         return self.clusters is None
 
     @property
+    def is_simple(self) -> bool:
+        """Whether the rows are independent and of equal weight, with no design beyond that."""
+        return type(self) is Sampling and self.clusters is None and not np.ptp(self.weights)
+
+    @property
     def noun(self) -> str:
         return "rows" if self.clusters is None else self.cluster_noun
 

@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from mrformula.errors import FormulaError
 from mrformula.inference.labels import term_in_cell
 from mrformula.methods.base import Method, Use
@@ -70,3 +73,15 @@ class QuantileRegression(Regression):
         else:
             return [method.equation(step, solver).weights] * len(self.q)
         return [method.equation(each, solver).weights for each in steps]
+
+
+def quantiles_of(q: ArrayLike) -> tuple[float, ...]:
+    try:
+        values = np.array(q, dtype=float).ravel()
+    except (TypeError, ValueError):
+        values = np.array([])
+    if not values.size or not ((values > 0) & (values < 1)).all() or len(set(values)) < values.size:
+        raise FormulaError(
+            f"q must be a number between 0 and 1, or distinct such numbers; not {q!r}."
+        )
+    return tuple(values.tolist())

@@ -20,7 +20,8 @@ from mrformula.errors import ConvergenceWarning, FormulaError, MRFormulaError, l
 from mrformula.inference.jackknife import mahalanobis
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
-from mrformula.problem.candidates import PROPENSITIES
+from mrformula.problem.candidates import PROPENSITIES, Role
+from mrformula.problem.problem import WorkingModel
 
 
 def weights_by_selection(record: Record) -> dict[str, Array]:
@@ -85,7 +86,9 @@ def drop_one_table(record: Record) -> pd.DataFrame:
             f"method={problem.spec.method!r} cannot do without a candidate. drop_one() is for "
             'methods that take any number of them, such as method="mr".'
         )
-    models = {(model.role, model.number): model for model in working_models(problem)}
+    models: dict[tuple[Role, int], WorkingModel] = {}
+    for model in working_models(problem):  # the first of a candidate's fits names it
+        models.setdefault((model.role, model.number), model)
     labels, estimates = ["(none)"], [record.params]
     for (role, number), model in models.items():
         if takes[role not in PROPENSITIES] == "some" and sum(key[0] == role for key in models) == 1:

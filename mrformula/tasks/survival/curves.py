@@ -1,122 +1,73 @@
-"""An arm's curve, by the augmented estimator of Robins and Rotnitzky.
-
-With h and S the event's hazard and survival, G the chance of being uncensored and w the arm's
-weights, survival to the end of interval k is the mean over all rows of
-
-    S_k * (1 - w * sum over j <= k of at_risk_j * (event_j - h_j) / (S_j * G_j))
-"""
+"""An arm's risk of each cause in each interval, as the mean of the rows' terms."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Dual, Rowwise, value_of
-from mrformula.numerics.hazards import CERTAIN
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Solver
-from mrformula.tasks.survival.follow_up import RiskSets
-from mrformula.tasks.survival.hazards import Hazard
+from mrformula.tasks.survival.terms import FittedArm, Terms, of_member
 
-LARGEST_HAZARD = 200  # cumulative; beyond it survival is nil, and yet has a finite inverse
 MANY_ROWS = 20_000  # with more, no row has any leverage on the curve
 
 
-@dataclass(frozen=True)
-class _Pieces:
-    """The pieces of the formula under one set of case weights, each (intervals, rows)."""
-
-    survival: Array  # of all rows; the others are of the arm's
-    inverse: Array  # for those who survived interval j, 1 / (S_j * G_j)
-    summands: Array
-    sums: Array
-
-    @classmethod
-    def of(cls, risk: RiskSets, event: tuple[Array, Array], lost: tuple[Array, Array]) -> _Pieces:
-        """`event` and `lost` are the rates and relative hazards of the event and of censoring."""
-        survival = _staying(*event)
-        of_arm = survival[:, risk.rows]
-        uncensored = _staying(lost[0][:-1], lost[1][risk.rows])
-        inverse = risk.spells.survived / (of_arm * uncensored)
-        summands = (risk.spells.survived + risk.spells.ended) / uncensored
-        summands[1:] /= of_arm[:-1]
-        summands -= inverse
-        return cls(survival, inverse, summands, _cumulated(summands))
+def interval_risks(solver: Solver, arm: FittedArm) -> list[Stage]:
+    """For each cause, the arm's chance of it in each interval."""
+    return _means(solver, lambda member: arm.terms(member, arm.censoring_weights(member)))
 
 
-def _staying(rates: Array, relative: Array) -> Array:
-    exponent = np.outer(-np.cumsum(rates), relative)
-    return np.exp(np.maximum(exponent, -LARGEST_HAZARD, out=exponent), out=exponent)
+def shifted_risks(
+    solver: Solver, arm: FittedArm, unshifted: Sequence[Stage], delta: Array
+) -> list[Stage]:
+    """The same, if being censored multiplies a row's hazard of the event by exp(delta)."""
+    return _means(solver, lambda member: arm.shift_terms(member, delta), unshifted)
 
 
-def _cumulated(values: Array) -> Array:
-    """Down the intervals. A product with a triangle is several times faster than np.cumsum."""
-    return np.tri(len(values)) @ values
+def _means(
+    solver: Solver, terms_of: Callable[[int], list[list[Terms]]], starts: Sequence[Stage] = ()
+) -> list[Stage]:
+    """For each cause, the mean of its terms, added to any start."""
+    means = []
+    for member, counts in enumerate(solver.case_weights):  # one at a time, to stay in the cache
+        by_cause = terms_of(member)
+        totals = [
+            sum(x.values @ (counts * of_member(x.weights, member))[x.rows] for x in terms)
+            for terms in by_cause
+        ]
+        means.append(np.array(totals) / counts.sum())
+    stages = []
+    for cause, mean in enumerate(np.swapaxes(means, 0, 1)):
+        stage = solver.stack.add(mean + starts[cause].coef if starts else mean)
+        if stage.is_recorded:
+            _record(stage, by_cause[cause], mean[0], counts)
+            stage.own_jacobian -= counts.sum() * np.eye(stage.size)
+            if starts:
+                stage.jacobian[starts[cause]] = counts.sum() * np.eye(stage.size)
+        stages.append(stage)
+    return stages
 
 
-def _drops(curve: Array, start: float = 0.0) -> Array:
-    return -np.diff(curve, axis=0, prepend=start)
+def _record(stage: Stage, terms: Sequence[Terms], mean: Array, counts: Array) -> None:
+    def solves(values: Array, factor: Rowwise, rows: slice) -> None:
+        columns = np.zeros((stage.size, len(counts)))
+        columns[:, rows] = values
+        stage.solves(Basis(columns), factor, rows)
 
-
-def drops_in_survival(
-    solver: Solver, risk: RiskSets, event: Hazard, censoring: Hazard, weights: Rowwise
-) -> Stage:
-    """How far the arm's curve falls in each interval."""
-    rows, shape = risk.rows, solver.case_weights.shape
-    relative, lost, w = (
-        np.broadcast_to(value_of(each), shape)
-        for each in (event.relative, censoring.relative, weights)
-    )
-    curves = []
-    for b, counts in enumerate(solver.case_weights):  # one at a time, to stay in the cache
-        terms = _Pieces.of(risk, (event.rates[b], relative[b]), (censoring.rates[b], lost[b]))
-        correction = (terms.survival[:, rows] * terms.sums) @ (counts[rows] * w[b, rows])
-        curves.append((terms.survival @ counts - correction) / counts.sum())
-    # Without an event the drop is zero, and rounding must not say otherwise.
-    stage = solver.stack.add(_drops(np.transpose(curves), 1.0).T * (event.rates != 0))
-    if stage.is_recorded:
-        _record(stage, solver.case_weights[0], rows, terms, event, censoring, weights)
-    return stage
-
-
-def _record(
-    stage: Stage,
-    case_weights: Array,
-    rows: slice,
-    terms: _Pieces,
-    event: Hazard,
-    censoring: Hazard,
-    weights: Rowwise,
-) -> None:
-    """A row's term depends on every earlier rate, which duals would carry at a far greater cost."""
-    survival, w = terms.survival, value_of(weights)[0, rows]
-    share = np.ones_like(survival)
-    share[:, rows] -= w * terms.sums
-    stage.solves(Basis(_drops(survival * share, 1.0) - stage.coef.T), np.ones(()))
-    stage.own_jacobian -= case_weights.sum() * np.eye(stage.size)
-
-    def moves_with(values: Rowwise, slopes: Array, on: slice) -> None:
-        if isinstance(values, Dual):
-            columns = np.zeros(survival.shape)
-            columns[:, on] = _drops(slopes)
-            stage.solves(Basis(columns), values - values.value, on)
-            if len(case_weights) > MANY_ROWS:
-                stage.equations.pop()  # its terms are zero, and only their leverage would be read
-
-    moves_with(weights, -survival[:, rows] * terms.sums, rows)
-    # A row's term k moves by S_k times the sum over j <= k of slopes_j * d(hazard_j), where that
-    # is the event's hazard in interval j, or the cumulative hazard of censoring before it.
-    share[:, rows] -= w * terms.inverse
-    each, earlier = np.eye(stage.size), np.tri(stage.size, stage.size + 1)
-    for hazard, slopes, which, on in (
-        (event, -share, each, ALL),
-        (censoring, -w * terms.summands, earlier, rows),
-    ):
-        rates = which @ np.where(hazard.rates[0] < CERTAIN, hazard.rates[0], 0)
-        moves_with(hazard.relative, survival[:, on] * _cumulated(slopes * rates[:, None]), on)
-        pull = survival[:, on] * (case_weights * value_of(hazard.relative)[0])[on]
-        block = _drops(np.tril(pull @ slopes.T)) @ which @ hazard.loading
-        stage.jacobian[hazard.stage] = stage.jacobian.get(hazard.stage, 0) + block
+    stage.solves(Basis(np.broadcast_to(mean[:, None], (stage.size, len(counts)))), -np.ones(()))
+    for each in terms:
+        rows, weights = each.rows, value_of(each.weights)
+        solves(each.values, each.weights, rows)
+        for slopes in each.slopes():
+            hazard, relative = slopes.hazard, slopes.hazard.relative
+            if isinstance(relative, Dual):
+                solves(slopes.in_relative_hazard(), (relative - relative.value) * weights, rows)
+                if len(counts) > MANY_ROWS:
+                    stage.equations.pop()  # its terms are zero; only their leverage would be read
+            in_hazards = slopes.summed((counts * weights * value_of(relative))[0, rows])
+            block = in_hazards @ slopes.spans @ hazard.loading
+            stage.jacobian[hazard.stage] = stage.jacobian.get(hazard.stage, 0) + block

@@ -48,9 +48,13 @@ class Hazard:
 
 
 def hazards_by_arm(
-    problem: Problem, solver: Solver, process: Process, models: Sequence[Sequence[WorkingModel]]
-) -> list[Hazard]:
-    """`models` lists each arm's candidates. Where all are pooled, their ensemble is too."""
+    problem: Problem,
+    solver: Solver,
+    process: Process,
+    models: Sequence[Sequence[WorkingModel]],
+    chosen: Sequence[int],
+) -> dict[int, Hazard]:
+    """`models` lists every arm's candidates. Where all are pooled, their ensemble is too."""
 
     @cache
     def fitted(model: WorkingModel, risk: RiskSets) -> Hazard:
@@ -65,12 +69,12 @@ def hazards_by_arm(
     if all(
         candidates and all(model.level is None for model in candidates) for candidates in models
     ):
-        return ensemble(models[0], process.pooled).by_arm(len(models))
-    hazards = []
-    for arm, (candidates, risk) in enumerate(zip(models, process.by_arm, strict=True)):
-        combined = ensemble(candidates, risk)
-        is_pooled = len(candidates) == 1 and candidates[0].level is None
-        hazards.append(combined.by_arm(len(models))[arm] if is_pooled else combined)
+        return dict(enumerate(ensemble(models[0], process.pooled).by_arm(len(models))))
+    hazards = {}
+    for arm in chosen:
+        combined = ensemble(models[arm], process.by_arm[arm])
+        is_pooled = len(models[arm]) == 1 and models[arm][0].level is None
+        hazards[arm] = combined.by_arm(len(models))[arm] if is_pooled else combined
     return hazards
 
 

@@ -1,105 +1,156 @@
-"""What is read from the arms' curves. Each array here is (B, arms, intervals)."""
+"""What is read from the arms' curves. Within a batch, arrays are (B, causes, arms, intervals)."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from mrformula.numerics.arrays import Array, dot_each
 from mrformula.numerics.basis import Basis
-from mrformula.numerics.hazards import Spells, fit_rates, quotient
-from mrformula.numerics.newton import ROUNDING, Tolerance
+from mrformula.numerics.hazards import quotient
+from mrformula.numerics.newton import ROUNDING
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Output, Solver
 from mrformula.solving.totals import function_of, totals
+from mrformula.tasks.survival.curves import interval_risks, shifted_risks
 from mrformula.tasks.survival.follow_up import FollowUp
-from mrformula.tasks.survival.problem import Measure
+from mrformula.tasks.survival.life_tables import LifeTables, hazard_ratios
+from mrformula.tasks.survival.strata import Strata, stratified_hazard_ratios
+from mrformula.tasks.survival.terms import FittedArm
+
+Measure: TypeAlias = Literal["rmst", "risk", "time-lost", "hazard"]
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Within an interval, an arm's curve falls at the times of its own events there."""
+    """Within an interval, an arm's curve moves at the times of its own events there."""
 
     follow_up: FollowUp
-    drops: list[Stage]  # by arm
+    arms: list[FittedArm]
+    risks: list[list[Stage]]  # by arm and cause
+    strata: Strata | None
+    delta: Array | None = None  # the log of the factor by which censoring raises a row's hazard
+
+    @classmethod
+    def of(cls, solver: Solver, arms: list[FittedArm], strata: Strata | None) -> Curves:
+        return cls(arms[0].follow_up, arms, [interval_risks(solver, x) for x in arms], strata)
+
+    def shifted(self, solver: Solver, delta: Array) -> Curves:
+        risks = [
+            shifted_risks(solver, arm, stages, delta) if delta[arm.censored].any() else stages
+            for arm, stages in zip(self.arms, self.risks, strict=True)
+        ]
+        return replace(self, risks=risks, delta=delta)
 
     def measures(self, solver: Solver, wanted: Sequence[Measure]) -> list[Output]:
-        """For each measure, the arms' values. They are found with the horizon as unit of time."""
-        spells, horizon = self.follow_up.event.spells, self.follow_up.horizon
-        events = self._totals(solver, spells.ended)
-        survivors = self._totals(solver, spells.survived)
-        spent = self._totals(solver, spells.ended, self.follow_up.times / horizon)
+        """For each horizon and then each measure, the arms' values.
 
-        def values(drops: Array, events: Array, survivors: Array, spent: Array) -> Array:
-            risk = _risk(drops)
-            drops, by_measure = np.diff(risk), {"risk": risk[..., -1]}
-            by_measure["rmst"] = 1 - (drops * (1 - quotient(spent, events))).sum(axis=2)
-            if "hazard" in wanted:
-                # The ratios are scaled to give, over the time at risk, the events of all arms.
-                ratios = _hazard_ratios(drops, events, survivors)
-                sizes = events[..., 0] + survivors[..., 0]
-                had, time = (
-                    dot_each(sizes, by_measure["risk"]),
-                    dot_each(sizes, ratios * by_measure["rmst"]),
-                )
-                by_measure["hazard"] = ratios * quotient(had, time)[:, None]
-            return np.hstack([by_measure[each] for each in wanted])
+        They are found with the last horizon as the unit of time.
+        """
+        follow_up, n_arms = self.follow_up, len(self.arms)
+        endings = [cause.spells.ended for cause in follow_up.causes]
+        times = follow_up.times / follow_up.horizon
+        groups = [
+            [stage for of_cause in zip(*self.risks, strict=True) for stage in of_cause],
+            self._totals(solver, endings),
+            self._totals(solver, [follow_up.survived]),
+            self._totals(solver, [_time_in_intervals(follow_up)])
+            if follow_up.is_whole
+            else self._totals(solver, endings, times),
+        ]
+        if self.strata:
+            groups.append([stratified_hazard_ratios(solver, self.arms, self.strata, self.delta)])
 
-        stage = function_of(solver, [self.drops, events, survivors, spent], values)
-        units, count = {"rmst": horizon, "risk": 1.0, "hazard": 1 / horizon}, len(self.drops)
+        def values(*inputs: Array) -> Array:
+            by_horizon = _measures(
+                follow_up, *(_by_arm(x, n_arms) for x in inputs[:4]), *inputs[4:]
+            )
+            return np.hstack([measures[each] for measures in by_horizon for each in wanted])
+
+        stage, horizon = function_of(solver, groups, values), follow_up.horizon
+        units = {"rmst": horizon, "time-lost": horizon, "risk": 1.0, "hazard": 1 / horizon}
         return [
-            Output(stage, units[each] * np.eye(count, stage.size, number * count))
-            for number, each in enumerate(wanted)
+            Output(stage, units[each] * np.eye(n_arms, stage.size, number * n_arms))
+            for number, each in enumerate(list(wanted) * len(follow_up.horizons))
         ]
 
-    def survival(self, solver: Solver, times: Array) -> list[Output]:
-        """At each time, the arms' chances of having had no event."""
-        follow_up, interval = self.follow_up, np.searchsorted(self.follow_up.cuts, times)
-        ended, is_past = follow_up.event.spells.ended[interval], follow_up.times <= times[:, None]
-
-        def values(drops: Array, past: Array, to_come: Array) -> Array:
-            risk, share = _risk(drops), quotient(past, past + to_come)
-            curves = 1 - risk[..., interval] - share * np.diff(risk)[..., interval]
-            return curves.swapaxes(1, 2).reshape(len(drops), -1)
-
-        groups = [self.drops, *(self._totals(solver, ended * x) for x in (is_past, ~is_past))]
-        stage = function_of(solver, groups, values)
-        return [Output(stage, np.eye(stage.size))]
-
-    def _totals(self, solver: Solver, columns: Array, values: Array | None = None) -> list[Stage]:
-        basis, arms = Basis(columns), self.follow_up.event.pooled.arms
-        return [totals(solver, basis, rows, values) for rows in arms]
+    def _totals(
+        self, solver: Solver, indicators: Sequence[Array], values: Array | None = None
+    ) -> list[Stage]:
+        bases = map(Basis, indicators)
+        return [totals(solver, x, rows, values) for x in bases for rows in self.follow_up.arms]
 
 
-def _risk(drops: Array) -> Array:
+def risk_by(solver: Solver, arm: FittedArm, risks: Stage, times: Array) -> Output:
+    """An arm's chance of having had the event by each time. `risks` are those of its intervals."""
+    follow_up, interval = arm.follow_up, np.searchsorted(arm.follow_up.cuts, times)
+    ended = follow_up.causes[0].spells.ended[interval] > 0
+    is_past = follow_up.times <= times[:, None]
+
+    def values(risks: Array, past: Array, to_come: Array) -> Array:
+        risk = cumulative_risk(risks[:, 0])
+        return risk[:, interval] + quotient(past, past + to_come)[:, 0] * np.diff(risk)[:, interval]
+
+    parts = [[totals(solver, Basis(ended & x), arm.step.at_risk)] for x in (is_past, ~is_past)]
+    stage = function_of(solver, [[risks], *parts], values)
+    return Output(stage, np.eye(stage.size))
+
+
+def cumulative_risk(risks: Array) -> Array:
     """By time zero and by each cut. It never falls, and it stays between 0 and 1."""
-    risk = np.maximum.accumulate(np.pad(drops, [(0, 0), (0, 0), (1, 0)]).cumsum(axis=2), axis=2)
+    start = np.zeros((*risks.shape[:-1], 1))
+    risk = np.maximum.accumulate(np.concatenate([start, risks], axis=-1).cumsum(axis=-1), axis=-1)
     return np.where(risk > 1 - ROUNDING, 1, risk)
 
 
-def _hazard_ratios(drops: Array, events: Array, survivors: Array) -> Array:
-    """Proportional hazards, fitted to the adjusted life tables under each arm's own censoring.
+def _by_arm(coef: Array, n_arms: int) -> Array:
+    return coef.reshape(len(coef), -1, n_arms, coef.shape[-1])
 
-    Without candidates those are the observed tables, so this is Cox's estimate. An arm with no
-    event has a ratio of zero.
+
+def _time_in_intervals(follow_up: FollowUp) -> Array:
+    ends = np.minimum(np.append(0, follow_up.cuts)[:, None], follow_up.times)
+    return np.diff(ends, axis=0) / follow_up.horizon
+
+
+def _measures(
+    follow_up: FollowUp,
+    risks: Array,
+    ended: Array,
+    survived: Array,
+    times: Array,
+    stratified: Array | None = None,
+) -> list[dict[Measure, Array]]:
+    """For each horizon, each measure (B, arms).
+
+    `times` are the totals of the events' times or, over all follow-up, of the time at risk. The
+    hazards are the ratios, scaled to give the events of all arms over their time at risk.
     """
-    size, n_arms, n_intervals = drops.shape
-    at_risk, has_events = events + survivors, drops.sum(axis=2) > 0
-    kaplan_meier = np.ones_like(drops)  # at the start of each interval
-    kaplan_meier[..., 1:] = quotient(survivors, at_risk).cumprod(axis=2)[..., :-1]
-    uncensored = quotient(at_risk, kaplan_meier) * has_events[..., None]
-    left = np.clip(1 - drops.cumsum(axis=2), 0, None)
-    # A row for the survivors of each arm in each interval, and then one for its events.
-    weights = np.hstack([left * uncensored, drops * uncensored]).reshape(size, -1)
-    cells = np.tile(np.eye(n_intervals), n_arms)
-    spells = Spells(np.hstack([cells, 0 * cells]), np.hstack([0 * cells, cells]))
-    design = np.tile(np.eye(n_arms).repeat(n_intervals, axis=1), 2)[None, 1:]
-    coef = np.zeros((1, n_arms - 1 + n_intervals))
-    for members in (weights[:1], weights):  # the first member's fit is a start for all
-        tolerance = Tolerance(members.sum(axis=1) + 1e-100)
-        solution = fit_rates(spells, design, 0.0, members, coef, tolerance)[0]
-        coef = np.where(solution.converged[:, None], solution.coef, 0)
-    ratios = np.exp(np.hstack([np.zeros((size, 1)), coef[:, : n_arms - 1]])) * has_events
-    return np.where(solution.converged[:, None], ratios, np.nan)
+    risk, by_horizon = cumulative_risk(risks), list[dict[Measure, Array]]()
+    risks = np.diff(risk)
+    tables = LifeTables.of(risks, ended, survived[:, 0], follow_up.outlasting)
+    for number, count in enumerate(follow_up.n_intervals):
+        has_events = risk[:, 0, :, count] > 0
+        if stratified is None:
+            ratios = hazard_ratios(tables.up_to(count, has_events)) * has_events
+        else:
+            ratios = stratified.reshape(len(risk), -1, has_events.shape[1])[:, number]
+        if follow_up.is_whole:
+            exposure = dot_each(ratios, dot_each(tables.growth, times[:, 0]))
+            rate = quotient(tables.events.sum(axis=(1, 2)), exposure)
+            return [{"hazard": ratios * rate[:, None]}]
+        horizon, sizes = follow_up.horizons[number] / follow_up.horizon, tables.followed[..., 0]
+        lost = dot_each(risks[..., :count], (horizon - quotient(times, ended))[..., :count])
+        free = horizon - lost.sum(axis=1)
+        rate = quotient(dot_each(sizes, risk[:, 0, :, count]), dot_each(sizes, ratios * free))
+        by_horizon.append(
+            {
+                "rmst": free,
+                "risk": risk[:, 0, :, count],
+                "time-lost": lost[:, 0],
+                "hazard": ratios * rate[:, None],
+            }
+        )
+    return by_horizon

@@ -18,13 +18,12 @@ from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula
 from mrformula.formula.suspect_terms import misspelt_levels
 from mrformula.formula.syntax import Expression, arguments_of
-from mrformula.frames.columns import as_numbers, plain_level
+from mrformula.frames.columns import plain_level
 from mrformula.frames.table import Table
-from mrformula.frames.times import time_kind
 from mrformula.numerics.arrays import Array
+from mrformula.tasks.survival.times import USER, are_dates, tied
 
 FORM = "mr_survival takes 'Surv(time, event) ~ arm'"
-USER = "the response"
 # ACTG 175's `cens` marks the event, and so does `uncensored`.
 CENSORING_FLAG = re.compile(r"(?i)(?<!un)(?<!no[nt])(?<!no[nt][_. ])(cnsr|censor)")
 MOST_CHOICES = 4
@@ -55,9 +54,9 @@ class Surv:
         if len(positional) > len(unnamed) or "time2" in named or kind != "right":
             raise FormulaError(
                 f"{left.name} has start and stop times, or another type of censoring. mr_survival "
-                "takes one row for each subject, followed from time zero, and no late entry or "
-                "covariates that change. If each subject has one row, which starts at their "
-                "baseline, write Surv(stop - start, event)."
+                "takes one row for each subject, followed from time zero, and no late entry, "
+                "recurrent events or covariates that change. If each subject has one row, which "
+                "starts at their baseline, write Surv(stop - start, event)."
             )
         named |= dict(zip(unnamed, positional, strict=False))
         if set(named) - {"event"} != {"time"}:
@@ -109,18 +108,14 @@ class Surv:
             f"{self.time.as_operand})."
         )
 
-    def is_duration(self, table: Table) -> bool:
-        """If so, the times count days."""
-        return any(time_kind(table.column(name)) for name in self.time.variables)
-
     def times(self, table: Table) -> Array:
         name, times = self.time.name, Evaluator(table, USER).learn(self.time)[0]
-        is_date = self.time.is_column and time_kind(table.column(self.time.variables[0])) == "date"
-        if is_date or isinstance(times, Levels) or times.ndim != 1:
+        if isinstance(times, Levels) or times.ndim != 1 or are_dates(self.time, table):
             raise DataError(
                 f"The time {name!r} must hold numbers or durations. From dates, write "
                 "Surv(end - start, event)."
             )
+        times = np.where(tied(times, np.zeros(1)) == 0, 0, times)
         if (times < 0).any():
             raise DataError(
                 f"The time {name!r} is negative in {table.where(times < 0)}. Correct those values, "
@@ -178,7 +173,7 @@ class Surv:
             if len(codes) > 2:
                 remedy += (
                     " Any other kind of event then counts as censoring, which overstates the "
-                    "risk: competing risks are not covered."
+                    "risk, unless you name it in competing=."
                 )
         return DataError(
             f"The event {self.event.name!r} has the codes {listing(codes, 5)}, and must be 0 and "
@@ -210,25 +205,3 @@ def _codes(event: Expression, table: Table) -> Array:
     if any(isinstance(level, str) for level in values.levels):
         return np.array(list(map(str, values.levels)), dtype=object)[values.codes]
     return np.array(values.levels, dtype=float)[values.codes]
-
-
-def read_times(given: Any, argument: str, *, is_duration: bool) -> Array:
-    """An argument's times, in the unit of the response's."""
-    values = given if np.ndim(given) == 0 or hasattr(given, "dtype") else np.array(given)
-    kind = time_kind(values)
-    if kind == "duration" and not is_duration:
-        raise FormulaError(
-            f"{argument} is a duration, but the times are plain numbers. Give it in their unit."
-        )
-    is_valid = kind == "duration" or np.asarray(values).dtype.kind in "iuf"
-    times = np.ravel(as_numbers(values)) if is_valid else np.array([])
-    if not times.size or not (np.isfinite(times) & (times >= 0)).all():
-        raise FormulaError(
-            f"{argument} takes numbers or durations since baseline, of zero or more; not {given!r}."
-        )
-    return times
-
-
-def exactly(time: float) -> str:
-    """A time for a message, which works as a horizon when it is typed back."""
-    return np.format_float_positional(time, trim="-")

@@ -1,56 +1,40 @@
-"""Each arm's restricted mean survival time, risk or hazard, up to a horizon."""
+"""Each arm's restricted mean survival time, risk, time lost or hazard, up to each horizon."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from decimal import ROUND_FLOOR, Context
-from typing import cast, get_args
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from mrformula.errors import DataError, InferenceWarning, WeightWarning
-from mrformula.inference.labels import Cell, Label
+from mrformula.inference.labels import Cell, Label, term_in_cell
 from mrformula.methods.base import Method, Use
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
-from mrformula.problem.problem import Step
 from mrformula.problem.specification import Specification
-from mrformula.solving.constraints import balance_constraints
 from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit
-from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
 from mrformula.tasks.base import Caution, Report, Task
 from mrformula.tasks.findings import Arms, Findings, Labelling
-from mrformula.tasks.survival.curves import drops_in_survival
-from mrformula.tasks.survival.hazards import hazards_by_arm
-from mrformula.tasks.survival.measures import Curves
-from mrformula.tasks.survival.problem import (
-    Measure,
-    SurvivalOptions,
-    SurvivalProblem,
-    compile_survival,
-)
-from mrformula.tasks.survival.surv import exactly
-from mrformula.tasks.treatment.task import (
-    POOR_PROBABILITY,
-    POOR_SHARE,
-    about_overlap,
-    chances_by_arm,
-    notes_on_known,
-)
+from mrformula.tasks.survival import cautions
+from mrformula.tasks.survival.arms import fit_arms, reported_weights
+from mrformula.tasks.survival.measures import Curves, Measure
+from mrformula.tasks.survival.problem import SurvivalOptions, SurvivalProblem, compile_survival
+from mrformula.tasks.survival.quantiles import quantile, steps_of
+from mrformula.tasks.survival.times import read_times
+from mrformula.tasks.treatment.task import about_overlap, notes_on_known
 
-MEASURES: tuple[Measure, ...] = get_args(Measure)
-FEW_AT_RISK = 10
 ONE_SAMPLE = "all"  # what tables call its arm
-_UNITS = {"rmst": "restricted mean", "risk": "risk", "hazard": "hazard"}
+_UNITS = {"rmst": "restricted mean", "risk": "risk", "time-lost": "time lost", "hazard": "hazard"}
 _IN_WORDS = {
     "rmst": "Restricted mean survival time up to",
     "risk": "Risk of the event by",
+    "time-lost": "Mean time lost to the event up to",
     "hazard": "Hazard, averaged over the covariates and over time, up to",
 }
 
@@ -78,20 +62,41 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
         return ("Time to event",)
 
     @property
+    def formulas(self) -> list[str]:
+        return [f"I({self.competing})"] if self.competing else []
+
+    @property
     def settings(self) -> Cell:
-        return {"horizon": self.horizon}
+        horizon = list(self.horizon) if isinstance(self.horizon, tuple) else self.horizon
+        settings = {"horizon": "all follow-up" if horizon is None else horizon}
+        return settings | ({"competing": self.competing} if self.competing else {})
+
+    @property
+    def cells(self) -> list[Cell]:
+        if not isinstance(self.horizon, tuple):
+            return [{}]
+        return [{"horizon": x} for x in read_times(self.horizon, "horizon", in_days=True).tolist()]
+
+    @property
+    def measures(self) -> tuple[Measure, ...]:
+        """All that can be are estimated, since the summary shows them."""
+        if self.horizon is None:
+            return ("hazard",)
+        return ("risk", "time-lost", "hazard") if self.competing else ("rmst", "risk", "hazard")
 
     @property
     def _describing_measure(self) -> Measure:
-        """An arm's own hazard says little, so beside a hazard ratio an arm shows its risk."""
-        return "risk" if self.measure == "hazard" else self.measure
+        """An arm's own hazard says little, so beside a hazard ratio an arm shows any risk."""
+        return "risk" if self.measure == "hazard" and self.horizon is not None else self.measure
 
     def labelling(self, names: list[str], findings: Findings | None) -> Labelling:
-        """Every measure is estimated, since the summary shows them all."""
         arms, labels = cast(Arms | None, findings), []
-        for measure, units in _UNITS.items():
-            cell = {"measure": measure}
-            labels += arms.labels(units, {}, cell) if arms else [Label(measure, units, cell=cell)]
+        for cell, measure in product(self.cells, self.measures):
+            units, unnamed = _UNITS[measure], {"measure": measure}
+            if arms:
+                labels += arms.labels(units, cell, unnamed)
+            else:
+                labels.append(Label(term_in_cell(measure, cell), units, cell=cell | unnamed))
         scale = "hazard-ratio" if self.measure == "hazard" else self.scale
         return Labelling(
             labels,
@@ -112,110 +117,116 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
         return compiled.among_all_rows(chosen)
 
     def estimate(self, problem: SurvivalProblem, method: Method, solver: Solver) -> CurvesEstimate:
-        """Parameters run over the arms, and then over the measures."""
-        follow_up, selections = problem.follow_up, problem.selections
-        events = hazards_by_arm(problem, solver, follow_up.event, [x.outcome for x in selections])
-        models = [step.propensity for step in problem.steps]
-        censorings = hazards_by_arm(problem, solver, follow_up.censoring, models)
-        drops, reported = [], np.zeros_like(solver.case_weights)
-        for arm, pi in enumerate(chances_by_arm(problem, method, solver)):
-            risk, lost = follow_up.event.by_arm[arm], censorings[arm]
-            weights = _arm_weights(problem, selections[arm], pi, solver)
-            drops.append(drops_in_survival(solver, risk, events[arm], lost, weights))
-            if solver.reports_weights:  # over the chance of being uncensored for as long
-                rows, survived = problem.steps[arm].observed, follow_up.censoring.spells.survived
-                exposure = lost.rates @ survived[:, rows] * value_of(lost.relative)[:, rows]
-                reported[:, rows] = value_of(weights)[:, rows] * np.exp(exposure)
-        curves = Curves(follow_up, drops)
-        outputs = curves.measures(solver, MEASURES)
-        return CurvesEstimate(outputs, [reported], n_copies=len(outputs), curves=curves)
+        """Parameters run over the arms, then over the measures, and then over the horizons."""
+        arms = fit_arms(problem, method, solver, range(len(problem.steps)))
+        curves = Curves.of(solver, arms, problem.strata)
+        outputs = curves.measures(solver, self.measures)
+        return CurvesEstimate(
+            outputs=outputs,
+            weights=[reported_weights(arms, solver)],
+            shifted=lambda shift: curves.shifted(solver, shift.delta).measures(
+                solver, self.measures
+            ),
+            n_copies=len(outputs),
+            curves=curves,
+        )
 
-    def report(self, compiled: Compiled, fit: Fit[SurvivalProblem]) -> Report:
+    def for_shifts(self, compiled: Compiled[SurvivalProblem]) -> SurvivalProblem:
+        """The censored rows are those that move, even over all follow-up."""
+        problem, steps = compiled.problem, []
+        for step in problem.steps:
+            n_censored = int(problem.follow_up.is_censored[step.at_risk].sum())
+            steps.append(
+                replace(step, observed=slice(step.at_risk.start, step.at_risk.stop - n_censored))
+            )
+        return replace(problem, steps=steps)
+
+    def _values(self, fit: Fit[SurvivalProblem], measure: Measure) -> Array:
+        """(horizons, arms)."""
+        by_measure = fit.params.reshape(len(self.cells), len(self.measures), -1)
+        return by_measure[:, self.measures.index(measure)]
+
+    def report(
+        self, compiled: Compiled[SurvivalProblem], fit: Fit[SurvivalProblem, CurvesEstimate]
+    ) -> Report:
         problem, counts = fit.problem, _counts(fit.problem)
-        arms, horizon = problem.arms, problem.follow_up.horizon
-        notes = [f"{_IN_WORDS[self.measure]} {horizon:g}{' days' * problem.is_duration}"]
-        notes[0] += f", against the reference arm {arms.levels[arms.reference]!r}." if arms else "."
-        if compiled.to_balance:
-            notes.append(f"Taken as measured at baseline: {', '.join(compiled.to_balance)}.")
-        if not problem.models and not problem.balance:
-            times = problem.follow_up.times[problem.follow_up.has_event]
-            is_grouped = not np.isin(times, problem.follow_up.cuts).all()
-            grouping = ", but for a slight grouping of the times" * is_grouped
-            notes.append(f"No candidate is fitted, so the curves are Kaplan and Meier's{grouping}.")
-        for step, (_, count) in zip(problem.steps, counts.iterrows(), strict=True):
-            if problem.spec.of("censoring") and not count["censored"]:
-                notes.append(f"Nobody in {step.description} is censored before the horizon.")
-            if not count["events"]:
-                notes.append(
-                    f"There is no event in {step.description}, so its estimates have no standard "
-                    "error. Their real uncertainty is in no interval here."
-                )
-        notes += notes_on_known(problem)
-        fitted = fit.params.reshape(-1, len(counts))[MEASURES.index(self._describing_measure)]
-        names = [label.name for label in self.labelling([], arms).labels]
-        return Report(names, np.repeat(fitted, counts["rows"])[None], notes, {"arms": counts}, arms)
+        steps = (steps_of(problem, fit.estimate.curves, arm) for arm in range(len(counts)))
+        medians = pd.DataFrame({"median": [quantile(each, 0.5) for each in steps]}, counts.index)
+        notes = [*self._definitions(problem), *_notes_on_candidates(compiled, counts)]
+        return Report(
+            names=[label.name for label in self.labelling([], problem.arms).labels],
+            fitted=np.repeat(self._values(fit, self._describing_measure)[-1], counts["rows"])[None],
+            notes=[*notes, *notes_on_known(problem)],
+            tables={"arms": counts, "medians": medians},
+            findings=problem.arms,
+        )
+
+    def _definitions(self, problem: SurvivalProblem) -> Iterator[str]:
+        arms, follow_up = problem.arms, problem.follow_up
+        horizons = ", ".join(f"{each:g}" for each in follow_up.horizons)
+        horizons += " days" if problem.in_days else ""
+        if follow_up.is_whole:
+            horizons = f"the end of follow-up at {horizons}"
+        against = f", against the reference arm {arms.levels[arms.reference]!r}" if arms else ""
+        yield f"{_IN_WORDS[self.measure]} {horizons}{against}."
+        if len(follow_up.horizons) > 1:
+            yield "The counts and medians are up to the last horizon."
+        if self.competing:
+            yield (
+                f"The competing event is {self.competing}. A risk is the cumulative incidence, "
+                "and a hazard is cause-specific: it is among those who have had neither event."
+            )
+        if problem.strata:
+            yield (
+                f"The hazard ratio is stratified by {', '.join(problem.strata.names)}. The curves "
+                "and the other measures are those of whole arms."
+            )
+        if arms:
+            yield (
+                "Unless the hazards are proportional, a hazard ratio is an average over time that "
+                "depends on the censoring, whatever the candidates."
+            )
 
     def cautions(self, fit: Fit[SurvivalProblem]) -> Iterator[Caution]:
-        problem, counts = fit.problem, _counts(fit.problem)
-        if problem.arms and self.measure == "hazard" and not counts["events"].all():
-            raise DataError(
-                f"There is no event in {problem.steps[counts['events'].argmin()].description} by "
-                'the horizon, so a hazard ratio is zero or infinite. Use measure="risk" or "rmst".'
-            )
+        problem = fit.problem
+        if problem.arms and self.measure == "hazard":
+            cautions.check_hazard_ratios(problem, self._values(fit, "hazard"))
         yield from about_overlap(fit)
-        yield from _about_censoring(fit)
-        if (at_risk := counts["at horizon"]).min() < FEW_AT_RISK:
-            times = [np.sort(problem.follow_up.times[step.at_risk]) for step in problem.steps]
-            safe = min(each[-FEW_AT_RISK:][0] for each in times)
-            is_large = counts["rows"].min() > 2 * FEW_AT_RISK
+        if not problem.follow_up.is_whole:  # a hazard ratio gives the tail next to no weight
+            yield from cautions.about_censoring(fit)
+            yield from cautions.about_few_at_risk(problem)
+
+
+def _notes_on_candidates(
+    compiled: Compiled[SurvivalProblem], counts: pd.DataFrame
+) -> Iterator[str]:
+    problem, follow_up = compiled.problem, compiled.problem.follow_up
+    if compiled.to_balance:
+        yield f"Taken as measured at baseline: {', '.join(compiled.to_balance)}."
+    if not problem.is_adjusted:
+        authors = "Aalen and Johansen's" if "competing" in counts else "Kaplan and Meier's"
+        is_grouped = not np.isin(follow_up.times[follow_up.has_ended], follow_up.cuts).all()
+        grouping = ", but for a slight grouping of the times" if is_grouped else ""
+        yield f"No candidate is fitted, so the curves are {authors}{grouping}."
+    for step, (_, count) in zip(problem.steps, counts.iterrows(), strict=True):
+        if problem.spec.of("censoring") and not count["censored"]:
+            yield f"Nobody in {step.description} is censored before the horizon."
+        if not count["events"]:
             yield (
-                f"Few remain at risk at the horizon: {at_risk.min()} in "
-                f"{problem.steps[at_risk.argmin()].description}. The end of the curve rests on "
-                "them, so intervals may cover too little."
-                + f" At least {FEW_AT_RISK} remain up to {_rounded_down(safe)}."
-                * int(is_large),
-                InferenceWarning,
+                f"There is no event in {step.description}, so its estimates have no standard "
+                "error. Their real uncertainty is in no interval here."
             )
-
-
-def _rounded_down(time: float) -> str:
-    return f"{Context(4, ROUND_FLOOR).create_decimal(exactly(time)):f}"
-
-
-def _about_censoring(fit: Fit[SurvivalProblem]) -> Iterator[Caution]:
-    """As when the study's end censors everyone who entered late."""
-    for step in fit.problem.steps:
-        for model in step.propensity:
-            chance = fit.probabilities(model)[-1, step.at_risk]
-            floor = POOR_PROBABILITY * min(1, 5 * chance.mean())
-            if (poor := chance < floor).mean() > 2 * POOR_SHARE:
-                yield (
-                    f"{model.label} gives {poor.sum()} of {len(poor)} rows a chance below "
-                    f"{floor:.2g} of staying uncensored to the horizon, so no weights can stand "
-                    "for them, and only an outcome candidate can. Choose an earlier horizon.",
-                    WeightWarning,
-                )
-                return
-
-
-def _arm_weights(
-    problem: SurvivalProblem, selection: Step, pi: list[Rowwise], solver: Solver
-) -> Rowwise:
-    """As the ensemble's. They average one over all rows, and are zero outside the arm."""
-    if not selection.has_gaps:
-        return np.ones((1, problem.length))
-    step = FittedStep(**vars(selection), problem=problem, y=problem.y, pi=pi, a=[])
-    return step.calibrated(solver, balance_constraints(problem))
 
 
 def _counts(problem: SurvivalProblem) -> pd.DataFrame:
     follow_up, arms = problem.follow_up, problem.arms
-    columns = {
-        "rows": np.ones(problem.length, dtype=bool),
-        "events": follow_up.has_event,
-        "censored": follow_up.is_censored,
-        "at horizon": follow_up.times >= follow_up.horizon,
-    }
-    counts = {name: [x[s.at_risk].sum() for s in problem.steps] for name, x in columns.items()}
+    columns = {"rows": np.ones(problem.length, dtype=bool)}
+    columns |= dict(zip(("events", "competing"), follow_up.endings, strict=False))
+    if follow_up.is_whole:
+        columns["censored"] = ~follow_up.has_ended
+    else:
+        columns["censored"] = follow_up.is_censored
+        columns["at horizon"] = follow_up.times >= follow_up.horizon
+    counts = {name: [x[rows].sum() for rows in follow_up.arms] for name, x in columns.items()}
     index = pd.Index(arms.levels, name=arms.treatment) if arms else pd.Index([ONE_SAMPLE])
     return pd.DataFrame(counts, index)

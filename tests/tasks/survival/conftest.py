@@ -1,5 +1,6 @@
 import pytest
 
+from tests.tasks.dropout.conftest import published
 from tests.tasks.survival.cohorts import MODELS, make_cohort, survival
 
 
@@ -11,3 +12,8 @@ def cohort():
 @pytest.fixture(scope="session")
 def adjusted(cohort):
     return survival(cohort, **MODELS, measure="hazard")
+
+
+@pytest.fixture(scope="session")
+def pbc():
+    return published("pbc.csv")

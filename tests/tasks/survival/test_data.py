@@ -97,6 +97,7 @@ def test_other_entry_points_name_this_one(cohort, function):
 
 def test_the_horizons_that_messages_name_work(cohort):
     data = cohort[(cohort["t"] == 0) | (cohort["y"] < 1.9)]
+    data = data.assign(event=data["event"] * (data["y"] < 1.8))
     with pytest.raises(DataError, match="past the follow-up of arm 1") as refusal:
         estimates(data, horizon=2)
     largest = float(re.search(r"works is ([\d.]+)", str(refusal.value))[1])

@@ -18,6 +18,7 @@ from tests.tasks.survival.cohorts import (
     MODELS,
     RIGHT,
     WRONG,
+    assert_like_r,
     estimates,
     kaplan_meier,
     make_cohort,
@@ -27,11 +28,6 @@ from tests.tasks.survival.cohorts import (
 
 ON_ACTG = {"formula": "Surv(days, cens) ~ arms", "horizon": 1000}
 small_samples = pytest.mark.filterwarnings("ignore::mrformula.InferenceWarning")
-
-
-def assert_like_r(values, errors, expected, expected_errors):
-    assert (np.abs(np.subtract(values, expected)) < 0.05 * np.array(expected_errors)).all()
-    np.testing.assert_allclose(errors, expected_errors, rtol=0.03)
 
 
 def test_actg175_without_candidates_is_as_in_r(actg):

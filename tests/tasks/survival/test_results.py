@@ -16,7 +16,7 @@ def test_the_summary_has_the_counts_and_all_three_measures(cohort, adjusted):
     treated = cohort[cohort["t"] == 1]
     early = treated[treated["y"] < 1.5]["event"]
     expected = len(treated), early.sum(), (1 - early).sum(), len(treated) - len(early)
-    assert counts.data[2] == ["t[1]", *map(str, expected)]
+    assert counts.data[2] == ["t[1]", *map(str, expected), "not reached"]
     means, risks = survival(cohort, **MODELS).arms, adjusted.arms
     shown = [float(x) for cell in measures.data[2][1:] for x in re.findall(r"[\d.]+", cell)]
     expected = [x.iloc[-1] for each in (means, risks, adjusted) for x in (each.params, each.bse)]
