@@ -1,6 +1,7 @@
-"""The ACTG 175 trial, two simulated trials, and the papers' simulation designs."""
+"""The ACTG 175 trial, two simulated trials, the papers' designs, and a way to make gaps."""
 
 from mrformula.datasets.actg175 import load_actg175
+from mrformula.datasets.amputation import ampute
 from mrformula.datasets.longitudinal import simulate_longitudinal_trial
 from mrformula.datasets.papers import (
     simulate_han,
@@ -11,6 +12,7 @@ from mrformula.datasets.papers import (
 from mrformula.datasets.trial import load_simulated_trial, simulate_trial
 
 __all__ = [
+    "ampute",
     "load_actg175",
     "load_simulated_trial",
     "simulate_han",
