@@ -54,6 +54,8 @@ class Estimate:
     # The outputs under a shift. It goes on in the same solver, so a grid shares every earlier step.
     shifted: Callable[[Shift], list[Output]] | None = None
     n_copies: int = 1  # of the same parameters, one for each of several departures
+    # Where there are arms, the weights that carry each to the population before any row is lost.
+    arm_weights: Sequence[Array] = ()
 
     @property
     def params(self) -> Array:

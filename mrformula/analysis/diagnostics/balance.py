@@ -17,6 +17,7 @@ from mrformula.formula.syntax import Expression
 from mrformula.numerics.arrays import Array, indicator
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem, WorkingModel
+from mrformula.tasks.base import Selection
 
 SelectionStage: TypeAlias = Literal["treatment", "missing"] | None
 Variables: TypeAlias = str | Sequence[str] | None
@@ -79,9 +80,13 @@ def balance_of(record: Record, variables: Variables, stage: SelectionStage = Non
                 is_later = name not in at_start or bool(_variables_behind(name, formula) & later)
                 targets.add(is_later := is_later or (problem.has_arms and stage == "missing"))
                 column = at_start.get(name, column)
-                mean, spread = _moments(column, selection.source() if is_later else population)
+                before, after = (
+                    _sources(analysis, selection) if is_later else (population, population)
+                )
+                spread = _moments(column, before)[1]
                 rows[selection.level, name] = [
-                    (_moments(column, by)[0] - mean) / spread for by in weighted
+                    (_moments(column, selected)[0] - _moments(column, target)[0]) / spread
+                    for selected, target in zip(weighted, (before, after), strict=True)
                 ]
     if not rows:
         remedy = 'Name variables, as in balance("~ age").'
@@ -92,6 +97,19 @@ def balance_of(record: Record, variables: Variables, stage: SelectionStage = Non
     table = pd.DataFrame(list(rows.values()), index, ["before", "after"])
     words = _TARGETS[frozenset(targets)] if problem.has_arms else "the full sample"
     return Balance(table if problem.level_noun else table.droplevel(0), words, mirrored)
+
+
+def _sources(analysis: Analysis, selection: Selection) -> tuple[Array, Array]:
+    """The weights of those whom a selection was made from, before and after weighting.
+
+    An arm's final weights also carry it to the population. So after weighting, its respondents
+    should resemble the arm as weighted for that alone.
+    """
+    source = selection.source()
+    if not analysis.problem.has_arms or not analysis.full.estimate.arm_weights:
+        return source, source
+    quantiles = np.array(analysis.record.quantiles or [0.5])
+    return source, source * analysis.full.estimate.arm_weights[np.abs(quantiles - 0.5).argmin()][0]
 
 
 def _first_of_two_levels(columns: dict[str, Array]) -> list[str]:

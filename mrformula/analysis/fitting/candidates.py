@@ -28,6 +28,16 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
         ):
             for model in models:
                 adds_nothing[model].append(redundant)
+
+    def is_redundant(model: WorkingModel) -> bool:
+        """A copy that its arm did not need is judged by the candidate's other copies."""
+        if model in log.set_aside:
+            return True
+        if adds_nothing[model] or reports[model]:
+            return bool(adds_nothing[model]) and all(adds_nothing[model])
+        copies = [x for x in problem.models if (x.role, x.name) == (model.role, model.name)]
+        return all(is_redundant(copy) for copy in copies if reports[copy])
+
     rows = [
         (
             model.role,
@@ -37,8 +47,7 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
             _kind(model, reports[model]),
             model.linear.basis.size if model.linear else np.nan,
             *_quality(reports[model]),
-            model in log.set_aside
-            or (all(adds_nothing[model]) if adds_nothing[model] else not reports[model]),
+            is_redundant(model),
             log.mixing.get(model, np.nan),
         )
         for model in working_models(problem)

@@ -88,14 +88,16 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
                 for number, [(_, fit)] in enumerate(by_arm)
             ]
 
-        outputs, weights = [], []
+        outputs, weights, arm_weights = [], [], []
         for of_quantile in zip(*by_arm, strict=True):
             outputs += [output for output, _ in of_quantile]
             if solver.reports_weights:
                 weights.append(np.zeros_like(solver.case_weights))
+                arm_weights.append(np.zeros_like(solver.case_weights))
                 for step, (_, fit) in zip(problem.steps, of_quantile, strict=True):
+                    arm_weights[-1][:, step.at_risk] = value_of(fit.everyone)[..., step.at_risk]
                     weights[-1][:, step.observed] = value_of(fit.respondents)[..., step.observed]
-        return Estimate(outputs, weights, shifted=shifted)
+        return Estimate(outputs, weights, shifted=shifted, arm_weights=arm_weights)
 
     def report(self, compiled: Compiled, fit: Fit[TreatmentProblem]) -> Report:
         problem = fit.problem
