@@ -30,7 +30,7 @@ from mrformula.problem.identification import (
     strains_weights,
     unseen_indicators,
 )
-from mrformula.problem.problem import WorkingModel
+from mrformula.problem.problem import Terms, WorkingModel
 from mrformula.problem.response import Response, check_range
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows, finite_numbers
@@ -139,9 +139,10 @@ class Builder:
             return model(learner=learner, features=self._features(built, parsed))
         if parsed.role not in PROPENSITIES:
             check_range(self.response, parsed.family, self.table, parsed.label)
-        basis = self._identified_basis(built, setting, label)
+        rotation, basis = self._identified_basis(built, setting, label)
         offset = self._offset(built, parsed.inherits_offset)
-        return model(linear=Linear(basis, parsed.family, offset))
+        terms = Terms.of(built.encoding.names, rotation)
+        return model(linear=Linear(basis, parsed.family, offset), terms=terms)
 
     def balance_columns(self, formula: Formula | None) -> dict[str, Array]:
         if formula is None:
@@ -207,7 +208,9 @@ class Builder:
             )
         return Built(built.encoding, matrix.take(self.order))
 
-    def _identified_basis(self, built: Built, setting: Setting, label: str) -> Basis:
+    def _identified_basis(
+        self, built: Built, setting: Setting, label: str
+    ) -> tuple[Rotation, Basis]:
         """Collinear columns are harmless in a candidate, unless its predictions rest on them."""
         names, columns = built.encoding.names, built.matrix.columns
         key = tuple(names), tuple(built.encoding.memories), setting.fitted.indices(len(self.order))
@@ -224,7 +227,7 @@ class Builder:
                 columns, filled, setting.fitted, setting.predicted
             ):
                 self._leave_out(unidentified, label)
-                return basis
+                return rotation, basis
             message = (
                 f"{label} cannot estimate {listing(unidentified)} from the "
                 f"{columns[0, setting.fitted].size} complete rows it is fitted to, although other "
@@ -233,7 +236,7 @@ class Builder:
             if setting.arm is None or setting.predicted != ALL:
                 raise DataError(f"{message} Remove the term, or merge sparse levels.")
             warn(f"{message} It is left out there; the arms overlap poorly on it.", DataWarning)
-        return basis
+        return rotation, basis
 
     def _filled(self, built: Built, label: str) -> Array:
         return filled_rows(built.encoding.memories, self.table, label)[self.order]

@@ -19,6 +19,7 @@ Role: TypeAlias = Literal[
 ROLES: tuple[Role, ...] = get_args(Role)
 STAGES = ROLES[:2], ROLES[2:4]  # the propensity and outcome roles of each step
 PROPENSITIES = ROLES[:4:2]
+OUTCOMES = ROLES[1:4:2]
 
 FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"]
 FamilyLike: TypeAlias = FamilyName | families.Family

@@ -15,6 +15,7 @@ import pandas as pd
 from typing_extensions import Self, TypeVar
 
 from mrformula.numerics.arrays import ALL, Array, indicator
+from mrformula.numerics.basis import Rotation
 from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
@@ -24,6 +25,20 @@ from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import Specification
 
 HANDFUL = 10
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The named columns of a formula, which a model replaces by an orthonormal basis."""
+
+    names: list[str]
+    to_design: Array  # from the basis's coefficients to theirs; NaN for an aliased column
+
+    @classmethod
+    def of(cls, names: list[str], rotation: Rotation) -> Terms:
+        to_design = rotation.to_original
+        to_design[rotation.aliased] = np.nan
+        return cls(names, to_design)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +57,8 @@ class WorkingModel:
     features: pd.DataFrame | None = None  # pipelines pick columns by name
     known: Array | None = None  # (columns, n)
     title: str = ""  # the label without the arm or visit
+    terms: Terms | None = None  # of `linear`
+    classes: Sequence[Any] = ()  # the arms or levels that it predicts, if not the response's
 
     @property
     def offset(self) -> Array | None:
@@ -175,6 +192,15 @@ class Problem:
     def models(self) -> list[WorkingModel]:
         steps = [*self.first_steps, *self.steps]
         return list(dict.fromkeys(m for step in steps for m in (*step.propensity, *step.outcome)))
+
+    @property
+    def models_by_event(self) -> dict[str, list[WorkingModel]]:
+        """The models to show, under what they predict where a candidate predicts two things."""
+        return {"": self.models}
+
+    def rows_at(self, level: object) -> Array:
+        """The problem's row for each row that the models of an arm or a visit are fitted on."""
+        return np.arange(self.length)
 
     @property
     def refit_entries(self) -> int | None:

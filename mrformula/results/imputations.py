@@ -9,20 +9,22 @@ from typing import Any, Literal, cast
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.diagnostics.fitted_candidates import FittedCandidates
 from mrformula.analysis.gaps.patterns import response_patterns
-from mrformula.analysis.imputation.donors import caution_about_matching, fit_each
+from mrformula.analysis.imputation.donors import caution_about_matching, fit_each, fitted_candidates
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, InferenceWarning, check_option, warn
 from mrformula.frames.table import Table, as_frame
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import FamilyLike, resolve_family
 from mrformula.progress import with_progress
+from mrformula.results.open_candidates import OpenCandidates
 from mrformula.results.pooled_results import PooledResults
 from mrformula.results.storage import Storable
 from mrformula.tasks.imputation import Donors, Imputation
 
 
-class Imputations(Storable, kind="imputations"):
+class Imputations(OpenCandidates, Storable, kind="imputations"):
     """The result of `mr_impute`. Iterating makes the completed pandas frames one at a time.
 
     Examples
@@ -78,6 +80,9 @@ class Imputations(Storable, kind="imputations"):
     def candidates(self) -> pd.DataFrame:
         """The candidates' fits to the original sample."""
         return self._mean.tables["candidates"].copy()
+
+    def _fitted_candidates(self) -> FittedCandidates:
+        return fitted_candidates(self._mean, self._frame)
 
     def mean(self) -> PooledResults:
         """The response's mean, pooled by Rubin's rules. This is what the method's theory covers.

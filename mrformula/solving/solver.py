@@ -85,6 +85,7 @@ class ModelReport:
     converged: bool = True
     separated: bool = False
     stage: Stage | None = None
+    regression: MainModel | None = None  # whose coefficients the stage holds
     is_harmless: bool = False  # its separation
 
 

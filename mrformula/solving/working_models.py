@@ -121,7 +121,13 @@ def reported(
     error = np.average((residual**2).mean(axis=0), weights=solver.case_weights[0, target.fitted])
     report = ModelReport(model, fitted, target.predicted, float(np.sqrt(error)))
     if fit:
-        report = replace(report, converged=fit.converged, separated=fit.separated, stage=fit.stage)
+        report = replace(
+            report,
+            converged=fit.converged,
+            separated=fit.separated,
+            stage=fit.stage,
+            regression=fit.model,
+        )
     if report.separated and (why := _why_harmless(model, target, residual)):
         report = replace(report, is_harmless=True)
         if any(each.title == model.title for each in solver.log.separated):

@@ -12,6 +12,8 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.diagnostics.fitted_candidates import FittedCandidates
+from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.fitting.candidates import candidates_table
 from mrformula.analysis.fitting.cautions import about_columns, about_gaps, about_models
 from mrformula.analysis.fitting.run import predictor_of
@@ -87,6 +89,14 @@ def impute(
     order = compiled.order
     donors = np.array([order[each[best]] for each, _ in draws])
     return mean, frame[compiled.rows.kept], column, order[n_complete:], donors
+
+
+def fitted_candidates(mean: Record, frame: pd.DataFrame) -> FittedCandidates:
+    """The fits to the original sample, from the record of the pooled mean."""
+    assert mean.spec is not None
+    compiled = Analysis.of(replace(mean, inputs=Inputs.capture(frame, mean.spec.formulas))).compiled
+    _, log = Imputer.prepare(compiled.problem, outcome_weight=0.5, groups=[])
+    return FittedCandidates(compiled, log, frame.index)
 
 
 def _pooled_mean(problem: Problem, donors: list[Array]) -> Pooled:

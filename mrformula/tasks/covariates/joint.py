@@ -10,11 +10,12 @@ from typing_extensions import Self
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.encoding import encode
 from mrformula.formula.parsing import Formula
+from mrformula.frames.columns import plain_level
 from mrformula.numerics.arrays import Array, indicator
 from mrformula.numerics.basis import Basis
 from mrformula.problem.builder import Builder, Built
 from mrformula.problem.candidates import Role
-from mrformula.problem.problem import Problem, WorkingModel
+from mrformula.problem.problem import Problem, Terms, WorkingModel
 from mrformula.problem.response import check_range, response_of
 from mrformula.problem.roles import Parsed
 from mrformula.tasks.covariates.chains import Chain, variable_in
@@ -102,6 +103,8 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: ChainDes
             label=parsed.label,
             family=parsed.family,
             linear=design.observed,
+            title=parsed.label,
+            terms=Terms.of([encoding.names[j] for j in design.arrangement], design.rotation),
         )
         if is_response:
             check_range(builder.response, parsed.family, builder.table, parsed.label)
@@ -124,7 +127,8 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: ChainDes
         values = np.zeros(len(sample))
         values[sample.complete] = variable.numbers(complete_rows.column(name))
         _check_family(parsed, variable, values)
-        links.append(Link(variable, model, design, values))
+        levels = [] if variable.levels is None else list(map(plain_level, variable.levels))
+        links.append(Link(variable, replace(model, classes=levels), design, values))
     return JointModel(f"outcome model {chain[0].number}", main, links, last, given or y)
 
 

@@ -93,6 +93,20 @@ class DropoutProblem(Problem):
         return [model for step in self.fitted_steps for model in (*step.propensity, *step.outcome)]
 
     @property
+    def models_by_event(self) -> dict[str, list[WorkingModel]]:
+        """Where some missed a visit and returned, being seen is not the same as staying."""
+        if not any(visit.attending for visit in self.visits):
+            return super().models_by_event
+        return {
+            "seen": [model for visit in self.visits for model in visit.seen.propensity],
+            "staying": [model for visit in self.visits for model in visit.staying.propensity],
+            "": [model for visit in self.visits for model in visit.seen.outcome],
+        }
+
+    def rows_at(self, level: object) -> Array:
+        return self.visits[self.attendance.visits.index(level)].cells
+
+    @property
     def refit_entries(self) -> int | None:
         return None if self.spec.has_learner else self.length // 2 + self.main.basis.size**2
 

@@ -94,7 +94,7 @@ class Assignment:
 
     def propensities(self, builder: Builder, parsed: list[Parsed]) -> list[WorkingModel]:
         models = (builder.working_model(each, Setting(ALL, ALL)) for each in parsed)
-        return [_for_all(model, self.levels) for model in models]
+        return [replace(_for_all(model, self.levels), classes=self.levels) for model in models]
 
 
 def check_arm(level: object, respondents: Array, clusters: Array | None) -> None:
