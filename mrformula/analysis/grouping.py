@@ -12,7 +12,7 @@ import pandas as pd
 from mrformula.errors import DataError, FormulaError
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
-from mrformula.formula.syntax import Expression, expressions_in
+from mrformula.formula.syntax import Expression, parse_expression
 from mrformula.frames.columns import factorise
 from mrformula.frames.table import Table
 from mrformula.inference.labels import Cell
@@ -44,11 +44,12 @@ class Grouping:
     name: str
     codes: Array  # GAP where it is not known
     levels: list[Any]
+    is_factor: bool = True  # if not, its levels are the values of a number
 
     @classmethod
     def of_column(cls, name: str, column: pd.Series) -> Grouping:
         codes, levels = factorise(column)
-        return cls(name, codes, levels)
+        return cls(name, codes, levels, column.dtype != float)
 
     @classmethod
     def read(cls, name: str, table: Table) -> Grouping:
@@ -56,13 +57,11 @@ class Grouping:
         expression = expression_of(name, table.names)
         if expression.is_column:
             return cls.of_column(name, table.column(expression.variables[0], "by="))
-        gaps = Evaluator(table, "by=").gaps(expression).values()
-        is_known = ~np.any([np.zeros(len(table), dtype=bool), *gaps], axis=0)
-        values = Evaluator(table.take(is_known), "by=").learn(expression)[0]
+        evaluator = Evaluator(table, "by=")
+        is_known = ~evaluator.gap_rows(expression)
+        values = evaluator.values_in(expression, is_known) if is_known.any() else None
         if not isinstance(values, Levels):
-            if values.size != len(values):
-                raise FormulaError(f"by={name!r} has several columns. Give one.")
-            values = Levels(*factorise(pd.Series(values.ravel())))
+            return cls.of_column(name, evaluator.with_gaps(expression))
         codes = np.full(len(table), GAP)
         codes[is_known] = values.codes
         return cls(name, codes, list(values.levels))
@@ -78,8 +77,7 @@ class Grouping:
 def expression_of(name: str, columns: Sequence[str]) -> Expression:
     if name in columns or name.isidentifier():  # the table names a misspelt column
         return Expression.of_column(name)
-    expression, *_ = expressions_in(f"{name} ~ 1", columns) or [Expression.of_column(name)]
-    return expression
+    return parse_expression(name, columns)
 
 
 def crossed(groupings: Sequence[Grouping], length: int) -> tuple[list[Cell], list[Array]]:

@@ -14,6 +14,7 @@ from mrformula.inference.rubin import Pooled
 from mrformula.inference.scales import (
     DIFFERENCE,
     PROPORTIONS,
+    SCALES_OF_UNITS,
     ContrastScale,
     units_of_contrast,
 )
@@ -75,6 +76,11 @@ class Estimates:
         return self.units in PROPORTIONS
 
     @property
+    def are_effects(self) -> bool:
+        """Whether they compare something, and are not the means or risks of levels."""
+        return self.units not in SCALES_OF_UNITS
+
+    @property
     def errors(self) -> Array:
         return np.sqrt(np.abs(np.diag(self.covariance)))
 
@@ -120,6 +126,11 @@ class Estimates:
             pooled=self.pooled and self.pooled.combined(picks),
         )
 
+    def finite(self) -> Estimates:
+        """Without those that are NaN, as a subgroup's is if it could not be fitted."""
+        is_finite = np.isfinite(self.values)
+        return self if is_finite.all() else self.take(np.flatnonzero(is_finite).tolist())
+
     def places(self, **cell: Any) -> list[int]:
         """Where the estimates in a cell stand."""
         return [p for p, label in enumerate(self.labels) if cell.items() <= label.cell.items()]
@@ -160,7 +171,7 @@ class Estimates:
                         row[place] = weight
                 rows.append(row)
                 labels.append(_label_of(contrast, levels, scale))
-        # An estimate that no contrast uses may be NaN, or have no logarithm.
+        # An estimate that no contrast uses may have no logarithm.
         used = np.flatnonzero(np.any(rows, axis=0))
         return self.take(used.tolist())._linked(scale).combine(np.array(rows)[:, used], labels)
 

@@ -34,6 +34,7 @@ class Label:
     cell: Cell = field(default_factory=dict)  # what tells it from others of its level or term
     count: int | None = None  # the subjects at that level
     arms: tuple[ArmEstimate, ...] = ()  # of a contrast: its level's own, and its reference's
+    overall: Label | None = None  # in a subgroup: that of the same estimate in the whole sample
 
     @property
     def is_intercept(self) -> bool:
@@ -64,6 +65,11 @@ def level_title(variable: str, level: Any, reference: Any = None) -> str:
     """Such as "trt=1", or "trt=1 vs 0"."""
     title = f"{variable}={written(level)}"
     return title if reference is None else f"{title} vs {written(reference)}"
+
+
+def subgroup_name(variable: str) -> str:
+    """A condition stands in brackets, as in "(cd40 > 350)=True"."""
+    return f"({variable})" if any(sign in variable for sign in "<>=") else variable
 
 
 def p_in_words(p_value: float) -> str:

@@ -33,6 +33,11 @@ class Reweightings:
     # whose reweightings are infinitesimal.
     of_totals: Callable[[Array], Array] | None = None
 
+    @property
+    def is_infinitesimal(self) -> bool:
+        """If so, `changes` are the rows' influence values."""
+        return self.of_totals is None
+
     def combined(self, matrix: Array) -> Reweightings:
         """The same for the linear combinations in the rows of `matrix`."""
         return replace(self, changes=matrix @ self.changes)

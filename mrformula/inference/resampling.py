@@ -32,7 +32,9 @@ def bootstrap(fit: Fit, runner: Runner) -> Covariance:
             f"{n_failed} of {n_boot} bootstrap refits failed and are left out. They tend to be the "
             f"extreme ones, so the standard errors may be too small. {_remedy(fit)}"
         )
-    reweightings = _reweightings(fit, resamples, params, ok, partial(_spread, sampling.inflation))
+    reweightings = reweightings_of_refits(
+        fit, resamples, params, ok, partial(_spread, sampling.inflation)
+    )
     draws = params[ok] + (np.sqrt(sampling.inflation) - 1) * reweightings.changes.T
     description = f"{'' if sampling.clusters is None else 'rescaled '}bootstrap of {sampling}"
     matrix = reweightings.variance(reweightings.changes)
@@ -43,7 +45,7 @@ def _spread(inflation: float, changes: Array) -> Array:
     return inflation * np.atleast_2d(np.cov(changes))
 
 
-def _reweightings(
+def reweightings_of_refits(
     fit: Fit,
     case_weights: Callable[[slice], Array],
     params: Array,
@@ -96,7 +98,7 @@ def by_replicates(fit: Fit, sampling: Replicated, runner: Runner) -> Covariance:
             + simpler(fit)
         )
     scales = sampling.scales[ok] * sampling.scales.sum() / sampling.scales[ok].sum()
-    reweightings = _reweightings(
+    reweightings = reweightings_of_refits(
         fit, replicates, params, ok, lambda changes: changes * scales @ changes.T
     )
     matrix = reweightings.variance(reweightings.changes)

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
+from mrformula.analysis.contrasts.of_levels import Which, contrasts_of
 from mrformula.analysis.contrasts.pairwise import pairwise_tests
-from mrformula.analysis.estimates.reported import null_value
+from mrformula.analysis.estimates.reported import null_value, reported
 from mrformula.analysis.estimates.tables import percentile_intervals, summary_frame, wald_results
 from mrformula.analysis.estimates.units import UNKNOWN
 from mrformula.analysis.follow_ups import check_offered
@@ -22,7 +23,8 @@ from mrformula.analysis.margins.population import predictor_for
 from mrformula.analysis.margins.prediction import design_for, linear_predictions
 from mrformula.analysis.record import Record, RowValues
 from mrformula.errors import DataError, FormulaError, check_option, listing
-from mrformula.inference.scales import SCALES_OF_UNITS
+from mrformula.inference.estimates import Estimates
+from mrformula.inference.multiplicity import Adjustment, Alternative
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Data, PerRow
 from mrformula.progress import with_progress
@@ -338,17 +340,13 @@ class Results(Storable, ResultsWrapper, kind="results"):
         table = self.summary_frame(alpha).reset_index().assign(model=record.response)
         is_intercept = np.array([label.is_intercept for label in estimates.labels])
         are_slopes = is_intercept.any() and not is_intercept.all()
-        are_contrasts = estimates.units not in SCALES_OF_UNITS and estimates.labels[0].variable
-        what = (
-            "Estimate"
-            if estimates.units in ("difference", UNKNOWN)
-            else estimates.units.capitalize()
-        )
+        are_contrasts = estimates.are_effects and bool(estimates.labels[0].variable)
         return forest(
             table[~is_intercept] if are_slopes else table,
             [null_value(record)] if are_slopes or are_contrasts else [],
-            with_interval(what, alpha),
+            with_interval(axis_title(estimates), alpha),
             ax,
+            is_ratio=reported(record).scale.is_ratio,
         )
 
     @property
@@ -465,6 +463,58 @@ class Results(Storable, ResultsWrapper, kind="results"):
         return patterns_of(self._record)
 
     @follow_up
+    def contrasts(
+        self,
+        which: Which = "reference",
+        *,
+        reference: object = None,
+        scale: str | None = None,
+        adjust: Adjustment = "none",
+        alternative: Alternative = "two-sided",
+        null: float | None = None,
+    ) -> Results:
+        """Compare arms or levels, with p-values and intervals that can allow for their number.
+
+        After a regression with one factor, its marginal means are compared. With several, call this
+        on the result of `marginal_means`.
+
+        Parameters
+        ----------
+        which : "reference", "pairwise" or dict
+            Each level against a reference, every pair, or weights such as
+            ``{"doses vs placebo": {"low": 0.5, "high": 0.5, "placebo": -1}}``. On a ratio scale the
+            weights apply to logarithms.
+        reference : level, optional
+            The default is the fit's reference arm, or else the first level.
+        scale : {"difference", "ratio", "odds-ratio"}, optional
+            The default is the fit's own.
+        adjust : {"none", "max-t", "holm", "bonferroni"}
+            How to control the chance of any false rejection. "max-t" uses the contrasts'
+            correlation: it is Dunnett's method against a reference, and Tukey's for all pairs.
+        alternative : {"two-sided", "greater", "less"}
+            A one-sided test has a one-sided interval.
+        null : float, optional
+            The value to test against, such as a non-inferiority margin. The default is no effect.
+
+        Returns
+        -------
+        Contrasts
+            A result with a parameter for each contrast, within any subgroups or quantiles.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_ate
+        >>> trial = datasets.load_simulated_trial()
+        >>> effect = mr_ate("cd496 ~ arms", trial, outcome="~ cd40", missing_outcome="~ cd420")
+        >>> dunnett = effect.contrasts(adjust="max-t")
+        >>> bool((dunnett.pvalues >= effect.pvalues.to_numpy()).all())
+        True
+        """
+        record = contrasts_of(self._record, which, reference, scale, adjust, alternative, null)
+        # That class builds on this one, so it is found by the kind that it is stored under.
+        return self._kinds["contrasts"](record)
+
+    @follow_up
     def t_test_pairwise(
         self,
         term_name: str,
@@ -482,7 +532,8 @@ class Results(Storable, ResultsWrapper, kind="results"):
         term_name : str
             The factor, as the formula has it.
         method : str or list of str
-            Corrections, as statsmodels' `multipletests` names them. The default is Holm-Sidak.
+            Corrections, as statsmodels' `multipletests` names them. The default is Holm-Sidak. For
+            Dunnett's and Tukey's, see `contrasts`.
         alpha : float
             The chance of any false rejection. Each interval covers 1 - alpha on its own.
         factor_labels : list of str, optional
@@ -584,6 +635,11 @@ class Results(Storable, ResultsWrapper, kind="results"):
         """
         stored = type(self)(self._record)
         ResultsWrapper.save(stored, fname, remove_data)
+
+
+def axis_title(estimates: Estimates) -> str:
+    is_plain = estimates.units in ("difference", UNKNOWN)
+    return "Estimate" if is_plain else estimates.units.capitalize()
 
 
 def _chosen(table: pd.DataFrame, cols: Sequence[int | str]) -> pd.DataFrame:

@@ -14,7 +14,9 @@ from mrformula.analysis.estimates.reported import by_arm, labelling_of
 from mrformula.analysis.estimates.wald import WaldResults, has_logit
 from mrformula.analysis.record import Record
 from mrformula.errors import FormulaError, listing
+from mrformula.inference.multiplicity import Hypotheses
 from mrformula.inference.scales import SCALES
+from mrformula.report.numbers import snapped
 from mrformula.report.summary import MRSummary, MRSummary2, MRTable
 from mrformula.tasks.findings import Arms
 
@@ -139,6 +141,11 @@ def _coefficients(
     labelling = labelling_of(record)
     if labelling.heading or SCALES[labelling.scale].is_ratio:
         cells[0][1] = labelling.heading or estimates.estimates.units
+    if labelling.hypotheses != Hypotheses():  # statsmodels' headings would not be true
+        cells[0][4:] = "p-value", f"{100 * (1 - alpha):g}% lower", "upper"
+        limits = snapped(estimates.conf_int(alpha), estimates.bse[:, None])
+        for row, pair in zip(cells[1:], limits, strict=True):
+            row[5:] = (forg(limit).strip() for limit in pair)
     if record.pooled:
         pairs = zip(record.pooled.df, record.pooled.fraction_missing, strict=True)
         extra = [("df", "fmi"), *((f"{df:.4g}", f"{fmi:.3f}") for df, fmi in pairs)]

@@ -73,6 +73,18 @@ REFUSALS: dict[str, dict[tuple[str, ...], str]] = {
             "responses. Take them from the fit that it was made from."
         ),
     },
+    "Contrasts": {
+        ("contrasts", "t_test_pairwise", "wald_test_terms"): (
+            "needs arms, levels or terms, and these are contrasts already. Call it on the result "
+            "that they were made from, or test them with wald_test."
+        ),
+    },
+    "Subgroups": {
+        ("t_test_pairwise", "wald_test_terms"): (
+            "needs a formula's terms. For subgroups, heterogeneity tests that the levels agree, "
+            "and contrasts() compares them."
+        ),
+    },
     "Margins": {
         ("wald_test_terms",): (
             "needs a formula's terms, and margins have none. Use wald_test, or the fit's own "

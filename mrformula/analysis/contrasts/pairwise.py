@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult
-from statsmodels.stats.multitest import multipletests
+from statsmodels.stats.multitest import multipletests, multitest_alias, multitest_methods_names
 
 from mrformula.analysis.estimates.reported import labelling_of, reported
 from mrformula.analysis.estimates.tables import wald_results
@@ -41,6 +41,8 @@ def pairwise_tests(
     names: Sequence[str] | None,
 ) -> MultiCompResult:
     check_alpha(alpha)
+    for name in [method] if isinstance(method, str) else method:
+        _check_correction(name)
     levels, coding, cells = _coding(record, term)
     if names is not None and len(names) != len(levels):
         raise FormulaError(f"factor_labels needs one name for each of {listing(levels)}.")
@@ -63,6 +65,15 @@ def pairwise_tests(
         contrast_labels=labels,
         term_encoding_matrix=coding,
     )
+
+
+def _check_correction(name: str) -> None:
+    if str(name).lower() not in multitest_alias:
+        raise FormulaError(
+            f"method={name!r} is not one of statsmodels' corrections, which are "
+            f"{listing(multitest_methods_names, most=20)}. For Dunnett's method call "
+            'contrasts(adjust="max-t"), and for Tukey\'s contrasts("pairwise", adjust="max-t").'
+        )
 
 
 def _coding(record: Record, term: str) -> Coding:

@@ -92,7 +92,7 @@ def contrasted(
     record: Record, wanted: Callable[[LevelsInCell], list[Contrast]], scale: ContrastScale
 ) -> Estimates:
     """Contrasts of the record's arms or levels. That of a pair carries the pair's own estimates."""
-    contrasts, levels = compared(record).contrast(wanted, scale), by_arm(record)
+    contrasts, levels = compared(record).finite().contrast(wanted, scale), by_arm(record)
     arms = {}
     for label, value in zip(levels.labels, levels.scale.shown(levels.values), strict=True):
         cell = (label.variable, *label.cell.items())

@@ -96,9 +96,14 @@ def percentile_intervals(record: Record, alpha: float) -> Array:
             "Percentile intervals are two-sided and unadjusted, and these contrasts are not. Leave "
             "method= out."
         )
-    if (draws := estimates.draws) is None:
+    if (draws := estimates.draws) is None and record.cov_type == "bootstrap":
+        raise FormulaError(
+            "These estimates come from several fits, and keep no replicates. Take percentile "
+            "intervals from each fit on its own."
+        )
+    if draws is None:
         raise FormulaError('Percentile intervals need a fit with cov_type="bootstrap".')
-    if undefined := int((~np.isfinite(draws[:, np.isfinite(estimates.values)])).any(axis=1).sum()):
+    if undefined := int((~np.isfinite(draws)).any(axis=1).sum()):
         raise DataError(
             f"The ratio is undefined or infinite in {undefined} of {len(draws)} bootstrap "
             'replicates, where a mean leaves its range. Use scale="difference".'

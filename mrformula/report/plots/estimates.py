@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mrformula.numerics.arrays import Array
+from mrformula.report.numbers import with_limits
 from mrformula.report.plots.style import (
     COLOURS,
     GUIDE,
@@ -17,7 +19,9 @@ from mrformula.report.plots.style import (
     MARKERS,
     axes,
     fit_text,
+    legend_below,
     legend_beside,
+    print_beside,
     shifts,
     stripe,
     text,
@@ -27,39 +31,80 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-_NULLS = {0: ("No difference (0)", "-"), 1: ("No effect on a ratio (1)", "--")}
+_NULLS: dict[float, tuple[str, str]] = {
+    0: ("No difference (0)", "-"),
+    1: ("No effect on a ratio (1)", "--"),
+}
 
 
 def with_interval(quantity: str, alpha: float) -> str:
     return f"{quantity}, with {100 * (1 - alpha):g}% interval"
 
 
-def forest(table: pd.DataFrame, nulls: Collection[float], label: str, ax: Axes | None) -> Axes:
-    """`table` has the columns model, term, estimate, conf_low and conf_high."""
+def forest(
+    table: pd.DataFrame,
+    nulls: Collection[float],
+    label: str,
+    ax: Axes | None,
+    *,
+    is_ratio: bool | None = None,
+    digits: int | None = None,
+) -> Axes:
+    """`table` has the columns model, term, estimate, std_error, conf_low and conf_high.
+
+    With `digits`, each estimate and interval is printed beside its bar.
+    """
     terms, models = list(table["term"].unique()), list(table["model"].unique())
     ax = axes(ax, 1.4 + len(terms) * (0.15 + 0.24 * len(models)))
     for model, shift, colour, marker in zip(
         models, shifts(len(models)), cycle(COLOURS), cycle(MARKERS)
     ):
         part = table[table["model"] == model]
-        rows = [shift - terms.index(term) for term in part["term"]]
-        ax.hlines(rows, part["conf_low"], part["conf_high"], color=colour)
-        ax.plot(part["estimate"], rows, marker, color=colour, label=text(model))
-    guides = [
-        ax.axvline(null, label=_NULLS[int(null)][0], linestyle=_NULLS[int(null)][1], **GUIDE)
-        for null in sorted(nulls)
-    ]
-    if set(nulls) == {1}:
-        ax.set_xscale("log")
-        _plain_ticks(ax.xaxis)
+        heights = [shift - terms.index(term) for term in part["term"]]
+        draw_intervals(ax, part, heights, color=colour, marker=marker, label=text(model))
+        if digits is not None:
+            for height, row in zip(heights, part.itertuples(), strict=True):
+                print_beside(ax, height, with_limits(row, digits))
+    guides = draw_nulls(ax, nulls, is_ratio=set(nulls) == {1} if is_ratio is None else is_ratio)
     ax.set_xlabel(text(label))
+    legend = legend_beside if digits is None else legend_below
     if len(terms) == 1:
         ax.set_yticks(shifts(len(models)), [text(model) for model in models])
         ax.set(title=text(terms[0]), ylim=(-0.42, 0.42))
-        return legend_beside(ax, handles=guides) if guides else fit_text(ax)
+        return legend(ax, handles=guides) if guides else fit_text(ax)
     stripe(ax, -np.arange(len(terms)))
     ax.set_yticks(-np.arange(len(terms)), [text(term) for term in terms])
-    return legend_beside(ax)
+    return legend(ax)
+
+
+def draw_intervals(ax: Axes, table: pd.DataFrame, heights: ArrayLike, **style: Any) -> None:
+    """The open side of a one-sided interval runs to the edge, and ends in an arrow."""
+    estimates, low, high = (
+        table[name].to_numpy() for name in ("estimate", "conf_low", "conf_high")
+    )
+    # A ratio's interval is open below when it starts at zero and is not a point.
+    open_below, open_above = np.isneginf(low) | ((low == 0) & (low < high)), np.isposinf(high)
+    closed = np.where(open_below, estimates, low), np.where(open_above, estimates, high)
+    ax.hlines(heights, *closed, color=style["color"])
+    ax.plot(estimates, heights, linestyle="none", **style)
+    arrow = {"arrowstyle": "->", "color": style["color"], "linewidth": 1.5, "shrinkA": 0}
+    for edge, is_open in enumerate([open_below, open_above]):
+        for start in zip(estimates[is_open], np.asarray(heights)[is_open], strict=True):
+            end, edges = (edge, start[1]), ax.get_yaxis_transform()
+            ax.annotate("", end, start, xycoords=edges, textcoords="data", arrowprops=arrow)
+
+
+def draw_nulls(ax: Axes, nulls: Collection[float], *, is_ratio: bool) -> list[Any]:
+    """A line at each. This comes after the estimates, since ratios then get their axis."""
+    guides = []
+    for null in sorted(nulls):
+        is_margin = null not in _NULLS or (len(nulls) == 1 and null != is_ratio)
+        name, line = (f"Margin ({null:g})", "-.") if is_margin else _NULLS[null]
+        guides.append(ax.axvline(null, label=name, linestyle=line, **GUIDE))
+    if is_ratio:
+        ax.set_xscale("log")
+        _plain_ticks(ax.xaxis)
+    return guides
 
 
 def profile(

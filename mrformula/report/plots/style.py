@@ -52,6 +52,22 @@ def legend_beside(ax: Axes, **options: Any) -> Axes:
     return fit_text(ax)
 
 
+def legend_below(ax: Axes, **options: Any) -> Axes:
+    """The same for a plot that has numbers printed beside it."""
+    from matplotlib.transforms import offset_copy
+
+    under_label = offset_copy(ax.transAxes, ax.figure, y=-0.55)
+    anchor = {"bbox_to_anchor": (0.5, 0), "bbox_transform": under_label}
+    ax.legend(frameon=False, loc="upper center", ncols=2, **anchor, **options)
+    return fit_text(ax)
+
+
+def print_beside(ax: Axes, height: float, words: str, **options: Any) -> None:
+    """In the right margin, level with a height on the y axis."""
+    place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
+    ax.annotate(text(words), (1, height), (6, 0), va="center", size="small", **place, **options)
+
+
 def fit_text(ax: Axes) -> Axes:
     """Wrap long axis labels and titles. A figure of our own also grows for its ticks and legend."""
     if ax.get_gid() != _OURS:

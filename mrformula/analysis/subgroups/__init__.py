@@ -1,0 +1,1 @@
+"""The same analysis within each level of some variables, and tests that the levels agree."""
