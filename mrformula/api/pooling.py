@@ -12,7 +12,8 @@ def pool(results: Iterable[Any], *, df_complete: float | None = None) -> PooledR
     """Combine the same model's fits to several completed data sets, by Rubin's rules.
 
     The estimate is the mean of the m estimates, and its variance is the mean of their variances
-    plus (1 + 1/m) times the variance between them.
+    plus (1 + 1/m) times the variance between them. Our ratios, hazard ratios among them, are pooled
+    on the log scale. Results that estimate different things are refused.
 
     Parameters
     ----------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,40 +13,42 @@ from mrformula.analysis.estimates.foreign import (
     family_of,
     labelling_of_any,
     record_of,
+    response_of_fit,
     row_count,
     term_names,
 )
 from mrformula.analysis.estimates.reported import labelling_of, reported
+from mrformula.analysis.estimates.units import UNKNOWN
 from mrformula.analysis.margins.cells import population_of
 from mrformula.analysis.margins.population import Population, variables_of
 from mrformula.analysis.record import Predictor, Record, pooled_record
 from mrformula.errors import DataError, collected_warnings, listing
 from mrformula.formula.encoding import depends_on_other_rows, encode
+from mrformula.formula.logarithms import log_base_of_response
 from mrformula.formula.parsing import parse
 from mrformula.frames.table import Table
+from mrformula.inference.labels import ArmEstimate, Label, units_of
 from mrformula.inference.rubin import Pooled
 from mrformula.numerics.arrays import Array
 from mrformula.problem.gaps import MAIN
 from mrformula.problem.inputs import Inputs
-from mrformula.tasks.findings import Labelled
+from mrformula.tasks.findings import Labelled, Labelling
 
 
 def pool_fits(results: Iterable[Any], df_complete: float | None) -> Record:
-    estimates: list[Array] = []
-    covariances, dfs = [], []
-    names: list[str] = []
-    shared = SharedModel()
+    estimates, covariances, dfs = [], [], []
+    labellings: list[Labelling] = []
+    shared, first = SharedModel(), None
     for result in results:
-        terms = _response_and_terms(result)
-        names = names or terms
-        if terms != names:
-            raise DataError(
-                f"Fit {len(estimates) + 1} is of {terms[0]!r} and has {listing(terms[1:])}, "
-                f"but the first is of {names[0]!r} and has {listing(names[1:])}. Fit the same "
-                "model, with the same levels, to every data set."
-            )
-        estimates.append(np.asarray(result.params, dtype=float))
-        covariances.append(np.asarray(result.cov_params(), dtype=float))
+        _check_poolable(result)
+        labellings.append(labelling_of_any(result))
+        estimand = _estimand(result, labellings[-1])
+        first = first or estimand
+        _refuse_another_estimand(len(labellings), estimand, first)
+        # Ours are held on the scale of their tests, where a ratio is its logarithm.
+        tested = reported(record) if (record := record_of(result)) else None
+        estimates.append(np.asarray(tested.values if tested else result.params, dtype=float))
+        covariances.append(np.asarray(tested.covariance if tested else result.cov_params()))
         dfs.append(_residual_df(result))
         shared.add(result)
     if len(estimates) < 2:
@@ -54,33 +56,79 @@ def pool_fits(results: Iterable[Any], df_complete: float | None) -> Record:
     if not (np.isfinite(estimates).all() and np.isfinite(covariances).all()):
         raise DataError("A fit has estimates or variances that are not finite. Check each fit.")
     df = min(dfs) if df_complete is None else df_complete
-    pooled = Pooled.of(np.array(estimates), np.array(covariances), float(df))
-    ours = record_of(result)
-    is_clustered = ours.df is not None if ours else getattr(result, "cov_type", "") == "cluster"
-    pooled = replace(pooled, has_design_df=is_clustered)
-    record = pooled_record(pooled, names[0], names[1:], row_count(result) or 0)
+    pooled = Pooled.of(np.array(estimates), np.array(covariances, dtype=float), float(df))
+    is_clustered = record.df is not None if record else getattr(result, "cov_type", "") == "cluster"
+    pooled, response = replace(pooled, has_design_df=is_clustered), response_of_fit(result)
     predictor, inputs = shared.model()
     return replace(
-        record,
-        findings=Labelled(replace(labelling_of_any(result), df=None)),
-        proportions=bool(ours and reported(ours).are_proportions),
+        pooled_record(pooled, response, term_names(result), row_count(result) or 0),
+        findings=Labelled(_pooled_labelling(labellings)),
+        proportions=bool(tested and tested.are_proportions),
+        log_base=record.log_base if record else log_base_of_response(response),
         predictor=predictor,
         inputs=inputs,
     )
 
 
-def _response_and_terms(result: Any) -> list[str]:
-    terms = term_names(result)
+def _check_poolable(result: Any) -> None:
+    term_names(result)
     if not hasattr(result, "cov_params"):
         raise DataError(
             f"{type(result).__name__} has no cov_params() to pool. Pass fitted results."
         )
-    if (record := record_of(result)) and reported(record).scale.is_ratio:
+    if (record := record_of(result)) and record.pooled:
         raise DataError(
-            "Rubin's rules need estimates that are roughly normal, and ratios are not. Pool each "
-            "fit's .arms, or pool the regressions and then call marginal_effects."
+            "These results are pooled already, and Rubin's rules do not apply twice. If all the "
+            "completed data sets were drawn independently, pool all their fits at once."
         )
-    return [str(getattr(getattr(result, "model", None), "endog_names", "y")), *terms]
+
+
+def _estimand(result: Any, labelling: Labelling) -> dict[str, Any]:
+    """All that is known of what a fit estimates, under the words that a message has for it."""
+    record, labels = record_of(result), labelling.labels
+    estimand = {
+        "response": response_of_fit(result),
+        "terms": [label.name for label in labels],
+        "units": units_of(labels),
+        "reference": list(dict.fromkeys(x.reference for x in labels if x.reference is not None)),
+        "options": labelling.settings | labelling.fixed,
+        "assumption": record and record.assumption and record.assumption.in_words(),
+        "tests": vars(labelling.hypotheses),
+    }
+    if estimand["units"] == UNKNOWN:
+        del estimand["units"]
+    return estimand
+
+
+def _refuse_another_estimand(number: int, estimand: dict[str, Any], first: dict[str, Any]) -> None:
+    if any(estimand[key] != first[key] for key in ("response", "terms")):
+        raise DataError(
+            f"Fit {number} is of {estimand['response']!r} and has {listing(estimand['terms'])}, "
+            f"but the first is of {first['response']!r} and has {listing(first['terms'])}. Fit the "
+            "same model, with the same levels, to every data set."
+        )
+    for key in (key for key in first if estimand.get(key, first[key]) != first[key]):
+        raise DataError(
+            f"Fit {number} and the first estimate different things. They differ in their {key}: "
+            f"{estimand[key]!r} against {first[key]!r}. Make the same call on every data set."
+        )
+
+
+def _pooled_labelling(labellings: list[Labelling]) -> Labelling:
+    """The fits' own, with each arm's estimate and count averaged over them."""
+    labels = []
+    for alike in zip(*(labelling.labels for labelling in labellings), strict=True):
+        arms = [
+            ArmEstimate(float(np.mean([x.estimate for x in side])), _mean_count(side))
+            for side in zip(*(label.arms for label in alike), strict=False)
+        ]
+        labels.append(replace(alike[0], count=_mean_count(alike), arms=tuple(arms)))
+    return replace(labellings[0], labels=labels, df=None)
+
+
+def _mean_count(counted: Sequence[Label | ArmEstimate]) -> int | None:
+    counts = [each.count for each in counted if each.count is not None]
+    return round(sum(counts) / len(counts)) if counts else None
 
 
 def _residual_df(result: Any) -> float:
