@@ -1,10 +1,19 @@
 """The shares of a factor's levels, whose sum is fixed at one."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from mrformula.numerics.arrays import Array
 from mrformula.results.mr_results import MRResults
+
+
+class _ColumnName(str):
+    """stargazer takes sum(resid ** 2), which for a frame adds its column names to zero."""
+
+    def __radd__(self, other: Any) -> Any:
+        return other + str(self) if isinstance(other, str) else np.nan
 
 
 class ShareResults(MRResults, kind="shares"):
@@ -22,4 +31,5 @@ class ShareResults(MRResults, kind="shares"):
             return super().resid
         indicators = rows.response == np.arange(len(rows.fitted))[:, None]
         residuals = np.where(np.isnan(rows.response), np.nan, indicators - rows.fitted)
-        return self._by_row(residuals, rows.index)
+        names = pd.Index(map(_ColumnName, self.params.index), dtype=object)
+        return self._by_row(residuals, rows.index).set_axis(names, axis=1)

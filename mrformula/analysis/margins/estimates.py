@@ -184,7 +184,7 @@ def _of_means(record: Record, asked: Cells) -> _Plan:
     quantity = "quantile" if record.quantiles else "mean"
     note = (
         f"Each value is the average {_predicted(record)} when {name} is set to that level in every "
-        f"row. {_averaged_over(asked)}"
+        f"row. {_averaged_over(record, asked)}"
     )
     return _Plan(
         "Marginal Means",
@@ -213,7 +213,7 @@ def _of_effects(record: Record, asked: Cells, scale: ContrastScale) -> _Plan:
             f"Each value compares the average {predicted} when {name} is set to one level in every "
             f"row with the average when it is set to {written(reference)}. "
         )
-    notes = [note + _averaged_over(asked), *asked.notes]
+    notes = [note + _averaged_over(record, asked), *asked.notes]
     if scale.is_ratio:
         notes += warn_of_ratio_of_logarithms(record.response, record.log_base)
     findings = Averages(name, quantity, items, [], scale.name, reference, fixed=asked.fixed)
@@ -224,7 +224,12 @@ def _predicted(record: Record) -> str:
     return "predicted quantile" if record.quantiles else "prediction"
 
 
-def _averaged_over(asked: Cells) -> str:
+def _averaged_over(record: Record, asked: Cells) -> str:
+    if labelling_of(record).arms:  # whose means are averages already, over rows that move
+        return (
+            "These are the arms' own estimates, for the fit's population. Their standard errors "
+            "include the sampling of the covariates, whatever covariates= says."
+        )
     within = ", within each subgroup" if asked.subgroups[0] else ""
     errors = SAMPLED if asked.groups.are_sampled else f'{FIXED} (covariates="fixed").'
     if asked.population.completion and not asked.groups.are_sampled:

@@ -15,6 +15,7 @@ from mrformula.analysis.record import Predictor
 from mrformula.errors import FormulaError, listing, suggestion
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
+from mrformula.formula.functions.factors import GAP_LEVEL
 from mrformula.frames.columns import factorise, plain_level
 from mrformula.frames.times import time_kind
 from mrformula.numerics.arrays import Array
@@ -36,6 +37,8 @@ class Variable:
     def read(cls, name: str, population: Population, argument: str) -> Variable:
         column = population.table.column(name, argument)
         codes, values = factorise(column)
+        if _has_level_for_gaps(name, len(values), population):
+            codes, values = np.where(codes < 0, len(values), codes), [*values, GAP_LEVEL]
         known = population.table.only([name]).take(codes >= 0)
         for expression, memory in population.predictor.encoding.memories.items():
             if set(expression.variables) != {name} or len(memory.levels or ()) != len(values):
@@ -93,6 +96,17 @@ class Variable:
             return np.full(len(self.codes), float(label))
         row = np.argmax(self.codes == self.labels.index(label))
         return self.column.array.take(np.full(len(self.codes), row))
+
+
+def _has_level_for_gaps(name: str, n_values: int, population: Population) -> bool:
+    """Whether the model gives the column's gaps a level of their own, as addNA() does."""
+    evaluator = Evaluator(population.table, MAIN)
+    return bool(population.table.gaps(name).any()) and any(
+        set(expression.variables) == {name}
+        and len(state.levels or ()) == n_values + 1
+        and not evaluator.gaps(expression, state)
+        for expression, state in population.predictor.encoding.memories.items()
+    )
 
 
 def _are_names(levels: Sequence[Any], values: Sequence[Any]) -> bool:
