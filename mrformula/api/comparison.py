@@ -9,18 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.estimates.foreign import labelling_of_any, record_of, row_count
+from mrformula.analysis.estimates.foreign import record_of
 from mrformula.analysis.estimates.units import (
-    EXPONENTIALS,
     RATIOS,
-    exponentiated,
 )
 from mrformula.analysis.estimates.wald import check_alpha
+from mrformula.analysis.sensitivity.tipping import Search
+from mrformula.analysis.tables.columns import arms_of, facts_of, numbers_of
 from mrformula.analysis.tables.rows import Parameter, on_rows, parameters_of, row_labels
 from mrformula.errors import FormulaError, listing, suggestion
-from mrformula.inference.labels import units_of, written
+from mrformula.inference.labels import INTERCEPT, in_cell
 from mrformula.results.comparison import Comparison, chosen
 from mrformula.results.results import Results
+from mrformula.results.sensitivity import Sensitivity
+from mrformula.results.trial_table import TrialTable
+
+MOST_DELTAS = 40
 
 
 def compare(
@@ -31,6 +35,7 @@ def compare(
     labels: Mapping[str, str] | None = None,
     terms: str | Sequence[str] | None = None,
     p_values: bool = False,
+    arms: bool = False,
 ) -> Comparison:
     """Set results side by side, to print, export or plot.
 
@@ -41,6 +46,7 @@ def compare(
     ----------
     results : list or dict
         mrformula's or statsmodels' results. A dict's keys name them; in a list, their methods do.
+        A sensitivity analysis stands for its result at each delta.
     alpha : float
         The intervals cover 1 - alpha.
     exponentiate : bool
@@ -53,6 +59,10 @@ def compare(
         The rows to show, in this order, by name or label. A factor's name stands for all its rows.
     p_values : bool
         Whether the printed tables have a p-value under each estimate.
+    arms : bool
+        Make a trial's table, with a line for each result and contrast. Each arm's count and
+        estimate stand beside the contrast, and subgroups have their test of heterogeneity. For a
+        regression's arms, pass its `marginal_effects`.
 
     Returns
     -------
@@ -79,34 +89,34 @@ def compare(
     labels = {str(name): str(label) for name, label in (labels or {}).items()}
     named = _named(results)
     rows = on_rows([each for fit in named.values() for each in parameters_of(fit)], labels)
-    table, scales = _estimates(named, alpha, exponentiate)
+    table, scales = _estimates(named, alpha, exponentiate, arms)
     table.insert(1, "term", [row for row, _ in rows])
-    facts = pd.DataFrame({name: _facts(fit) for name, fit in named.items()})
+    facts = pd.DataFrame(
+        {name: facts_of(fit, exponentiate=exponentiate) for name, fit in named.items()}
+    )
 
-    _refuse_unknown(labels, rows, [*facts.columns, *facts.index, "Scale"])
+    headings = _labels_of_arms(table, labels)
+    levels = [title.partition("=")[2] for title in headings]
+    _refuse_unknown(labels, rows, [*facts.columns, *facts.index, "Scale", *headings, *levels])
     labels |= {row: text for row, text in row_labels(rows, labels).items() if text != row}
     _refuse_twins(labels, table)
     aliases = _aliases(rows, labels)
     table = table if terms is None else chosen(table, terms, aliases)
-    return Comparison(table, facts, alpha, np.nan, scales, labels, aliases, bool(p_values))
+    if arms and terms is None and (is_effect := table["term"] != INTERCEPT).any():
+        table = table[is_effect].reset_index(drop=True)
+    kind = TrialTable if arms else Comparison
+    return kind(table, facts, alpha, np.nan, scales, headings | labels, aliases, bool(p_values))
 
 
 def _estimates(
-    named: dict[str, Any], alpha: float, exponentiate: bool
+    named: dict[str, Any], alpha: float, exponentiate: bool, arms: bool
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """A row for each model and parameter, and the scale of each model."""
     tables, scales = [], {}
     for name, result in named.items():
-        columns = [result.params, result.bse, result.pvalues, np.asarray(result.conf_int(alpha))]
-        statistics = ["estimate", "std_error", "p_value", "conf_low", "conf_high"]
-        table = pd.DataFrame(np.column_stack(columns), columns=statistics)
-        labels = labelling_of_any(result).labels
-        scale = units_of(labels)
-        if exponentiate and scale in EXPONENTIALS:
-            table, scale = exponentiated(table, labels), EXPONENTIALS[scale]
+        table, scales[name] = numbers_of(result, alpha, exponentiate)
         table.insert(0, "model", name)
-        tables.append(table)
-        scales[name] = scale
+        tables.append(table.join(arms_of(result)) if arms else table)
     if exponentiate and not RATIOS.intersection(scales.values()):
         raise FormulaError(
             "None of these results is on a log scale, so their exponentials are not ratios. "
@@ -115,21 +125,10 @@ def _estimates(
     return pd.concat(tables, ignore_index=True), scales
 
 
-def _facts(result: Any) -> dict[str, str]:
-    record = record_of(result)
-    observed, events = record and record.nobs_complete, ""
-    if record and "events" in record.tables.get("arms", ()):
-        observed, events = None, str(record.tables["arms"]["events"].sum())
-    horizon = labelling_of_any(result).settings.get("horizon", "")
-    return {
-        "Horizon": written(horizon),
-        "Rows": str(row_count(result) or ""),
-        "Events": events,
-        "Observed": str(observed or ""),
-        "Effective sample size": f"{record.ess:.0f}" if record and record.ess else "",
-        "Imputations": str(record.pooled.n_imputations) if record and record.pooled else "",
-        "Covariance": str(getattr(result, "cov_type", "")),
-    }
+def _labels_of_arms(table: pd.DataFrame, labels: dict[str, str]) -> dict[str, str]:
+    """Each arm's heading, such as "trt=1", with its label or that of its level."""
+    titles = table.filter(["arm", "reference"]).stack().dropna()
+    return {x: labels.get(x, labels.get(x.partition("=")[2], x)) for x in titles}
 
 
 def _refuse_unknown(
@@ -172,19 +171,40 @@ def _aliases(rows: list[tuple[str, Parameter]], labels: dict[str, str]) -> dict[
 def _named(results: Any) -> dict[str, Any]:
     fits = list(results.values()) if isinstance(results, Mapping) else results
     is_list = isinstance(fits, list | tuple) and len(fits) > 0
-    others = (
-        [x for x in fits if not (hasattr(x, "conf_int") and hasattr(x, "bse"))] if is_list else []
-    )
+    others = [x for x in fits if not _is_result(x)] if is_list else []
     if others or not is_list:
         raise FormulaError(
             "compare takes a list or a dict of fitted results, such as [fit1, fit2]."
             + "".join(f" A {type(each).__name__} is not one." for each in others[:1])
         )
-    if isinstance(results, Mapping):
-        return {str(name): each for name, each in results.items()}
-    names = [
-        each.method if isinstance(each, Results) else type(each.model).__name__ for each in fits
-    ]
+    names = list(map(str, results)) if isinstance(results, Mapping) else _by_method(fits)
+    named: dict[str, Any] = {}
+    for name, each in zip(names, fits, strict=True):
+        at_deltas = _at_each_delta(each._search) if isinstance(each, Sensitivity) else {"": each}
+        named |= {", ".join(filter(None, [name, where])): x for where, x in at_deltas.items()}
+    return named
+
+
+def _at_each_delta(search: Search) -> dict[str, Results]:
+    """A sensitivity analysis as a result for each point, named by the deltas that are ever used."""
+    deltas = search.table[search.columns].drop_duplicates()
+    if len(deltas) > MOST_DELTAS:
+        raise FormulaError(
+            f"This sensitivity analysis has {len(deltas)} points, and a table takes {MOST_DELTAS}. "
+            "Make one with the deltas to be reported."
+        )
+    used = deltas.columns[deltas.any()] if deltas.any(axis=None) else deltas.columns
+    return {
+        in_cell("", point[used].to_dict()): Results(search.record_at(tuple(point)))
+        for _, point in deltas.iterrows()
+    }
+
+
+def _is_result(value: object) -> bool:
+    return isinstance(value, Sensitivity) or (hasattr(value, "conf_int") and hasattr(value, "bse"))
+
+
+def _by_method(fits: Sequence[Any]) -> list[str]:
+    names = [x.method if (x := record_of(each)) else type(each.model).__name__ for each in fits]
     counts = Counter(names)
-    names = [f"{name} ({j})" if counts[name] > 1 else name for j, name in enumerate(names, start=1)]
-    return dict(zip(names, fits, strict=True))
+    return [f"{name} ({j})" if counts[name] > 1 else name for j, name in enumerate(names, start=1)]

@@ -62,14 +62,14 @@ class Layout:
             lines.append(f"<tr>{line}</tr>")
         return "\n".join([*lines, "</table>"])
 
-    def latex(self, notes: Iterable[str] = ()) -> str:
+    def latex(self, notes: Iterable[str] = (), n_headers: int = 1) -> str:
         """A tabular that needs the booktabs package, as statsmodels' do."""
         span = rf"\multicolumn{{{len(self.alignment)}}}"
         head = [rf"\begin{{tabular}}{{{self.alignment.replace('p', 'p{6cm}')}}}"]
         head += [rf"{span}{{c}}{{{latex_text(self.title)}}} \\"] if self.title else []
         rows = [" & ".join(map(latex_text, row)) + r" \\" for row in self.cells]
         if self.has_header:
-            rows.insert(1, r"\midrule")
+            rows.insert(n_headers, r"\midrule")
         foot = [rf"{span}{{l}}{{\footnotesize {latex_text(note)}}} \\" for note in notes]
         return "\n".join([*head, r"\toprule", *rows, r"\bottomrule", *foot, r"\end{tabular}"])
 

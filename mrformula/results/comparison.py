@@ -10,15 +10,17 @@ import pandas as pd
 
 from mrformula.analysis.estimates.units import EXPONENTIALS, RATIOS, UNKNOWN
 from mrformula.errors import FormulaError, check_count, check_option
-from mrformula.report.markup import Layout, html_page, markdown_text, text_page
+from mrformula.inference.labels import p_in_words
+from mrformula.report.markup import Layout
+from mrformula.report.numbers import digits_for, interval, number, with_limits
 from mrformula.report.plots.estimates import forest
-from mrformula.results.storage import Storable
+from mrformula.results.printed_table import PrintedTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Comparison(Storable, kind="comparison"):
+class Comparison(PrintedTable, kind="comparison"):
     """The table that `compare` returns.
 
     Examples
@@ -104,109 +106,14 @@ class Comparison(Storable, kind="comparison"):
         parts = {name: long[long["model"] == name].drop(columns="model") for name in models}
         return pd.concat(parts, axis=1).reindex(long.index.unique())
 
-    def to_text(self, digits: int = 3, *, standard_errors: bool = True) -> str:
-        """The table as plain text.
-
-        Parameters
-        ----------
-        digits : int
-            Decimal places.
-        standard_errors : bool
-            False leaves them out, and puts each interval on its estimate's line.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> from mrformula import compare, datasets, mr_glm
-        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> print(compare([fit]).to_text(0, standard_errors=False))
-        ==============================================================================
-                                                                                    mr
-        ------------------------------------------------------------------------------
-        Intercept                                                       380 [363, 397]
-        trt                                                                17 [-4, 37]
-        ...
-        """
-        return text_page([self._layout(digits, standard_errors)], self._notes(standard_errors))
-
-    def to_html(self, digits: int = 3, *, standard_errors: bool = True) -> str:
-        """The table as HTML, which word processors can paste.
-
-        Parameters
-        ----------
-        digits, standard_errors
-            As in `to_text`.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> from mrformula import compare, datasets, mr_glm
-        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> print(compare([fit]).to_html())
-        <div class="tex2jax_ignore mathjax_ignore">
-        <table class="simpletable">
-        ...
-        """
-        return html_page([self._layout(digits, standard_errors)], self._notes(standard_errors))
-
-    def to_latex(self, digits: int = 3, *, standard_errors: bool = True) -> str:
-        r"""The table as a LaTeX tabular, which needs the booktabs package.
-
-        Parameters
-        ----------
-        digits, standard_errors
-            As in `to_text`.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> from mrformula import compare, datasets, mr_glm
-        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> print(compare([fit], terms="trt").to_latex(0, standard_errors=False))
-        \begin{tabular}{lr}
-        \toprule
-         & mr \\
-        \midrule
-        trt & 17 {[}-4, 37] \\
-        ...
-        """
-        return self._layout(digits, standard_errors).latex(self._notes(standard_errors))
-
-    def to_markdown(self, digits: int = 3, *, standard_errors: bool = True) -> str:
-        """The table in Markdown, as GitHub, Quarto and pandoc read it.
-
-        Parameters
-        ----------
-        digits, standard_errors
-            As in `to_text`.
-
-        Returns
-        -------
-        str
-
-        Examples
-        --------
-        >>> from mrformula import compare, datasets, mr_glm
-        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), propensity="~ cd420")
-        >>> print(compare([fit], terms="trt").to_markdown(0, standard_errors=False))
-        |                       |          mr |
-        | :-------------------- | ----------: |
-        | trt                   | 17 [-4, 37] |
-        ...
-        """
-        notes = markdown_text(" ".join(self._notes(standard_errors)))
-        return f"{self._layout(digits, standard_errors).markdown()}\n\n{notes}"
-
-    def plot(self, terms: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+    def plot(
+        self,
+        terms: str | Sequence[str] | None = None,
+        ax: Axes | None = None,
+        *,
+        annotate: bool = False,
+        digits: int | None = None,
+    ) -> Axes:
         """A forest plot, with a line at no effect. Ratios alone get a logarithmic axis.
 
         Parameters
@@ -215,6 +122,10 @@ class Comparison(Storable, kind="comparison"):
             As in `compare`. The default is all but the intercept.
         ax : matplotlib Axes, optional
             Where to draw.
+        annotate : bool
+            Print each estimate and interval beside its bar.
+        digits : int, optional
+            Their decimal places. The default suits the standard errors.
 
         Returns
         -------
@@ -240,13 +151,11 @@ class Comparison(Storable, kind="comparison"):
         what = kinds.pop().capitalize() if self._needs_scale and len(kinds) == 1 else "Estimate"
         label = f"{what} and {self._level} confidence interval"
         table = table.assign(model=models, term=table["term"].map(self._label))
-        return forest(table, nulls, label, ax)
-
-    def __repr__(self) -> str:
-        return self.to_text()
-
-    def _repr_html_(self) -> str:
-        return self.to_html()
+        if digits is not None:
+            check_count("digits", digits, 0)
+        elif annotate:
+            digits = digits_for(table["std_error"])
+        return forest(table, nulls, label, ax, digits=digits)
 
     def _label(self, name: str) -> str:
         return self._labels.get(name, name)
@@ -260,7 +169,6 @@ class Comparison(Storable, kind="comparison"):
         return bool(set(self._scales.values()) - {"difference", UNKNOWN})
 
     def _layout(self, digits: int, standard_errors: bool) -> Layout:
-        check_count("digits", digits, 0)
         models = list(self._facts.columns)
         cells = [["", *map(self._label, models)]]
         for term, rows in self._table.groupby(self._table["term"].map(self._label), sort=False):
@@ -278,10 +186,13 @@ class Comparison(Storable, kind="comparison"):
         notes = [f"{errors}{self._level} intervals in brackets."]
         if self._needs_scale and len(set(self._scales.values())) > 1:
             notes.append("The columns are on different scales; see the row that names them.")
+        return [*notes, *self._notes_on_ratios()]
+
+    def _notes_on_ratios(self) -> list[str]:
         of_ratios = self._table["model"].map(self._scales).isin(RATIOS)
         if (self._table["term"][of_ratios] == "Intercept").any():
-            notes.append("Among ratios, the intercept is the baseline odds or mean.")
-        return notes
+            return ["Among ratios, the intercept is the baseline odds or mean."]
+        return []
 
 
 def chosen(
@@ -307,17 +218,10 @@ def _aliases_of_labels(terms: Sequence[str], labels: dict[str, str]) -> dict[str
 
 def _entry(row: Any, digits: int, standard_errors: bool) -> list[str]:
     """A model's three cells for one term, from the top down. The last has the p-value."""
-    numbers = row.estimate, row.std_error, row.conf_low, row.conf_high
-    estimate, error, low, high = (_number(value, digits) for value in numbers)
     if np.isnan(row.std_error):
-        return [estimate, "", ""]
-    p_value = "p < 0.001" if row.p_value < 0.001 else f"p = {row.p_value:.3f}"
-    interval, test = f"[{low}, {high}]", "" if np.isnan(row.p_value) else p_value
+        return [with_limits(row, digits), "", ""]
+    test = "" if np.isnan(row.p_value) else p_in_words(row.p_value)
     if standard_errors:
-        return [f"{estimate} ({error})", interval, test]
-    return [f"{estimate} {interval}", "", test]
-
-
-def _number(value: float, digits: int) -> str:
-    would_vanish = 0 < abs(value) < 10.0**-digits
-    return f"{value:.{digits}g}" if would_vanish or abs(value) >= 1e7 else f"{value:.{digits}f}"
+        estimate, error = number(row.estimate, digits), number(row.std_error, digits)
+        return [f"{estimate} ({error})", interval(row, digits), test]
+    return [with_limits(row, digits), "", test]

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from mrformula.analysis.estimates.foreign import factor_levels, labelling_of_any
-from mrformula.inference.labels import Cell, Label, in_cell, written
+from mrformula.inference.labels import Cell, Label, in_cell, subgroup_name, written
 
 _AS_FACTOR = re.compile(
     r"""(?:(?:C|Q|factor|as\.factor|relevel|droplevels)\()+(?:(["'`])(.+?)\1|([^,()]+))[,)]"""
@@ -94,11 +94,25 @@ class Parameter:
 
 
 def parameters_of(result: Any) -> list[Parameter]:
-    labelling, levels = labelling_of_any(result), factor_levels(result)
+    labelling = labelling_of_any(result)
     labels = labelling.labels
-    if all(label.variable and not label.term for label in labels):
-        return [_of_margin(label, labelling.fixed) for label in labels]
-    return _of_coefficients(labels, levels)
+    overall = [label.overall or label for label in labels]
+    if all(label.variable and not label.term for label in overall):
+        parameters = [_of_margin(label, labelling.fixed) for label in overall]
+    else:
+        parameters = _of_coefficients(overall, factor_levels(result))
+    pairs = zip(parameters, labels, strict=True)
+    return [_in_subgroup(each, label) if label.overall else each for each, label in pairs]
+
+
+def _in_subgroup(overall: Parameter, label: Label) -> Parameter:
+    level, contrast = {label.variable: label.level}, overall.contrast
+    subgroup = NamePart(subgroup_name(label.variable), f"={written(label.level)}")
+    return replace(
+        overall,
+        qualifiers=(subgroup, *overall.qualifiers),
+        contrast=contrast and contrast._replace(cell=contrast.cell | _where(level)),
+    )
 
 
 def _settings(cell: Cell) -> tuple[NamePart, ...]:
