@@ -9,22 +9,26 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import starmap, zip_longest
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mrformula.analysis.fitting.survey_design import compile_in_design
 from mrformula.analysis.record import Record
-from mrformula.analysis.sensitivity.reference_shift import ReferenceShift
+from mrformula.analysis.sensitivity.ranges import link_for_shifts
+from mrformula.analysis.sensitivity.reference_shift import ReferenceShift, reference_shifts
 from mrformula.errors import DataError, collected_warnings
 from mrformula.inference.covariance import NEED_DERIVATIVES
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
 from mrformula.problem.compiled import Compiled
+from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
 from mrformula.problem.specification import ASYMPTOTIC_COV_TYPES
-from mrformula.solving.equation import Estimate, Shift
+from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit, fit
+from mrformula.solving.shifts import LinkShift, Shift
 from mrformula.solving.solver import Output, Solver
 from mrformula.tasks.base import Selection, Task
 
@@ -70,6 +74,11 @@ class Analysis:
     def problem(self) -> Problem:
         return self.compiled.problem
 
+    @property
+    def inputs(self) -> Inputs:
+        assert self.record.inputs is not None, "`of` refuses a record without its data"
+        return self.record.inputs
+
     def on(self, problem: Problem) -> Analysis:
         return replace(self, compiled=replace(self.compiled, problem=problem))
 
@@ -89,29 +98,41 @@ class Analysis:
         quantity: Quantity = parameters,
         deltas: Sequence[Array | None] = (None,),
         *,
+        link_deltas: Sequence[Array] = (),
         linearise: bool | None = None,
     ) -> Fit:
         """`quantity` under each of `deltas`. It is linearised if its standard errors need that."""
         problem = self.problem
-        shifts = list(map(self._shift, deltas))
+        shifts = list(starmap(self.shift, zip_longest(deltas, link_deltas)))
         if linearise is None:
             linearise = problem.spec.cov_type in NEED_DERIVATIVES
         return fit(
             problem, partial(_derived, self.task, problem, quantity, shifts), linearise=linearise
         )
 
-    def _shift(self, delta: Array | None) -> Shift | None:
-        delta = np.zeros(self.problem.length) if delta is None else delta
-        return Shift(delta, self._reference_shift) if self._reference_shift or delta.any() else None
+    def shift(self, delta: Array | None = None, link_delta: Array | None = None) -> Shift | None:
+        """The record's own assumption, and these deltas of the problem's rows on top of it."""
+        zeros = np.zeros(self.problem.length)
+        delta, link_delta = (zeros if each is None else each for each in (delta, link_delta))
+        on_response = [each for each in self.reference_shifts if each.link is None]
+        on_link = [each for each in self.reference_shifts if each.link is not None]
+        if (on_link or link_delta.any()) and (link := link_for_shifts(self.problem)):
+            return Shift(delta, on_response, LinkShift(link, link_delta, on_link))
+        return Shift(delta, on_response) if on_response or delta.any() else None
+
+    def missing_means(self, shift: Shift | None) -> Array:
+        """What the estimate takes each missing response's mean to be, on the problem's rows."""
+        means = self.full.estimate.missing_means
+        assert means is not None, "a task that shifts means says what they are"
+        with np.errstate(all="ignore"):
+            return means(shift)
 
     @cached_property
-    def _reference_shift(self) -> ReferenceShift | None:
+    def reference_shifts(self) -> list[ReferenceShift]:
         predictor, assumption = self.record.predictor, self.record.assumption
-        return (
-            ReferenceShift.of(self.compiled, predictor, assumption)
-            if predictor and assumption
-            else None
-        )
+        if predictor is None or assumption is None:
+            return []
+        return reference_shifts(self.compiled, self.inputs, predictor, assumption)
 
     @cached_property
     def full(self) -> Fit:

@@ -55,20 +55,41 @@ class ReferenceBased:
     reference: Any
     kept: float
     has_visits: bool = False
+    among: str | None = None  # the condition that picks those whom it is for
+    scale: str = "response"
+    earlier: ReferenceBased | None = None  # which holds for the others
+    caution: str = field(default="", compare=False)  # if no data could depart so far
 
     limits = ("A reference-based analysis",)
 
+    @property
+    def chain(self) -> list[ReferenceBased]:
+        """The assumptions in the order in which they were made."""
+        return [*(self.earlier.chain if self.earlier else ()), self]
+
+    @property
+    def conditions(self) -> list[str]:
+        return [each.among for each in self.chain if each.among]
+
     def in_words(self) -> str:
+        clauses = "; otherwise, ".join(each._clause() for each in reversed(self.chain))
+        others = " The others are missing at random." if self.chain[0].among else ""
+        references = dict.fromkeys(f"{x.variable} = {x.reference}" for x in reversed(self.chain))
+        return (
+            f"In place of missing at random, this assumes that in each arm {clauses}.{others} The "
+            f"reference arm is {', and then '.join(references)}. The standard errors are those "
+            "of repeated sampling, which are smaller than by Rubin's rules, since the assumption "
+            f"itself lends information. {self.caution}"
+        ).rstrip()
+
+    def _clause(self) -> str:
         who = "those who dropped out" if self.has_visits else "non-respondents"
+        who += f" with {self.among}" if self.among else ""
         effect = "the effect that it had when they were last seen"
         effect = effect if self.has_visits else "its effect"
         kept = f"keep {100 * self.kept:g}% of {effect}" if self.kept else "lose its effect"
-        return (
-            f"In place of missing at random, this assumes that in each arm {who} {kept}. The "
-            f"reference arm is {self.variable} = {self.reference}. The standard errors are those "
-            "of repeated sampling, which are smaller than by Rubin's rules, since the assumption "
-            "itself lends information."
-        )
+        scale = ", on the link's scale" if self.scale == "link" else ""
+        return f"{who} {kept}{scale}"
 
 
 @dataclass(frozen=True)
@@ -125,6 +146,7 @@ class Record:
         if self.inputs is None or self.spec is None:
             return self
         frame = self.inputs.frame
+        also = [*also, *(self.assumption.conditions if self.assumption else ())]
         texts = [*self.spec.formulas, *(f"{x} ~ 1" for x in also if x not in frame.columns)]
         used = [each for text in texts for each in expressions_in(text, frame.columns)]
         named = [name for each in used for name in each.variables]

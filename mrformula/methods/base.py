@@ -41,6 +41,8 @@ class ArmFit:
     respondents: Rowwise
     terms: list[tuple[Rowwise, slice]]
     over: tuple[Rowwise | None, slice]
+    completed: Rowwise  # `everyone` times a response for each of the arm's rows
+    gaps: FittedStep | None  # the step to its respondents, if it lost any
 
     def by_level(self) -> list["ArmFit"]:
         """The same for each level's share, where the response is a factor."""
@@ -98,8 +100,9 @@ class Method(ABC):
         """Complete the arm's responses and carry them to the population, for each quantile."""
         selection, response = arm.selection, arm.response
         within, across = Equation(), Equation()
-        if response.has_gaps:
-            within = self.scaled_equation(self.fit_step(problem, response, solver), solver)
+        gaps = self.fit_step(problem, response, solver) if response.has_gaps else None
+        if gaps is not None:
+            within = self.scaled_equation(gaps, solver)
         y, everyone = within.completed(problem.response), slice(0, problem.length)
         target = Target(unstacked(y), selection.observed, everyone)
 
@@ -116,12 +119,13 @@ class Method(ABC):
             step = FittedStep(**vars(selection), problem=problem, y=y, pi=arm.pi, a=a)
             across = self.scaled_equation(step, solver)
         weights = selection.is_observed if across.weights is None else across.weights
-        terms = [(weights * y, selection.observed)]
+        completed = weights * y
+        terms = [(completed, selection.observed)]
         if (m := across.prediction) is not None:
             correction = [] if across.weights is None else [(weights * (y - m), selection.observed)]
             terms = [(m, selection.at_risk), *correction]
         respondents = times(weights * response.is_observed, within.weights)
-        fit = ArmFit(weights, respondents, terms, (None, selection.at_risk))
+        fit = ArmFit(weights, respondents, terms, (None, selection.at_risk), completed, gaps)
         return [fit] * max(len(arm.quantiles), 1)
 
     def scaled_equation(self, step: FittedStep, solver: Solver) -> Equation:

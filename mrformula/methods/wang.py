@@ -61,8 +61,9 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
             second = [*gaps.on_propensities(), *outcomes, *first]
             source = Side(response.observed, everyone)
             final = calibrate(solver, second, source, whole, who, kind, gaps.dispensable)
-        terms = [(final * problem.response, response.observed)]
-        fits.append(ArmFit(everyone, final, terms, (final, response.observed)))
+        completed = final * problem.response
+        terms = [(completed, response.observed)]
+        fits.append(ArmFit(everyone, final, terms, (final, response.observed), completed, gaps))
     return fits
 
 

@@ -13,7 +13,9 @@ from mrformula.formula.indicators import columns_where_seen
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
 from mrformula.frames.columns import factorise
+from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array, rows_by_cell
+from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import P_co
 from mrformula.problem.response import Response
 from mrformula.problem.rows import Rows
@@ -66,6 +68,10 @@ class Compiled(Generic[P_co]):
         """What is known of a formula before a step, on the sampling's rows, with NaN for a gap."""
         columns = columns_where_seen(formula, self.rows.table, self.problem.spec.engine, user)
         return {name: column[self.order] for name, column in columns.items()}
+
+    def reasons(self, names: Iterable[str], user: str, inputs: Inputs) -> Table:
+        """A table like `rows.table`, in which `names` say why each response is missing."""
+        return self.rows.table
 
     def cells(self, variables: Iterable[str]) -> list[Array]:
         """The problem's rows, in ascending order, for each combination of `variables` present."""

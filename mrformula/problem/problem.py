@@ -124,6 +124,8 @@ class Problem:
     level_noun: ClassVar[str | None] = None  # what tells its steps apart
     # What its steps model, and who did and did not, in the words of a plot.
     event: ClassVar[tuple[str, str, str]] = "being observed", "Observed", "Missing"
+    # Whether a sensitivity analysis moves the mean of a missing response, and not a hazard.
+    shifts_means: ClassVar[bool] = True
 
     spec: Specification
     y: Array  # zero where the row is incomplete; for a factor, its levels' positions
@@ -133,6 +135,7 @@ class Problem:
     steps: list[Step]  # of being observed: in the sample, or in each part of it
     balance: dict[str, Array]
     categories: Sequence[Any] = ()  # the response's levels, if it is a factor
+    exposure: Array | None = None  # where the estimates are rates, and `main` has no offset
 
     @property
     def length(self) -> int:
@@ -159,6 +162,11 @@ class Problem:
         """Whether the response's mean is one."""
         is_share = bool(self.categories) or self.spec.family.name == "binomial"
         return is_share or bool(np.isin(self.y, (0, 1)).all())
+
+    @property
+    def may_depart(self) -> Array:
+        """A mask of the responses that a sensitivity analysis shifts."""
+        return np.any([step.is_missing for step in self.steps], axis=0)
 
     @property
     def step(self) -> Step:

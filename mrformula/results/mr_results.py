@@ -10,6 +10,7 @@ from typing_extensions import Self
 from mrformula.analysis.diagnostics import survey_weights
 from mrformula.analysis.diagnostics import weights as diagnostics
 from mrformula.analysis.diagnostics.balance import SelectionStage, Variables, balance_of
+from mrformula.analysis.sensitivity.ranges import ShiftScale
 from mrformula.analysis.sensitivity.reference_based import reference_based
 from mrformula.errors import check_count
 from mrformula.inference.parallel import Runner
@@ -141,29 +142,43 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
 
     @follow_up
     def reference_based(
-        self, variable: str, *, reference: object = None, kept: float = 0, n_jobs: int | None = None
+        self,
+        variable: str | None = None,
+        *,
+        reference: object = None,
+        kept: float = 0,
+        among: str | None = None,
+        scale: ShiftScale = "response",
+        n_jobs: int | None = None,
     ) -> Self:
         """The estimates if those who left an arm had lost its effect over the reference arm.
 
         After dropout, each completed response moves by ``kept * theta_L - theta``. Here ``theta``
         is the main model's prediction in the subject's own arm, less that in the reference arm,
-        and ``theta_L`` is the same at the last visit seen. `mr_glm` has no visits, so there a
-        non-respondent keeps the share `kept` of ``theta``.
+        and ``theta_L`` is the same at the last visit seen. Without visits, a non-respondent
+        keeps the share `kept` of ``theta``.
 
         Parameters
         ----------
         variable : str
-            The column of the arm, in the main formula.
+            The column of the arm, in the main formula. `mr_ate` knows its own.
         reference : level, optional
-            The reference arm. The default is the first level.
+            The reference arm. The default is the first level, or the reference of `mr_ate`.
         kept : float
             From 0, for jump to reference, to 1, for copy increments in reference.
+        among : str, optional
+            A condition, such as ``"reason == 'AE'"``. Only these of the missing depart from missing
+            at random. In long data, any one row of a subject may hold the reason.
+            Call it again on the result to give others another assumption.
+        scale : str
+            "response", or "link" to take the effect in log odds or log rates. That cannot leave the
+            response's range, and needs an outcome candidate.
         n_jobs : int, optional
             As in `mr_glm`.
 
         Returns
         -------
-        MRResults or DropoutResults
+        MRResults, TreatmentResults or DropoutResults
             Of the same kind as this fit, with its margins, tables and sensitivity analyses.
 
         Examples
@@ -176,7 +191,17 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         trt           25.7
         dtype: float64
         """
-        return type(self)(reference_based(self._record, variable, reference, kept, Runner(n_jobs)))
+        return type(self)(
+            reference_based(
+                self._record,
+                variable,
+                reference=reference,
+                kept=kept,
+                among=among,
+                scale=scale,
+                runner=Runner(n_jobs),
+            )
+        )
 
     @follow_up
     def survey_weights(self, *, replicates: bool = True) -> pd.DataFrame:

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.estimates.reported import null_value, reported
-from mrformula.analysis.grouping import By, names_in
+from mrformula.analysis.follow_ups import fit_behind
+from mrformula.analysis.grouping import By
 from mrformula.analysis.record import Record
-from mrformula.analysis.sensitivity.delta_adjustment import Departures
-from mrformula.analysis.sensitivity.tipping import Search, level_in_words
+from mrformula.analysis.sensitivity.delta_adjustment import Delta, DeltaAdjustment
+from mrformula.analysis.sensitivity.ranges import ShiftScale
+from mrformula.analysis.sensitivity.tipping import Search, adjusted, sensitivity_of
 from mrformula.errors import InferenceWarning, MRFormulaError, check_option, warn
+from mrformula.inference.parallel import Runner
 from mrformula.progress import with_progress
 from mrformula.report.plots import sensitivity as plots
 from mrformula.report.summary import MRSummary, MRTable
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 MOST_ROWS = 40
 MOST_COLUMNS = 7
+ON_SCALE = {"response": "", "link": ", on the link's scale"}
 STATISTICS = {
     "estimate": "estimate", "std_error": "std err", "p_value": "p-value", "conf_low": "lower",
     "conf_high": "upper",
@@ -48,31 +52,71 @@ class Sensitivity(Storable, kind="sensitivity"):
         alpha: float,
         table: pd.DataFrame,
         term: str | None = None,
-        departures: Departures | None = None,
+        adjustments: list[DeltaAdjustment] | None = None,
     ) -> None:
-        self._record, self._by, self._grid = record, by, grid
-        self._alpha, self._table, self._asked = alpha, table, term
-        self._search = Search(record, by, grid, alpha, table, departures)
+        # Earlier releases stored `by` and `grid` alone, which are those of the last adjustment.
+        adjustments = adjustments or [DeltaAdjustment(by, grid)]
+        self._record, self._alpha, self._table, self._asked = record, alpha, table, term
+        self._search = Search(record, adjustments, alpha, table)
 
     @classmethod
     def _of(cls, search: Search, term: str | None) -> Sensitivity:
-        return cls(
-            search.record,
-            search.by,
-            search.grid,
-            search.alpha,
-            search.table,
-            term,
-            search.departures,
-        )
+        last = search.adjustments[-1]
+        result = cls(search.record, last.by, last.grid, search.alpha, search.table, term)
+        result._search = search
+        return result
 
     @property
     def _progress(self) -> bool | None:
         return self._record.progress
 
     def _arguments(self) -> list[Any]:
-        record = self._record.for_storage(names_in(self._by))
-        return [record, self._by, self._grid, self._alpha, self._table, self._asked]
+        adjustments, last = self._search.adjustments, self._search.adjustments[-1]
+        record = self._record.for_storage([name for x in adjustments for name in x.columns])
+        return [record, last.by, last.grid, self._alpha, self._table, self._asked, adjustments]
+
+    @with_progress
+    def sensitivity(
+        self,
+        delta: Delta,
+        by: By = None,
+        *,
+        among: str | None = None,
+        scale: ShiftScale = "response",
+        term: str | None = None,
+        alpha: float | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Sensitivity:
+        """Add another departure, such as that of another reason for leaving.
+
+        Every combination of the two grids is tried. Where both cover a response, they add up.
+
+        Parameters
+        ----------
+        delta, by, among, scale, n_jobs, progress
+            As in a fit's `sensitivity`.
+        term, alpha : optional
+            The defaults are those of this analysis.
+
+        Returns
+        -------
+        Sensitivity
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+        >>> stopped = fit.sensitivity(-100, among="offtrt == 1")
+        >>> both = stopped.sensitivity([-50, 0], among="offtrt == 0")
+        >>> list(both.summary_frame().columns[:2])
+        ['delta[offtrt == 1]', 'delta[offtrt == 0]']
+        """
+        record, analysis, adjustment = adjusted(self._record, delta, by, among, scale)
+        adjustments, term = [*self._search.adjustments, adjustment], term or self._asked
+        alpha = self._alpha if alpha is None else alpha
+        search = sensitivity_of(record, analysis, adjustments, term, alpha, Runner(n_jobs))
+        return self._of(search, term)
 
     def summary_frame(self) -> pd.DataFrame:
         """The numbers, for every term.
@@ -117,12 +161,11 @@ class Sensitivity(Storable, kind="sensitivity"):
         """
         deltas = [self._search.columns[p] for p in self._search.varying]
         deltas = deltas or [x for x in self._search.columns if self._table[x].any()]
-        notes = [
-            f"delta is how far the missing values of {self._record.response} are, on average, "
-            f"above those of {self._base}. Under {self._assumption} it is 0."
-        ]
-        columns = zip(self._search.columns, self._grid.values(), strict=True)
-        held = {column: values[0] for column, values in columns if column not in deltas}
+        notes = list(dict.fromkeys(map(self._meaning, self._search.adjustments)))
+        notes[-1] += f" Under {self._assumption} it is 0."
+        notes += self._search.impossibility()
+        columns = zip(self._search.columns, self._search.axes, strict=True)
+        held = {column: axis.deltas[0] for column, axis in columns if column not in deltas}
         if len(unshifted := [column for column, value in held.items() if not value]) > 2:
             held = {column: value for column, value in held.items() if column not in unshifted}
             notes.append("It is 0 for the levels that are not named here.")
@@ -195,6 +238,8 @@ class Sensitivity(Storable, kind="sensitivity"):
     ) -> Axes:
         """The term's estimate and interval against delta; where two deltas vary, its contours.
 
+        Departures that would take the missing responses out of their range are hatched.
+
         Parameters
         ----------
         term : str, optional
@@ -221,7 +266,8 @@ class Sensitivity(Storable, kind="sensitivity"):
                 [self._search.columns[p] for p in self._search.varying]
             )
             labels = self._axis_label(axis), self._axis_label(self._search.varying[0])
-            return plots.contours(grid, labels, term, null, self._level, ax)
+            possible = self._search.possible(axis), self._search.possible(self._search.varying[0])
+            return plots.contours(grid, labels, term, null, self._level, possible, ax)
         lines, curves = self._search.lines(axis), {}
         for start in lines:
             fixed = [
@@ -237,7 +283,7 @@ class Sensitivity(Storable, kind="sensitivity"):
             else np.nan
         )
         labels = self._axis_label(axis), f"{term}, with {self._level} interval"
-        return plots.curves(curves, labels, null, tip or np.nan, ax)
+        return plots.curves(curves, labels, null, tip or np.nan, self._search.possible(axis), ax)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -246,8 +292,16 @@ class Sensitivity(Storable, kind="sensitivity"):
         return self.summary().as_html()
 
     def _where(self, axis: int) -> str:
-        level = level_in_words(self._by, list(self._grid)[axis], " = ")
-        return f" where {level}" if level else ""
+        level = ", ".join(self._search.axes[axis].settings(" = "))
+        conditions = " and ".join(filter(None, [level, self._search.axes[axis].adjustment.among]))
+        return f" where {conditions}" if conditions else ""
+
+    def _meaning(self, adjustment: DeltaAdjustment) -> str:
+        where = f" where {adjustment.among}" if adjustment.among else ""
+        return (
+            f"delta is how far the missing values of {self._record.response}{where} are, on "
+            f"average, above those of {self._base}{ON_SCALE[adjustment.scale]}."
+        )
 
     def _unmoved(self, term: str, axis: int) -> str:
         return (
@@ -257,7 +311,10 @@ class Sensitivity(Storable, kind="sensitivity"):
         )
 
     def _axis_label(self, axis: int) -> str:
-        return f"delta{self._where(axis)}:\nmissing minus {self._base}"
+        return f"delta{self._where(axis)}:\nmissing minus {self._base}{self._on_scale(axis)}"
+
+    def _on_scale(self, axis: int) -> str:
+        return ON_SCALE[self._search.axes[axis].adjustment.scale]
 
     def _in_words(self, term: str, axis: int) -> str:
         """Along the line of the grid that is nearest to missing at random."""
@@ -273,12 +330,15 @@ class Sensitivity(Storable, kind="sensitivity"):
             f"{self._search.columns[p]} = {start[p]:g}" for p in self._search.varying if p != axis
         ]
         who += f" (with {', '.join(held)})" if held else ""
-        deltas, interval = [*self._grid.values()][axis], f"the {self._level} interval for {term}"
-        return tipping_in_words(tip, deltas, interval, null_value(self._record), who, self._base)
+        deltas, interval = self._search.axes[axis].deltas, f"the {self._level} interval for {term}"
+        base = self._base + self._on_scale(axis)
+        words = tipping_in_words(tip, deltas, interval, null_value(self._record), who, base)
+        low, high = self._search.possible(axis)
+        return f"{words} No data could depart so far." if tip < low or tip > high else words
 
     @property
     def _is_reference_based(self) -> bool:
-        return (self._record.source or self._record).assumption is not None
+        return fit_behind(self._record).assumption is not None
 
     @property
     def _assumption(self) -> str:

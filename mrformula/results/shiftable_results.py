@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from mrformula.analysis.grouping import By
 from mrformula.analysis.sensitivity.delta_adjustment import Delta
-from mrformula.analysis.sensitivity.tipping import sensitivity_of
+from mrformula.analysis.sensitivity.ranges import ShiftScale
+from mrformula.analysis.sensitivity.tipping import adjusted, sensitivity_of
 from mrformula.inference.parallel import Runner
 from mrformula.results.results import Results, follow_up
 from mrformula.results.sensitivity import Sensitivity
@@ -19,6 +20,8 @@ class ShiftableResults(Results):
         delta: Delta,
         by: By = None,
         *,
+        among: str | None = None,
+        scale: ShiftScale = "response",
         term: str | None = None,
         alpha: float = 0.05,
         n_jobs: int | None = None,
@@ -29,12 +32,18 @@ class ShiftableResults(Results):
         Parameters
         ----------
         delta : number, list of numbers, or dict
-            Departures on the scale of the response. A dict gives the levels of `by` their own,
-            and zero to those it leaves out.
+            The departures. A dict gives the levels of `by` their own, and zero to those it leaves
+            out.
         by : str or list of str, optional
             A column, such as the arm, whose levels depart differently. Every combination of the
             levels' values is tried. With several columns a level is a tuple, such as
             ``("drug", 8)`` for ``by=["arm", "week"]``.
+        among : str, optional
+            A condition, such as ``"reason == 'AE'"``. Only these of the missing depart from missing
+            at random. In long data, any one row of a subject may hold the reason.
+        scale : str
+            "response", or "link" for departures in log odds or log rates. Those cannot leave the
+            response's range, and need an outcome candidate.
         term : str, optional
             The term to print and plot. The default is the only one apart from the intercept, or
             else the one that `by` names, if the shifts move it.
@@ -46,7 +55,8 @@ class ShiftableResults(Results):
         Returns
         -------
         Sensitivity
-            With `summary()`, `summary_frame()`, `tipping_point()` and `plot()`.
+            With `summary()`, `summary_frame()`, `tipping_point()` and `plot()`. Its own
+            `sensitivity()` adds another departure.
 
         Examples
         --------
@@ -57,5 +67,6 @@ class ShiftableResults(Results):
         >>> round(treated_only.tipping_point())
         -70
         """
-        search = sensitivity_of(self._record, delta, by, term, alpha, Runner(n_jobs))
+        record, analysis, adjustment = adjusted(self._record, delta, by, among, scale)
+        search = sensitivity_of(record, analysis, [adjustment], term, alpha, Runner(n_jobs))
         return Sensitivity._of(search, term)

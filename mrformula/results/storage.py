@@ -16,6 +16,7 @@ import pandas as pd
 from statsmodels.genmod.families import links
 
 from mrformula.analysis.record import Predictor, Record, ReferenceBased, RowValues
+from mrformula.analysis.sensitivity.delta_adjustment import DeltaAdjustment
 from mrformula.errors import MRFormulaError
 from mrformula.formula.encoding import Encoding
 from mrformula.formula.evaluation import TermState
@@ -38,7 +39,7 @@ _DATACLASSES: dict[str, type] = {
     "family": Family, "inputs": Inputs, "known": Known, "memory": TermState, "predictor": Predictor,
     "record": Record, "rows": RowValues, "specification": Specification,
     "reference based": ReferenceBased, "labelling": Labelling, "label": Label,
-    "arm estimate": ArmEstimate, "hypotheses": Hypotheses,
+    "arm estimate": ArmEstimate, "hypotheses": Hypotheses, "delta adjustment": DeltaAdjustment,
 }  # fmt: skip
 _LINK_NAMES = {kind: name for name, kind in LINKS.items()}
 _FAMILY_NAMES = {kind: name for name, kind in FAMILIES.items()}

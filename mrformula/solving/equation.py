@@ -8,7 +8,7 @@ from typing_extensions import TypeVar
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, times
-from mrformula.numerics.stack import Stage
+from mrformula.solving.shifts import Shift
 from mrformula.solving.solver import Output
 
 
@@ -33,18 +33,6 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class Shift:
-    """How far each missing response's mean is above that of like respondents."""
-
-    delta: Array  # on the problem's rows
-    # Any part that moves with the main model: from its coefficients and some rows, to their shifts.
-    of_fit: Callable[[Stage, Array | slice], Rowwise] | None = None
-
-    def on(self, rows: Array | slice, main: Stage) -> Rowwise:
-        return self.delta[rows] + (0.0 if self.of_fit is None else self.of_fit(main, rows))
-
-
-@dataclass(frozen=True)
 class Estimate:
     outputs: list[Output]
     # The respondents' weights, up to scale within each step; one entry for each quantile.
@@ -53,6 +41,8 @@ class Estimate:
     theorem: tuple[str, Callable[[], Array]] | None = None
     # The outputs under a shift. It goes on in the same solver, so a grid shares every earlier step.
     shifted: Callable[[Shift], list[Output]] | None = None
+    # The mean that it gives each missing response under a shift or none, on the problem's rows.
+    missing_means: Callable[[Shift | None], Array] | None = None
     n_copies: int = 1  # of the same parameters, one for each of several departures
     # Where there are arms, the weights that carry each to the population before any row is lost.
     arm_weights: Sequence[Array] = ()

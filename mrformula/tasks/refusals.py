@@ -5,8 +5,8 @@ from collections.abc import Iterable
 _MARGINS = ("marginal_means", "marginal_effects")
 _PREDICTIONS = ("predict", "get_prediction")
 _NEEDS_A_REGRESSION = (
-    "moves responses by the effect in a regression for their mean. Use it on a fit from mr_gee or "
-    "mr_glm, with the arm in the formula."
+    "moves responses by the effect in a regression for their mean. Use it on a fit from mr_ate, "
+    "mr_gee or mr_glm, with the arm in the formula."
 )
 _NEEDS_A_MEAN = (
     "shifts the mean of a missing response, so it does not cover quantiles or cel_glm. Use it on a "
@@ -35,7 +35,6 @@ REFUSALS: dict[str, dict[tuple[str, ...], str]] = {
     },
     "Treatment effects": {
         ("get_margeff",): "is not needed: mr_ate's params are marginal effects already. Use those.",
-        ("reference_based",): _NEEDS_A_REGRESSION,
     },
     "Quantiles": {
         ("sensitivity",): _NEEDS_A_MEAN,
@@ -61,7 +60,7 @@ REFUSALS: dict[str, dict[tuple[str, ...], str]] = {
             "shifts the mean of a missing response, and a censored time is partly known. To see "
             "what the estimates rest on, use drop_one()."
         ),
-        ("reference_based",): "needs a fit from mr_gee or mr_glm.",
+        ("reference_based",): "needs a fit from mr_ate, mr_gee or mr_glm.",
         ("survey_weights",): (
             "cannot reproduce a survival curve, whose weights change with time. The attribute "
             "weights has those of the rows that are not censored before the horizon."

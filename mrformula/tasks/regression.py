@@ -22,13 +22,16 @@ from mrformula.problem.response import check_range, response_variables
 from mrformula.problem.roles import Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import Missing, Specification
-from mrformula.solving.equation import Equation, Estimate, Shift
+from mrformula.solving.equation import Equation, Estimate
 from mrformula.solving.fit import Fit
+from mrformula.solving.fitted_step import FittedStep
+from mrformula.solving.shifts import MissingMeans, Shift, shifted_means
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
 from mrformula.tasks.base import Report, Task
 from mrformula.tasks.covariates.chains import read_chains
 from mrformula.tasks.covariates.estimating import (
     check_shiftable,
+    respondents_mean,
     shifted_outputs,
     with_expectations,
 )
@@ -38,6 +41,7 @@ from mrformula.tasks.covariates.incomplete import (
     with_chains,
 )
 from mrformula.tasks.covariates.joint import CovariateProblem
+from mrformula.tasks.missing_means import missing_means, predicted
 
 
 @dataclass(frozen=True)
@@ -58,11 +62,11 @@ class Regression(Task[Problem, Estimate]):
             return solve(problem, Equation(), solver)
         step = method.fit_step(problem, problem.step, solver)
         if not isinstance(problem, CovariateProblem):
-            return solve(problem, method.equation(step, solver), solver)
+            return solve(problem, method.equation(step, solver), solver, step)
         (step,) = with_expectations(problem, step, solver)
         estimate = solve(problem, method.equation(step, solver), solver)
         shifted = partial(shifted_outputs, problem, method, step, solver, estimate.outputs[0].stage)
-        return replace(estimate, shifted=shifted)
+        return replace(estimate, shifted=shifted, missing_means=partial(respondents_mean, problem))
 
     def report(self, compiled: Compiled, fit: Fit) -> Report:
         return report_regression(compiled, fit)
@@ -103,28 +107,42 @@ def report_regression(compiled: Compiled, fit: Fit) -> Report:
     return Report(compiled.encoding.names, fitted, notes)
 
 
-def solve(problem: Problem, equation: Equation, solver: Solver) -> Estimate:
+def solve(
+    problem: Problem, equation: Equation, solver: Solver, step: FittedStep | None = None
+) -> Estimate:
     """sum_i w_i D_i (y_i - mu_i) = 0 over the observed rows, or unweighted over completed ones."""
     y: Rowwise = problem.y
     rows, weights = problem.step.observed, equation.weights
     if equation.prediction is not None:
         y, rows, weights = equation.completed(y), problem.step.at_risk, None
     fit = solver.glm(problem.main, y, rows, weights, about=MAIN_MODEL)
+    outputs = [Output(fit.stage, problem.to_original)]
 
     @cache
     def completed() -> Rowwise:
         within = problem.step.is_observed if equation.prediction is None else 1.0
         return fit.mean + times((y - fit.mean) * within, weights)
 
+    @cache
+    def at_random() -> MissingMeans:
+        assert step is not None, "a task that allows shifts passes its step"
+        implied, design = completed() - problem.y, problem.main.basis
+        return missing_means(solver, predicted(step, solver), implied, step.is_missing, design)
+
     def shifted(shift: Shift) -> list[Output]:
         # Refitting on every row's fitted mean keeps the shift right when only an outcome model
         # is, and the weights therefore do not reproduce X'X.
-        response = completed() + shift.on(ALL, fit.stage) * problem.step.is_missing
+        response = completed() + shift.on(ALL, outputs, at_random) * problem.step.is_missing
         refit = solver.glm(problem.main, response, about=MAIN_MODEL)
         return [Output(refit.stage, problem.to_original)]
 
     to_report = equation.implied_weights if equation.weights is None else equation.weights
-    return Estimate([Output(fit.stage, problem.to_original)], [to_report], shifted=shifted)
+    return Estimate(
+        outputs,
+        [to_report],
+        shifted=shifted,
+        missing_means=lambda shift: shifted_means(shift, ALL, outputs, at_random()),
+    )
 
 
 def compile_regression(

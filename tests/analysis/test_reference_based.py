@@ -146,7 +146,7 @@ def test_refusals_name_the_cause():
         (fit, {"reference": [0, 1]}, "one level"),
         (fit, {"kept": 50}, "from 0"),
         (visits, {"variable": "visit"}, "changes within subjects"),
-        (mr_ate("y ~ t", data, missing_propensity="~ s"), {}, "mr_gee or mr_glm"),
+        (mr_ate("y ~ t", data, missing_propensity="~ s"), {"variable": "x"}, "not a variable of"),
         (mr_quantreg("y ~ t", data, **SINGLE, cov_type="none"), {}, "mr_gee or mr_glm"),
         (mr_glm("y ~ t + x", gaps, missing="model", propensity="~ s"), {}, "gaps in 'x'\\. Leave"),
     ):

@@ -136,16 +136,21 @@ def test_every_task_and_what_follows_it():
     assert regression.bse["arm"] == pytest.approx(expected)
     assert regression.marginal_effects("arm").bse.item() == pytest.approx(expected)
 
-    # The stratum stands on one row of each subject, and the second visit adds one to the first.
-    long = pd.concat([WHOLE.assign(visit=1), WHOLE.assign(visit=2, site=np.nan, y=WHOLE["y"] + 1)])
-    visits = mr_gee("y ~ arm + visit", long, groups="id", time="visit", **options)
+    # The stratum stands on one row of each subject, and the second visit is much like the first.
+    long = pd.concat(
+        [
+            WHOLE.assign(visit=1),
+            WHOLE.assign(visit=2, site=np.nan, y=WHOLE["y"] + 1e-4 * WHOLE["x"]),
+        ]
+    )
+    visits = mr_gee("y ~ arm", long, groups="id", time="visit", **options)
     assert visits.bse["arm"] == pytest.approx(expected, rel=2e-3)
 
     events = WHOLE.assign(time=np.where(WHOLE["y"] > 0.5, 1, 3), y=1.0 * (WHOLE["y"] > 0.5))
     risk = mr_survival("Surv(time, y) ~ arm", events, horizon=2, measure="risk", **BLOCKS)
     assert risk.bse["arm"] == pytest.approx(plain(events, **BLOCKS).bse["arm"], rel=0.02)
 
-    median = partial(mr_quantreg, "y ~ arm", WHOLE, method="cc", n_boot=100, rng=1)
+    median = partial(mr_quantreg, "y ~ arm", TRIAL, method="cc", n_boot=100, rng=1)
     assert median(**BLOCKS).bse["arm"] < 0.8 * median().bse["arm"]
 
 

@@ -17,7 +17,7 @@ from mrformula.inference.covariance import covariance
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import times
-from mrformula.solving.equation import Shift
+from mrformula.solving.shifts import Shift
 from mrformula.solving.solver import Output, Solver
 from mrformula.tasks.dropout.long_format import CompiledVisits
 from mrformula.tasks.dropout.schedule import NONE

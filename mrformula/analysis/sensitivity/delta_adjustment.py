@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
-from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,48 +14,78 @@ from numpy.typing import ArrayLike
 from mrformula.analysis.estimates.reported import estimated, holding
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.follow_ups import check_offered, derivation_from, fit_behind
-from mrformula.analysis.grouping import By, Grouping, crossed, names_in
+from mrformula.analysis.grouping import By, names_in
 from mrformula.analysis.record import Record
-from mrformula.errors import (
-    ConvergenceError,
-    DataWarning,
-    FormulaError,
-    listing,
-    warn,
+from mrformula.analysis.sensitivity.among import levels_of, rows_among
+from mrformula.analysis.sensitivity.ranges import (
+    MissingGroups,
+    ShiftScale,
+    impossible_in_words,
+    link_for_shifts,
+    range_of,
 )
+from mrformula.errors import ConvergenceError, FormulaError, listing
 from mrformula.frames.columns import plain_level
 from mrformula.inference.covariance import covariance
 from mrformula.inference.estimates import Estimates
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array, blocks
-from mrformula.problem.compiled import Compiled
-from mrformula.problem.problem import Problem
 from mrformula.solving.solver import MAIN_MODEL
 
-MOST_POINTS = 2500
 PARAMETERS_AT_ONCE = 400
 
 Delta: TypeAlias = ArrayLike | Mapping[Any, ArrayLike]
-Point: TypeAlias = tuple[float, ...]  # a delta for each level
+Point: TypeAlias = tuple[float, ...]  # a delta for each axis
 
 
-def grid_of(compiled: Compiled, delta: Delta, by: By) -> dict[Any, list[float]]:
+@dataclass(frozen=True)
+class DeltaAdjustment:
+    """One call of sensitivity(). It is stored field by field."""
+
+    by: By
+    grid: dict[Any, list[float]]  # the deltas of each level
+    among: str | None = None
+    scale: ShiftScale = "response"
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns and conditions that it reads."""
+        return [*names_in(self.by), *filter(None, [self.among])]
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The missing responses that share a delta: one level of one adjustment."""
+
+    adjustment: DeltaAdjustment
+    level: Any
+
+    @property
+    def deltas(self) -> list[float]:
+        return self.adjustment.grid[self.level]
+
+    def settings(self, sign: str) -> list[str]:
+        """Such as ["arm=1", "week=8"]."""
+        names = names_in(self.adjustment.by)
+        pairs = zip(names, self.level if len(names) > 1 else [self.level], strict=False)
+        return [f"{name}{sign}{value}" for name, value in pairs]
+
+
+def axes_of(adjustments: Sequence[DeltaAdjustment]) -> list[Axis]:
+    return [Axis(adjustment, level) for adjustment in adjustments for level in adjustment.grid]
+
+
+def grid_of(analysis: Analysis, delta: Delta, by: By) -> dict[Any, list[float]]:
     if by is None:
         if isinstance(delta, Mapping):
             raise FormulaError("delta is given by level. Name the column of those levels in by=.")
         return {None: _values(delta)}
-    levels = _levels(compiled, by)[1]
+    levels = levels_of(analysis.compiled, analysis.inputs, by)[1]
     given = delta if isinstance(delta, Mapping) else dict.fromkeys(levels, delta)
     if unknown := [level for level in given if _plain(level) not in levels]:
         raise FormulaError(f"{by!r} has no level {listing(unknown)}. Use {listing(levels)}.")
     given = {_plain(level): values for level, values in given.items()}
-    grid = {level: _values(given.get(level, 0.0)) for level in levels}
-    if (count := prod(map(len, grid.values()))) > MOST_POINTS:
-        raise FormulaError(
-            f"Every combination of delta over the {len(levels)} levels of {by!r} makes {count} "
-            f"fits, and the limit is {MOST_POINTS}. Vary some levels only, with a dict."
-        )
-    return grid
+    return {level: _values(given.get(level, 0.0)) for level in levels}
 
 
 def _values(delta: ArrayLike) -> list[float]:
@@ -69,20 +97,6 @@ def _values(delta: ArrayLike) -> list[float]:
 
 def _plain(level: Any) -> Any:
     return tuple(map(plain_level, level)) if isinstance(level, tuple) else plain_level(level)
-
-
-def _levels(compiled: Compiled, by: By) -> tuple[Array, list[Any]]:
-    """The level of each of the problem's rows. With several columns, a level is a tuple."""
-    table = compiled.rows.table
-    groupings = [Grouping.read(name, table) for name in names_in(by)]
-    for grouping in groupings:
-        grouping.refuse_gaps(table)
-    codes, levels = np.zeros(len(table), dtype=np.intp), []
-    for code, (cell, rows) in enumerate(zip(*crossed(groupings, len(table)), strict=True)):
-        level = tuple(cell.values())
-        codes[rows] = code
-        levels.append(level[0] if len(level) == 1 else level)
-    return codes[compiled.order], levels
 
 
 def shiftable(record: Record) -> Analysis:
@@ -99,21 +113,23 @@ class Departures:
         self,
         record: Record,
         analysis: Analysis,
-        by: By,
-        grid: dict[Any, list[float]],
+        adjustments: Sequence[DeltaAdjustment],
         runner: Runner,
     ) -> None:
         self._record, self._analysis, self._runner = record, analysis, runner
-        self._codes = _levels(analysis.compiled, by)[0]
-        self._reach = np.array([np.abs(values).max() for values in grid.values()])
+        self._moved = np.vstack([_rows_moved(analysis, each) for each in adjustments])
+        axes, has_link = axes_of(adjustments), link_for_shifts(analysis.problem) is not None
+        self._is_on_link = np.array([has_link and x.adjustment.scale == "link" for x in axes])
+        self._reach = np.array([np.abs(axis.deltas).max() for axis in axes])
         self._labels = estimated(analysis.record).labels
         self._derive = derivation_from(analysis.record, record)
 
     def at(self, points: Sequence[Point]) -> list[Record]:
         """A record for each point, whose notes are the cautions about its standard errors."""
         records, pending = {}, [point for point in points if any(point)]
-        is_linear = self._analysis.problem.main.family.is_linear
-        size = len(self._analysis.record.params)
+        problem, size = self._analysis.problem, len(self._analysis.record.params)
+        is_linear = problem.shifts_means and problem.main.family.is_linear
+        is_linear = is_linear and not self._is_on_link.any()
         for part in blocks(
             len(pending), len(points) if is_linear else max(PARAMETERS_AT_ONCE // size, 1)
         ):
@@ -126,6 +142,50 @@ class Departures:
                 )
         return [records.get(point) or replace(self._record, notes=[]) for point in points]
 
+    def impossibility(self, points: Sequence[Point]) -> str | None:
+        """A warning, if at some of `points` the missing responses could not have their means."""
+        if self._groups is None:
+            return None
+        means = {point: self._groups.worst(self._means_of_missing(point)) for point in points}
+        if not (impossible := {point: mean for point, mean in means.items() if mean is not None}):
+            return None
+        nearest = min(impossible, key=lambda point: np.abs(point).sum())
+        cause = f"delta = {listing(each for each in nearest if each)}"
+        if len(impossible) > 1:
+            cause += f", the nearest of {len(impossible)} such points,"
+        return impossible_in_words(self._analysis.compiled, cause, impossible[nearest])
+
+    def possible(self, start: Point, axis: int) -> tuple[float, float]:
+        """The range of one axis's delta, with the others as they are at `start`."""
+        if self._groups is None or not (is_moved := self._shares[axis] > 0).any():
+            return -np.inf, np.inf
+        means = self._means_of_missing(start)[is_moved]
+        low, high = self._groups.bounds
+        return float(np.max(low - means)), float(np.min(high - means))
+
+    @cached_property
+    def _groups(self) -> MissingGroups | None:
+        """None where every departure is possible."""
+        on_response = self._moved[~self._is_on_link & (self._reach > 0)]
+        return MissingGroups.of(self._analysis.compiled, list(on_response))
+
+    @cached_property
+    def _shares(self) -> Array:
+        """Whether each axis adds its delta to each group: (axes, groups)."""
+        assert self._groups is not None
+        firsts = [rows[0] for rows in self._groups.members]
+        return 1.0 * self._moved[:, firsts] * (~self._is_on_link & (self._reach > 0))[:, None]
+
+    @cached_property
+    def _unshifted_means(self) -> Array:
+        """Sampling error can put one a little out of range, for which no delta is to blame."""
+        assert self._groups is not None
+        means = self._analysis.missing_means(self._analysis.shift())
+        return np.clip(self._groups.means(means), *self._groups.bounds)
+
+    def _means_of_missing(self, point: Point) -> Array:
+        return self._unshifted_means + np.array(point) @ self._shares
+
     @cached_property
     def _along_axes(self) -> tuple[Estimates, list[str]]:
         """At zero and at each level's furthest departure, of which any point is a mixture."""
@@ -137,10 +197,13 @@ class Departures:
         return np.r_[1 - shares.sum(), shares]
 
     def _joint(self, points: Sequence[Point]) -> tuple[Estimates, list[str]]:
-        full = self._analysis.fit(deltas=[np.array(point)[self._codes] for point in points])
+        full = self._analysis.fit(
+            deltas=[(point * ~self._is_on_link) @ self._moved for point in points],
+            link_deltas=[(point * self._is_on_link) @ self._moved for point in points],
+        )
         if MAIN_MODEL in (*full.log.unconverged, *full.log.separated):
             if len(points) == 1:
-                raise _out_of_range(points[0])
+                raise self._out_of_range(points[0])
             for point in points:  # to name the one at fault
                 self._joint([point])
         errors = covariance(full, self._runner)
@@ -153,42 +216,25 @@ class Departures:
     ) -> Record:
         """`loading` makes this point's parameters from the `joint` ones of several points."""
         fit, shifted = self._analysis.record, joint.combine(loading, self._labels)
+        largest = np.abs(point * ~self._is_on_link).max()
         is_outside = fit.proportions and not 0 <= shifted.values.min() <= shifted.values.max() <= 1
-        if _is_binary(self._analysis.problem) and (is_outside or np.abs(point).max() >= 1):
-            raise _out_of_range(point)
+        if range_of(self._analysis.problem) == (0, 1) and largest and (is_outside or largest >= 1):
+            raise self._out_of_range(point)
         derived = self._derive(holding(fit, shifted))
         return replace(derived, notes=cautions, reweightings=None, source=None)
 
-
-def _out_of_range(point: Point) -> ConvergenceError:
-    return ConvergenceError(
-        f"There is no estimate at delta = {listing(map(float, point))}, which takes the mean out "
-        "of the response's range. delta is on the scale of the response; use smaller values."
-    )
-
-
-def _is_binary(problem: Problem) -> bool:
-    return bool(np.isin(problem.y, (0, 1)).all())
+    def _out_of_range(self, point: Point) -> ConvergenceError:
+        remedy = "Use smaller values."
+        if np.any(point * ~self._is_on_link):
+            remedy = 'delta is on the scale of the response; use smaller values, or scale="link".'
+        return ConvergenceError(
+            f"There is no estimate at delta = {listing(map(float, point))}, which takes the mean "
+            f"out of the response's range. {remedy}"
+        )
 
 
-def warn_of_impossible_proportions(
-    compiled: Compiled, by: By, grid: dict[Any, list[float]]
-) -> None:
-    """Respondents' proportion stands in for the non-respondents' under missing at random."""
-    problem = compiled.problem
-    if not _is_binary(problem):
-        return
-    codes = _levels(compiled, by)[0]
-    for step, (code, deltas) in product(problem.steps, enumerate(grid.values())):
-        observed, unobserved = ((codes == code) * x for x in (step.is_observed, step.is_missing))
-        if not (observed.any() and unobserved.any()):
-            continue
-        share = np.average(problem.y, weights=observed * problem.weights)
-        if outside := [delta for delta in deltas if not 0 <= share + delta <= 1]:
-            warn(
-                f"delta = {listing(outside)} would take a proportion of {share:.2f}, as among "
-                f"respondents in {step.description}, outside 0 to 1. The estimates there may "
-                "describe no possible data; use smaller values.",
-                DataWarning,
-            )
-            return
+def _rows_moved(analysis: Analysis, adjustment: DeltaAdjustment) -> Array:
+    """A mask of the problem's rows for each level: (levels, rows)."""
+    codes, levels = levels_of(analysis.compiled, analysis.inputs, adjustment.by)
+    in_level = codes == np.arange(len(levels))[:, None]
+    return in_level & rows_among(analysis.compiled, analysis.inputs, adjustment.among)

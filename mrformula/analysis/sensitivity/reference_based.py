@@ -8,11 +8,19 @@ from numbers import Real
 
 import numpy as np
 
+from mrformula.analysis.estimates.reported import labelling_of
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.fitting.run import estimates_of
 from mrformula.analysis.margins.population import Population, predictor_for
 from mrformula.analysis.margins.variables import Variable, model_variable
 from mrformula.analysis.record import Record, ReferenceBased
+from mrformula.analysis.sensitivity.among import refuse_nobody, seeing
+from mrformula.analysis.sensitivity.ranges import (
+    MissingGroups,
+    ShiftScale,
+    check_scale,
+    impossible_in_words,
+)
 from mrformula.analysis.sensitivity.reference_shift import in_reference_arm
 from mrformula.errors import (
     ConvergenceError,
@@ -30,21 +38,42 @@ CONTROL = re.compile(r"(?i)placebo|\bpbo\b|control|sham|vehicle|usual care|stand
 
 
 def reference_based(
-    record: Record, variable: str, reference: object, kept: float, runner: Runner
+    record: Record,
+    variable: str | None,
+    *,
+    reference: object,
+    kept: float,
+    among: str | None,
+    scale: ShiftScale,
+    runner: Runner,
 ) -> Record:
-    analysis = _shiftable(record)
+    analysis = _shiftable(seeing(record, among))
     if not isinstance(kept, Real) or not 0 <= kept <= 1:
         raise FormulaError(
             f"kept={kept!r} must be a number from 0, for jump to reference, to 1, for copy "
             "increments in reference."
         )
-    predictor = predictor_for(record)
+    check_scale(analysis.compiled, scale)
+    refuse_nobody(analysis.compiled, analysis.inputs, among)
+    predictor, arms = predictor_for(record), labelling_of(record).arms
     population = Population.of(analysis.compiled, predictor)
+    if arms is not None:
+        variable = variable or arms.treatment
+        if reference is None and arms.reference:  # the fit was given one
+            reference = arms.levels[arms.reference]
     arm = _arms(model_variable(variable, predictor, "variable="), population)
     level, *more = arm.chosen(arm.labels[0] if reference is None else reference)
     if more:
         raise FormulaError(f"reference= takes one level of {arm.name!r}, not {reference!r}.")
-    assumption = ReferenceBased(arm.name, level, float(kept), population.timing is not None)
+    assumption = ReferenceBased(
+        variable=arm.name,
+        reference=level,
+        kept=float(kept),
+        has_visits=population.timing is not None,
+        among=among,
+        scale=scale,
+        earlier=record.assumption if among else None,
+    )
     settings = in_reference_arm(population, assumption)
     cautions = list(population.cautions(arm.name, settings, is_slope=False))
     cautions += _doubts_about_first(arm) if reference is None else []
@@ -62,17 +91,21 @@ def under_assumption(analysis: Analysis, assumption: ReferenceBased, runner: Run
     if MAIN_MODEL in full.log.unconverged:
         raise ConvergenceError(
             "The main model has no estimate under this assumption, which takes its means out of "
-            "the response's range. Use a larger kept=, or a simpler main formula."
+            'the response\'s range. Use scale="link", a larger kept=, or a simpler main formula.'
         )
     report = task.report(compiled, full)
     shifted = estimates_of(task, compiled, full, report, runner)
     for message in shifted.notes:
         warn(message, InferenceWarning)
-    is_named = assumption.has_visits or not assumption.kept
+    title = "Reference-Based Analysis"
+    if not assumption.among and (assumption.has_visits or not assumption.kept):
+        title = NAMES.get(assumption.kept, title)
+    elif not assumption.among:
+        title = task.title
     assert record.rows is not None
     return replace(
         record,
-        title=NAMES.get(assumption.kept, "Reference-Based Analysis") if is_named else task.title,
+        title=title,
         params=shifted.params,
         cov=shifted.cov,
         cov_type=shifted.cov_type,
@@ -84,8 +117,23 @@ def under_assumption(analysis: Analysis, assumption: ReferenceBased, runner: Run
         notes=list(dict.fromkeys([*shifted.notes, *record.notes])),
         reweightings=shifted.reweightings,
         rows=replace(record.rows, fitted=compiled.in_callers_order(report.fitted, np.nan)),
-        assumption=assumption,
+        assumption=replace(assumption, caution=_warn_if_impossible(analysis)),
     )
+
+
+def _warn_if_impossible(analysis: Analysis) -> str:
+    """The warning given, if the assumption takes missing responses out of their range."""
+    moved = [each.applies for each in analysis.reference_shifts if each.link is None]
+    if (groups := MissingGroups.of(analysis.compiled, moved)) is None:
+        return ""
+    at_random, assumed = (groups.means(analysis.missing_means(x)) for x in (None, analysis.shift()))
+    # Sampling error can put a mean a little out of range, for which the assumption is not to blame.
+    worst = groups.worst(np.clip(at_random, *groups.bounds) + assumed - at_random)
+    if worst is None:
+        return ""
+    message = impossible_in_words(analysis.compiled, "Taking away the arm's effect", worst)
+    warn(message, DataWarning)
+    return message
 
 
 def _shiftable(record: Record) -> Analysis:

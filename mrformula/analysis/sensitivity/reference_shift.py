@@ -1,62 +1,101 @@
 """Reference-based imputation as a shift by the effect itself (White, Joseph and Best, 2020).
 
 After dropout a response moves by kept * theta_L - theta, where theta is the main model's prediction
-in the subject's own arm less that in the reference arm, and L is the last visit seen.
+in the subject's own arm less that in the reference arm, and L is the last visit seen. Under
+scale="link", the predictions and the move are all on the link's scale.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mrformula.analysis.margins.population import Population
+from mrformula.analysis.margins.population import Design, Population
 from mrformula.analysis.margins.variables import Variable
 from mrformula.analysis.record import Predictor, ReferenceBased
+from mrformula.analysis.sensitivity.among import rows_among
+from mrformula.analysis.sensitivity.ranges import link_for_shifts
+from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis
-from mrformula.numerics.dual import Rowwise, mean_at
-from mrformula.numerics.glm import Linear
-from mrformula.numerics.stack import Stage
+from mrformula.numerics.dual import Rowwise
+from mrformula.numerics.families import Family
 from mrformula.problem.compiled import Compiled
+from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem
+from mrformula.solving.shifts import MARGIN
+from mrformula.solving.solver import Output
 
 
 @dataclass(frozen=True, eq=False)
 class ReferenceShift:
-    """The shift, from the main model's coefficients, so that it moves in every refit."""
+    """One assumption's shift, from the estimates themselves, so that it moves in every refit."""
 
-    own: Linear
-    in_reference: Linear
+    problem: Problem
+    in_own_arm: Design  # on the problem's rows
+    in_reference: Design
+    link: Family | None  # on whose scale the effect is taken, if not the response's
+    applies: Array  # a mask of the rows
     last: Array  # the row whose effect each row keeps a share of
     kept: Array  # that share
 
-    @classmethod
-    def of(
-        cls, compiled: Compiled, predictor: Predictor, assumption: ReferenceBased
-    ) -> ReferenceShift:
-        problem, population = compiled.problem, Population.of(compiled, predictor)
-        design = population.design(in_reference_arm(population, assumption))
-        basis = Basis(problem.to_original.T @ design.columns[:, compiled.order])
-        last = _last_seen(problem)
-        in_reference = Linear(basis, problem.main.family, design.offset[compiled.order])
-        return cls(problem.main, in_reference, last, assumption.kept * (last >= 0))
+    def __call__(self, outputs: Sequence[Output], rows: Array | slice) -> Rowwise:
+        shift = -self._effect(outputs, rows)
+        if self.kept.any():
+            shift = shift + self._effect(outputs, self.last[rows]) * self.kept[rows]
+        return shift * self.applies[rows]
 
-    def __call__(self, main: Stage, rows: Array | slice) -> Rowwise:
-        lost = self._effect(main, rows)
-        return (
-            self._effect(main, self.last[rows]) * self.kept[rows] - lost
-            if self.kept.any()
-            else -lost
+    def _effect(self, outputs: Sequence[Output], rows: Array | slice) -> Rowwise:
+        in_own_arm = self._predicted(self.in_own_arm, outputs, rows)
+        return in_own_arm - self._predicted(self.in_reference, outputs, rows)
+
+    def _predicted(self, design: Design, outputs: Sequence[Output], rows: Array | slice) -> Rowwise:
+        """A regression has one output. A comparison of arms has one for each arm's column."""
+        blocks = np.split(design.columns[:, rows], len(outputs))
+        eta = dual.summed(
+            output.stage.predictor(Basis(output.loading.T @ block))
+            for output, block in zip(outputs, blocks, strict=True)
         )
+        mean = dual.mean_at(self.problem.main.family, eta + design.offset[rows])
+        if self.link is None:
+            exposure = self.problem.exposure
+            return mean if exposure is None else mean * exposure[rows]
+        is_log = self.link.link_name == "log"
+        inside = dual.clipped(mean, *((1e-300, np.inf) if is_log else (MARGIN, 1 - MARGIN)))
+        return dual.predictor_at(self.link, inside)
 
-    def _effect(self, main: Stage, rows: Array | slice) -> Rowwise:
-        def mean(model: Linear) -> Rowwise:
-            eta = main.predictor(Basis(np.ascontiguousarray(model.basis.columns[:, rows])))
-            return mean_at(model.family, eta if model.offset is None else eta + model.offset[rows])
 
-        return mean(self.own) - mean(self.in_reference)
+def reference_shifts(
+    compiled: Compiled, inputs: Inputs, predictor: Predictor, assumption: ReferenceBased
+) -> list[ReferenceShift]:
+    """One for each assumption of a chain. Where two cover a response, the later one holds."""
+    problem, population = compiled.problem, Population.of(compiled, predictor)
+
+    def on_problems_rows(design: Design) -> Design:
+        return Design(design.columns[:, compiled.order], design.offset[compiled.order])
+
+    in_own_arm, last = on_problems_rows(population.design()), _last_seen(problem)
+    shifts, is_taken = [], np.zeros(problem.length, dtype=bool)
+    for each in reversed(assumption.chain):
+        applies = rows_among(compiled, inputs, each.among) & ~is_taken
+        is_taken |= applies
+        shifts.append(
+            ReferenceShift(
+                problem=problem,
+                in_own_arm=in_own_arm,
+                in_reference=on_problems_rows(
+                    population.design(in_reference_arm(population, each))
+                ),
+                link=link_for_shifts(problem) if each.scale == "link" else None,
+                applies=applies,
+                last=last,
+                kept=each.kept * (last >= 0),
+            )
+        )
+    return shifts
 
 
 def in_reference_arm(population: Population, assumption: ReferenceBased) -> dict[str, Any]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import Any
+from math import prod
 
 import numpy as np
 import pandas as pd
@@ -15,19 +16,26 @@ import pandas as pd
 from mrformula.analysis.estimates.reported import labelling_of, null_value, reported
 from mrformula.analysis.estimates.tables import tidy_frame, wald_results
 from mrformula.analysis.estimates.wald import check_alpha
+from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.grouping import By, names_in
 from mrformula.analysis.record import Record
+from mrformula.analysis.sensitivity.among import refuse_nobody, seeing
 from mrformula.analysis.sensitivity.delta_adjustment import (
+    Axis,
     Delta,
+    DeltaAdjustment,
     Departures,
     Point,
+    axes_of,
     grid_of,
     shiftable,
-    warn_of_impossible_proportions,
 )
+from mrformula.analysis.sensitivity.ranges import ShiftScale, check_scale
 from mrformula.errors import (
+    DataWarning,
     FormulaError,
     InferenceWarning,
+    MRFormulaError,
     check_option,
     collected_warnings,
     listing,
@@ -35,44 +43,70 @@ from mrformula.errors import (
 )
 from mrformula.inference.parallel import Runner
 
+MOST_POINTS = 2500
 UNMOVED = 1e-7  # of an estimate, or of its standard error
 HARDLY = 0.05  # of how far the shifts move a term's interactions
 
 
-def level_in_words(by: By, level: Any, sign: str = "=") -> str:
-    names = names_in(by)
-    pairs = zip(names, level if len(names) > 1 else [level], strict=False)
-    return ", ".join(f"{name}{sign}{value}" for name, value in pairs)
-
-
-def delta_columns(by: By, grid: Mapping[Any, Any]) -> list[str]:
-    return ["delta"] if by is None else [f"delta[{level_in_words(by, level)}]" for level in grid]
+def delta_columns(adjustments: Sequence[DeltaAdjustment]) -> list[str]:
+    """The table's name for each axis. In a chain, it also says whom each call is for."""
+    columns: list[str] = []
+    for axis in axes_of(adjustments):
+        among = axis.adjustment.among if len(adjustments) > 1 else None
+        parts = ", ".join(filter(None, [*axis.settings("="), among]))
+        name = f"delta[{parts}]" if parts else "delta"
+        columns.append(f"{name} {len(columns) + 1}" if name in columns else name)
+    return columns
 
 
 @dataclass
 class Search:
     record: Record
-    by: By
-    grid: dict[Any, list[float]]
+    adjustments: list[DeltaAdjustment]  # one for each call of a chain
     alpha: float
     table: pd.DataFrame
-    departures: Departures | None = None
+    ready: Departures | None = None  # which a loaded result makes again when it needs them
     _crossings: dict[tuple[str, Point, int], float] = field(default_factory=dict)
 
-    @property
+    @cached_property
+    def axes(self) -> list[Axis]:
+        return axes_of(self.adjustments)
+
+    @cached_property
     def columns(self) -> list[str]:
-        return delta_columns(self.by, self.grid)
+        return delta_columns(self.adjustments)
 
     @property
     def varying(self) -> list[int]:
-        return [position for position, values in enumerate(self.grid.values()) if len(values) > 1]
+        return [position for position, axis in enumerate(self.axes) if len(axis.deltas) > 1]
 
-    def record_at(self, point: Point) -> Record:
-        if self.departures is None:  # after loading
+    @property
+    def points(self) -> list[Point]:
+        return list(product(*(axis.deltas for axis in self.axes)))
+
+    @property
+    def departures(self) -> Departures:
+        if self.ready is None:
             with collected_warnings():
                 analysis, runner = shiftable(self.record), Runner(1, False)
-                self.departures = Departures(self.record, analysis, self.by, self.grid, runner)
+                self.ready = Departures(self.record, analysis, self.adjustments, runner)
+        return self.ready
+
+    def record_at(self, point: Point) -> Record:
         return self.departures.at([point])[0]
+
+    def impossibility(self) -> list[str]:
+        """The warning about departures that no data could have, if the grid has any."""
+        with suppress(MRFormulaError):  # a loaded result may be unable to fit again
+            return list(filter(None, [self.departures.impossibility(self.points)]))
+        return []
+
+    def possible(self, axis: int) -> tuple[float, float]:
+        """The range of its delta that keeps the missing responses in their own."""
+        start = min(self.lines(axis), key=lambda point: np.abs(point).sum())
+        with suppress(MRFormulaError):
+            return self.departures.possible(start, axis)
+        return -np.inf, np.inf
 
     @cached_property
     def movement(self) -> pd.Series:
@@ -98,7 +132,8 @@ class Search:
         terms = [term for term in self.movement.index if term != "Intercept"]
         if len(terms) < 2:
             return (terms or ["Intercept"])[0]
-        named = [x for x in terms if re.sub(r"\[T\.[^:]*\]$", "", x) in names_in(self.by)[:1]]
+        by = [name for each in self.adjustments for name in names_in(each.by)][:1]
+        named = [x for x in terms if re.sub(r"\[T\.[^:]*\]$", "", x) in by]
         if len(named) != 1:
             return None
         # In arm * visit, the arm's own term is its effect at the first visit.
@@ -108,16 +143,18 @@ class Search:
     def axis(self, level: object) -> int:
         if not self.varying:
             raise FormulaError("This needs a grid. Pass several values of delta to sensitivity().")
-        valid = [list(self.grid)[position] for position in self.varying]
-        if level is not None and level not in valid:
-            raise FormulaError(
-                f"level={level!r} has no grid of deltas. Use one of {listing(valid)}."
-            )
-        return self.varying[-1 if level is None else valid.index(level)]
+        valid = [self.axes[position].level for position in self.varying]
+        if len(self.adjustments) > 1:  # whose levels may recur
+            valid = [self.columns[position] for position in self.varying]
+        for name, position in reversed(list(zip(valid, self.varying, strict=True))):
+            axis = self.axes[position]
+            if level in (None, name, axis.level, axis.adjustment.among):
+                return position
+        raise FormulaError(f"level={level!r} has no grid of deltas. Use one of {listing(valid)}.")
 
     def lines(self, axis: int) -> list[Point]:
         """The grid's lines along `axis`, each by its point at which that delta is zero."""
-        values = [[0.0] if p == axis else each for p, each in enumerate(self.grid.values())]
+        values = [[0.0] if p == axis else each.deltas for p, each in enumerate(self.axes)]
         return list(product(*values))
 
     def curve(self, term: str, start: Point, axis: int) -> pd.DataFrame:
@@ -163,25 +200,46 @@ class Search:
         return float(min(roots, key=abs, default=np.nan))
 
 
+def adjusted(
+    record: Record, delta: Delta, by: By, among: str | None, scale: ShiftScale
+) -> tuple[Record, Analysis, DeltaAdjustment]:
+    """The arguments of sensitivity(), checked, with the record and analysis that they apply to."""
+    record = seeing(record, among)
+    analysis, names = shiftable(record), names_in(by)
+    compiled, by = analysis.compiled, names if len(names) > 1 else next(iter(names), None)
+    check_scale(compiled, scale)
+    refuse_nobody(compiled, analysis.inputs, among)
+    if by is None and isinstance(delta, Mapping) and labelling_of(analysis.record).arms:
+        by = compiled.encoding.terms[0][0].variables[0]
+    return record, analysis, DeltaAdjustment(by, grid_of(analysis, delta, by), among, scale)
+
+
 def sensitivity_of(
-    record: Record, delta: Delta, by: By, term: str | None, alpha: float, runner: Runner
+    record: Record,
+    analysis: Analysis,
+    adjustments: list[DeltaAdjustment],
+    term: str | None,
+    alpha: float,
+    runner: Runner,
 ) -> Search:
     check_alpha(alpha)
     if term is not None:
         check_option("term", term, reported(record).names)
-    analysis, names = shiftable(record), names_in(by)
-    compiled, by = analysis.compiled, names if len(names) > 1 else next(iter(names), None)
-    if by is None and isinstance(delta, Mapping) and labelling_of(analysis.record).arms:
-        by = compiled.encoding.terms[0][0].variables[0]
-    grid = grid_of(compiled, delta, by)
-    points = list(product(*grid.values()))
-    departures = Departures(record, analysis, by, grid, runner)
+    axes = axes_of(adjustments)
+    if (count := prod(len(axis.deltas) for axis in axes)) > MOST_POINTS:
+        raise FormulaError(
+            f"Every combination of delta over the {len(axes)} levels makes {count} fits, and the "
+            f"limit is {MOST_POINTS}. Vary some levels only, with a dict."
+        )
+    points = list(product(*(axis.deltas for axis in axes)))
+    departures = Departures(record, analysis, adjustments, runner)
     results = departures.at(points)
-    warn_of_impossible_proportions(compiled, by, grid)
+    if impossibility := departures.impossibility(points):
+        warn(impossibility, DataWarning)
     for message in list(dict.fromkeys(note for each in results for note in each.notes))[:1]:
         warn(message, InferenceWarning)
     keys = [point if len(point) > 1 else point[0] for point in points]
     model = wald_results(record).model
     tables = [tidy_frame(wald_results(each, model), alpha) for each in results]
-    table = pd.concat(tables, keys=keys, names=delta_columns(by, grid))
-    return Search(record, by, grid, alpha, table.reset_index(), departures)
+    table = pd.concat(tables, keys=keys, names=delta_columns(adjustments))
+    return Search(record, adjustments, alpha, table.reset_index(), departures)

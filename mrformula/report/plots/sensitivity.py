@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from itertools import cycle
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,12 +14,15 @@ from mrformula.report.plots.style import COLOURS, GUIDE, LINES, MARKERS, axes, l
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Range: TypeAlias = tuple[float, float]
+
 
 def curves(
     by_name: Mapping[str, pd.DataFrame],
     labels: tuple[str, str],
     null: float,
     tip: float,
+    possible: Range,
     ax: Axes | None,
 ) -> Axes:
     """Each curve is indexed by delta and has the columns estimate, conf_low and conf_high."""
@@ -35,13 +38,20 @@ def curves(
     ax.axhline(null, label=f"No effect ({null:g})", **GUIDE)
     if np.isfinite(tip):
         ax.axvline(tip, color="black", linestyle=":", label=f"Tipping point, {tip:.3g}")
+    _hatch_impossible(ax, possible)
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
     ax.set_title("Sensitivity to missing at random")
     return legend_beside(ax)
 
 
 def contours(
-    grid: pd.DataFrame, labels: tuple[str, str], term: str, null: float, level: str, ax: Axes | None
+    grid: pd.DataFrame,
+    labels: tuple[str, str],
+    term: str,
+    null: float,
+    level: str,
+    possible: tuple[Range, Range],
+    ax: Axes | None,
 ) -> Axes:
     """`grid` is indexed by two deltas, y then x, and has estimate, conf_low and conf_high."""
     ax = axes(ax, 4.6)
@@ -67,6 +77,18 @@ def contours(
         ax.plot([], [], " ", label=f"Every {level} interval\nexcludes {null:g}")
     if x.min() <= 0 <= x.max() and y.min() <= 0 <= y.max():
         ax.plot(0, 0, "o", color="black", clip_on=False, zorder=4, label="Missing at random")
+    _hatch_impossible(ax, *possible)
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
     ax.set_title(text(f"Sensitivity of {term} to missing at random"))
     return legend_beside(ax)
+
+
+def _hatch_impossible(ax: Axes, across: Range, up: Range = (-np.inf, np.inf)) -> None:
+    """Mark what the plot shows beyond the possible range of each delta."""
+    x, y, label = ax.get_xlim(), ax.get_ylim(), "Impossible"
+    for span, (start, end), (low, high) in ((ax.axvspan, x, across), (ax.axhspan, y, up)):
+        for first, last in ((start, min(low, end)), (max(high, start), end)):
+            if first < last:
+                span(first, last, fill=False, hatch="//", color="0.6", linewidth=0, label=label)
+                label = ""  # one entry in the legend serves them all
+    ax.set(xlim=x, ylim=y)

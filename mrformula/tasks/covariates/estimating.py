@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 
+import numpy as np
+
 from mrformula.errors import FormulaError, listing
 from mrformula.methods.base import Method
 from mrformula.numerics.arrays import ALL, Array, solve_each
@@ -13,9 +15,9 @@ from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.stack import Stage
 from mrformula.problem.compiled import Compiled
 from mrformula.solving.constraints import Constraint, System
-from mrformula.solving.equation import Shift
 from mrformula.solving.fitted_step import Expected, FittedStep
 from mrformula.solving.quantiles import each_of
+from mrformula.solving.shifts import Shift
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
 from mrformula.solving.tangent import Tangent
 from mrformula.tasks.covariates.closed_form import find_affines, integrate_exactly
@@ -126,6 +128,13 @@ def shifted_outputs(
     line = unshifted.predictor(main.basis) * (1 - share) + far.predictor(main.basis) * share
     fit = solver.glm(replace(main, offset=None), line, complete)
     return [Output(fit.stage, problem.to_original)]
+
+
+def respondents_mean(problem: CovariateProblem, shift: Shift | None) -> Array:
+    """It stands in for a missing response's own, whose covariates may be missing too."""
+    complete = problem.step.observed
+    mean = np.average(problem.y[complete], weights=problem.weights[complete])
+    return mean + (np.zeros(problem.length) if shift is None else shift.delta)
 
 
 def _refit(

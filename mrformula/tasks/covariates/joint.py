@@ -60,6 +60,10 @@ class CovariateProblem(Problem):
     lacks_response: Array  # a row can be incomplete and have its response
 
     @property
+    def may_depart(self) -> Array:
+        return self.lacks_response > 0
+
+    @property
     def models(self) -> list[WorkingModel]:
         return [*super().models, *(model for joint in self.joint for model in joint.models)]
 

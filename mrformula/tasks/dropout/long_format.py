@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -30,6 +32,7 @@ from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout import formulas
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
+from mrformula.tasks.dropout.reasons import carried_to_missed_visits
 from mrformula.tasks.dropout.retrieved import refuse_too_few_retrieved
 from mrformula.tasks.dropout.schedule import (
     NONE,
@@ -93,6 +96,11 @@ class CompiledVisits(Compiled[DropoutProblem]):
         gone = np.full(len(panel.schedule.subjects) - len(table), np.nan)
         return {name: np.append(column, gone) for name, column in columns.items()}
 
+    def reasons(self, names: Iterable[str], user: str, inputs: Inputs) -> Table:
+        carry = partial(carried_to_missed_visits, user=user, panel=self.panel, inputs=inputs)
+        columns = {name: carry(name, a_row_of_each=self.sampled_rows).array for name in names}
+        return self.rows.table.assign(columns)
+
     def in_callers_order(self, values: Array, fill: float) -> Array:
         result, positions = np.full((*values.shape[:-1], len(self.rows.kept)), fill), self.positions
         result[..., positions[positions != NONE]] = values[..., positions != NONE]
@@ -109,6 +117,8 @@ def compile_chosen(spec: Specification, inputs: Inputs, chosen: Array) -> Compil
         in_main = parse(spec.formula, compiled.panel.table.names).variables
         for doubt in subset.doubts(compiled.candidates, in_main):
             compiled.rows.caution(doubt)
+        attendance = replace(compiled.problem.attendance, n_left_out=subset.vanished.count)
+        compiled = replace(compiled, problem=replace(compiled.problem, attendance=attendance))
     return compiled
 
 

@@ -33,6 +33,7 @@ class Attendance(Findings):
     seen: list[int]
     in_study: list[int]  # seen then or later
     n_with_gaps: int  # missed a visit and returned
+    n_left_out: int = 0  # by a subset that chooses visits, and kept none of theirs
 
     @property
     def time_column(self) -> str:
@@ -48,6 +49,8 @@ class Attendance(Findings):
             "Dropped out later:": self.in_study[0] - self.in_study[-1],
             "Missed and returned:": self.n_with_gaps,
         }
+        if self.n_left_out:
+            counts["Lost to the subset:"] = self.n_left_out
         return [(name, str(count)) for name, count in counts.items()]
 
 
@@ -83,6 +86,14 @@ class DropoutProblem(Problem):
     @property
     def main_rows(self) -> slice:
         return slice(0, self.length)
+
+    @property
+    def may_depart(self) -> Array:
+        """Those after dropout, and not those in a gap before a return."""
+        mask = np.zeros(self.length, dtype=bool)
+        for visit in self.visits:
+            mask[visit.cells] = visit.staying.is_observed == 0
+        return mask
 
     @property
     def fitted_steps(self) -> list[Step]:

@@ -6,19 +6,23 @@ variables, and is right if either is.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import stats
 
 from mrformula.errors import InferenceWarning, listing, warn
-from mrformula.numerics.arrays import Array
+from mrformula.methods.base import ArmFit
+from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.basis import Basis, find_rotation
-from mrformula.numerics.dual import Rowwise
+from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.problem.compiled import Compiled
 from mrformula.solving.constraints import Constraint, Side
 from mrformula.solving.projection import least_squares
-from mrformula.solving.solver import Solver
+from mrformula.solving.shifts import MissingMeans, Shift, shifted_means
+from mrformula.solving.solver import Output, Solver
 from mrformula.solving.working_models import Target, predict
+from mrformula.tasks.missing_means import missing_means, predicted
 from mrformula.tasks.treatment.arms import TreatmentProblem
 
 ROWS_PER_COLUMN = 10
@@ -65,18 +69,65 @@ def _is_confounded(problem: TreatmentProblem, baseline: Basis) -> bool:
     return bool(stats.chi2.sf(statistic, means[1:].size) < RANDOMISED)
 
 
+class ShiftedArms:
+    """The arms' fits, and their `outputs` under missing at random, ready for any shift."""
+
+    def __init__(
+        self, problem: TreatmentProblem, fits: list[ArmFit], outputs: list[Output], solver: Solver
+    ) -> None:
+        self.problem, self.fits, self.outputs, self.solver = problem, fits, outputs, solver
+        self._by_arm: dict[int, MissingMeans] = {}
+
+    def means(self, shift: Shift) -> list[Output]:
+        means = []
+        for number, fit in enumerate(self.fits):
+            terms = fit.terms
+            if fit.gaps is not None:
+                delta = shift.on(ALL, self.outputs, partial(self._at_random, number))
+                terms = [
+                    *terms,
+                    *shift_terms(self.problem, number, fit.everyone, delta, self.solver),
+                ]
+            means.append(self.solver.mean(terms, fit.over))
+        return means
+
+    def means_of_missing(self, shift: Shift | None) -> Array:
+        means = np.zeros(self.problem.length)
+        for number, step in enumerate(self.problem.steps):
+            if step.has_gaps:
+                in_arm = shifted_means(shift, ALL, self.outputs, self._at_random(number))
+                means[step.at_risk] = in_arm[step.at_risk]
+        return means
+
+    def _at_random(self, number: int) -> MissingMeans:
+        if number in self._by_arm:
+            return self._by_arm[number]
+        problem, fit = self.problem, self.fits[number]
+        assert fit.gaps is not None
+        members = indicator(fit.gaps.at_risk, problem.length)
+        self._by_arm[number] = missing_means(
+            self.solver,
+            prediction=predicted(fit.gaps, self.solver),
+            implied=(fit.completed - fit.everyone * problem.y) * members,
+            weights=fit.everyone * fit.gaps.is_missing,
+            design=problem.main.basis,
+        )
+        return self._by_arm[number]
+
+
 def shift_terms(
-    problem: TreatmentProblem, number: int, weights: Rowwise, delta: Array, solver: Solver
+    problem: TreatmentProblem, number: int, weights: Rowwise, delta: Rowwise, solver: Solver
 ) -> list[tuple[Rowwise, slice]]:
     """What to add to the total of an arm, whose rows stand for the population under `weights`."""
     step, selection = problem.steps[number], problem.selections[number]
     shift = delta * step.is_missing
-    if problem.baseline is None or not selection.has_gaps or not shift.any():
+    if problem.baseline is None or not selection.has_gaps or not value_of(shift).any():
         return [(weights * shift, step.at_risk)]
     regressors = [Constraint("baseline", basis=problem.baseline)]
     # Where delta varies within the arm, it may do so with a factor of the outcome model.
     linear = selection.outcome[0].linear
-    basis = linear.basis if linear and np.ptp(delta[step.at_risk]) > 0 else None
+    varies = np.ptp(value_of(delta)[..., step.at_risk], axis=-1).any()
+    basis = linear.basis if linear and varies else None
     for model in step.propensity:
         if model.number in problem.on_baseline:  # so it holds for the other arms' rows too
             (pi,) = predict(problem, solver, model, Target.being_observed(step), is_partial=True)

@@ -19,7 +19,7 @@ from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem, Step
 from mrformula.problem.response import warn_of_ratio_of_logarithms
 from mrformula.problem.specification import Specification
-from mrformula.solving.equation import Estimate, Shift
+from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.quantiles import each_of, weighted_quantile
 from mrformula.solving.solver import Output, Solver
@@ -32,7 +32,7 @@ from mrformula.tasks.treatment.arms import (
     TreatmentProblem,
     compile_treatment,
 )
-from mrformula.tasks.treatment.shifts import shift_terms, with_baseline
+from mrformula.tasks.treatment.shifts import ShiftedArms, with_baseline
 
 POOR_PROBABILITY = 0.01
 POOR_SHARE = 0.02
@@ -79,15 +79,6 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
             pairs = zip(fits, each_of(self.q), strict=True)
             by_arm.append([(_output(problem, step, fit, q, solver), fit) for fit, q in pairs])
 
-        def shifted(shift: Shift) -> list[Output]:
-            return [
-                solver.mean(
-                    [*fit.terms, *shift_terms(problem, number, fit.everyone, shift.delta, solver)],
-                    fit.over,
-                )
-                for number, [(_, fit)] in enumerate(by_arm)
-            ]
-
         outputs, weights, arm_weights = [], [], []
         for of_quantile in zip(*by_arm, strict=True):
             outputs += [output for output, _ in of_quantile]
@@ -97,7 +88,14 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
                 for step, (_, fit) in zip(problem.steps, of_quantile, strict=True):
                     arm_weights[-1][:, step.at_risk] = value_of(fit.everyone)[..., step.at_risk]
                     weights[-1][:, step.observed] = value_of(fit.respondents)[..., step.observed]
-        return Estimate(outputs, weights, shifted=shifted, arm_weights=arm_weights)
+        arms = ShiftedArms(problem, [fit for (_, fit), *_ in by_arm], outputs, solver)
+        return Estimate(
+            outputs,
+            weights,
+            shifted=arms.means,
+            missing_means=arms.means_of_missing,
+            arm_weights=arm_weights,
+        )
 
     def report(self, compiled: Compiled, fit: Fit[TreatmentProblem]) -> Report:
         problem = fit.problem
@@ -133,7 +131,7 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
     def for_shifts(self, compiled: Compiled[TreatmentProblem]) -> TreatmentProblem:
         if not METHODS[name := compiled.problem.spec.method].has_weights:
             raise FormulaError(
-                f'sensitivity() needs weights, and method="{name}" has none. Fit with method="mr".'
+                f'This needs weights, and method="{name}" has none. Fit with method="mr".'
             )
         return with_baseline(compiled, compiled.problem)
 

@@ -101,7 +101,7 @@ def prepared(name, missing):
 
 def refusal(name, missing, use):
     example, found = EXAMPLES[name], {}
-    if not {"regressions", "visits"} & set(example.needs):
+    if example.needs not in [("regressions",), ("visits",), ("arms",)]:
         found["reference_based"] = "mr_gee or mr_glm"
     if missing == "model":
         found["reference_based"] = "has gaps in|mr_gee or mr_glm"
@@ -146,7 +146,8 @@ def test_a_cell(name, design, missing):
             continue
         expected, expected_errors = use(twin, other, variable)
         # mr_ate adjusts a shift with knots at the rows' quartiles, whatever their weights.
-        has_knots = EXAMPLES[name].task == "ate" and design == "weights" and use.__name__ in SHIFTS
+        has_knots = EXAMPLES[name].task == "ate" and design == "weights"
+        has_knots &= use.__name__ in (*SHIFTS, "reference_based")
         assert_close(values, expected, errors, 0.05 if has_knots else 0.01, (use.__name__, "twin"))
         if errors is None or is_random:
             continue

@@ -64,7 +64,7 @@ def margin_sensitivity(fit, data, variable):
 
 
 def reference_based(fit, data, variable):
-    return _of(fit.reference_based(data.attrs["arm"], kept=0.5))
+    return _of(fit.reference_based(None if hasattr(fit, "arms") else data.attrs["arm"], kept=0.5))
 
 
 def balance(fit, data, variable):
