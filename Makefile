@@ -43,6 +43,7 @@ docs: $(DOCS_ENV)/with-docs
 # R's numbers for the formulas in tests/formula/r. Needs Rscript (Debian's r-base-core).
 r-fixture: .venv/installed
 	$(DEV) tests/formula/r/corpus.py
+	$(DEV) tests/formula/r/gaps.py
 
 .venv-oldest/installed: setup.cfg
 	$(PYTHON) -m venv .venv-oldest

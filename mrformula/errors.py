@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -123,11 +124,35 @@ def suggestion(name: str, known: Iterable[object]) -> str:
     return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
 
 
+def misspelling(typed: str, options: Collection[str]) -> str:
+    """The same for an argument's options, where a near one may be another estimand or family.
+
+    So it is offered only for one slip of the fingers, in a word too long for that to be chance.
+    """
+
+    def plain(word: str) -> str:
+        return re.sub(r"[\W_]", "", word.lower())
+
+    def is_slip(wrong: str, right: str) -> bool:
+        if len(right) < (4 if len(options) > 6 else 5) or wrong[:1] != right[:1]:
+            return False
+        while wrong and wrong[:1] == right[:1]:
+            wrong, right = wrong[1:], right[1:]
+        one_edit = (wrong[1:], right[:1] + wrong[1:], right[:1] + wrong, wrong[1::-1] + wrong[2:])
+        return right in one_edit and not re.search(r"\d", wrong[:1] + right[:1])
+
+    meant = [each for each in options if plain(each) == plain(typed)]
+    meant = meant or [each for each in options if is_slip(plain(typed), plain(each))]
+    return f" Did you mean {min(meant, key=len)!r}?" if meant else ""
+
+
 def check_option(argument: str, value: object, valid: Collection[str]) -> None:
     """Refuse a value that is not one of an argument's options."""
     if not isinstance(value, str) or value not in valid:
+        is_users_name = argument.startswith("term") and not re.search(r"\[|\d", str(value))
+        nearest = (suggestion if is_users_name else misspelling)(str(value), valid)
         raise FormulaError(
-            f"{argument}={value!r} is not an option here.{suggestion(str(value), valid)} "
+            f"{argument}={value!r} is not an option here.{nearest} "
             f"Use one of {listing(valid, most=len(valid))}."
         )
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, get_args
 
@@ -14,7 +15,7 @@ from mrformula.analysis.fitting.run import analyse
 from mrformula.analysis.fitting.survey_design import compile_in_design
 from mrformula.analysis.record import Record
 from mrformula.api.sample_design import SampleDesign
-from mrformula.errors import FormulaError, check_count, check_option, listing
+from mrformula.errors import DataWarning, FormulaError, check_count, check_option, listing, warn
 from mrformula.formula.engines import ENGINES, default_engine
 from mrformula.frames.table import as_frame
 from mrformula.inference.parallel import Runner
@@ -31,7 +32,7 @@ from mrformula.problem.candidates import (
     check_pooled,
     resolve_family,
 )
-from mrformula.problem.inputs import Data, Inputs, PerRow
+from mrformula.problem.inputs import Data, Inputs, PerRow, is_expression
 from mrformula.problem.specification import (
     ASYMPTOTIC_COV_TYPES,
     Calibration,
@@ -46,6 +47,7 @@ from mrformula.tasks.base import Task
 
 Rng: TypeAlias = int | np.random.Generator | None
 Roles: TypeAlias = Mapping[Role, Candidates]
+_LONE_TERM = re.compile(r"\s*[^\W\d][^~+*:]*|`[^`]+`")
 CHOICES = {"calibration": get_args(Calibration), "shares": get_args(Shares)}
 
 
@@ -86,23 +88,41 @@ def run(
     **per_row: PerRow,
 ) -> Record:
     """`per_row` has the task's own arguments that give a value for each row."""
-    spec, notes = specify(task, formula, models, settings, methods_for(task.needs))
+    # Without a gap there is nothing to model, but whether arms are confounded is the user's to say.
+    may_be_complete = "arms" not in task.needs
+    spec, notes = specify(
+        task, formula, models, settings, methods_for(task.needs), may_be_complete=may_be_complete
+    )
+    offset = per_row.get("offset")
+    if isinstance(offset, str) and is_expression(offset, as_frame(data).columns):
+        # In the formula, predictions and margins can compute it for other rows.
+        spec, per_row["offset"] = replace(spec, formula=f"{formula} + offset({offset})"), None
     spec, sampled = design.read(spec, data, has_subjects="time" in per_row)
     spec = replace(spec, cov_type=_cov_type(task, METHODS[spec.method], spec, settings.cov_type))
     spec = replace(spec, has_default_cov_type=settings.cov_type is None)
     runner = Runner(settings.n_jobs, settings.progress)
     with progress_bar("fitting", runner.progress):
         inputs = Inputs.capture(data, spec.formulas, **sampled, **per_row)
-        record = analyse(task, compile_in_design(task, spec, inputs), inputs, runner, notes)
+        compiled = compile_in_design(task, spec, inputs)
+        if _lacks_candidates(task, spec) and any(step.has_gaps for step in compiled.problem.steps):
+            raise _no_candidates(methods_for(task.needs))
+        record = analyse(task, compiled, inputs, runner, notes)
     return replace(record, reweightings=None)
 
 
 def specify(
-    task: Task, formula: str, models: Models, settings: Settings, others: list[str]
+    task: Task,
+    formula: str,
+    models: Models,
+    settings: Settings,
+    others: list[str],
+    *,
+    may_be_complete: bool = False,
 ) -> tuple[Specification, list[str]]:
     """The checked specification, and notes on any candidates that the method does not use.
 
-    `others` are the methods that a message may offer in its place.
+    `others` are the methods that a message may offer in its place. Data that `may_be_complete`
+    need no candidate, so the caller must check that once it has read them.
     """
     engine: Any = default_engine() if settings.engine is None else settings.engine
     check_option("engine", engine, ENGINES)
@@ -130,14 +150,49 @@ def specify(
     )
     _check_choices(spec, method, task)
     check_pooled(spec.models, task.poolable if task.pools else ())
+    notes = list(_doubts_about_lists(models.candidates))
+    for doubt in notes:
+        warn(doubt, DataWarning)
     if task.is_censored:
-        return spec, []
+        return spec, notes
     if re.match(r"\s*Surv\s*\(", formula):
         raise FormulaError(
             f"{formula!r} has a time to an event on its left, and censoring needs its own "
             'estimator. Use mr_survival("Surv(time, event) ~ arm", data, horizon=...).'
         )
-    return _with_candidates_used(spec, method, others)
+    if not _lacks_candidates(task, spec):
+        spec, unused = _with_candidates_used(spec, method, others)
+        return spec, [*notes, *unused]
+    if not may_be_complete:
+        raise _no_candidates(others)
+    return spec, notes
+
+
+def _lacks_candidates(task: Task, spec: Specification) -> bool:
+    needs_some = METHODS[spec.method].adjusts and not task.is_censored
+    return needs_some and spec.balance is None and not any(spec.models.values())
+
+
+def _no_candidates(methods: list[str]) -> FormulaError:
+    unadjusted = [name for name in methods if not METHODS[name].adjusts]
+    alternative = f', or method="{unadjusted[0]}" for no adjustment' if unadjusted else ""
+    return FormulaError(f"There are no candidates. Pass propensity= or outcome={alternative}.")
+
+
+def _doubts_about_lists(candidates: Roles) -> Iterator[str]:
+    """A list of bare variables is more likely one model's covariates than a model each."""
+    for role, given in candidates.items():
+        if not isinstance(given, list | tuple) or len(given) < 2:
+            continue
+        are_bare = all(isinstance(each, str) and _LONE_TERM.fullmatch(each) for each in given)
+        if are_bare and len(set(given)) == len(given):
+            together = json.dumps("~ " + " + ".join(given), ensure_ascii=False)
+            apart = json.dumps([f"~ {each}" for each in given], ensure_ascii=False)
+            yield (
+                f"{role}={given!r} is read as {len(given)} models of one variable each. For one "
+                f"model of them all, write {role}={together}. If you mean several, write "
+                f"{role}={apart}."
+            )
 
 
 def _check_choices(spec: Specification, method: Method, task: Task) -> None:
@@ -203,9 +258,6 @@ def _with_candidates_used(
         names = [name for name in others if METHODS[name].takes == (takes, takes)]
         return sentence.format(names[0]) if names else ""
 
-    if method.adjusts and spec.balance is None and not any(spec.models.values()):
-        alternative = offered("none", ', or method="{}" for no adjustment')
-        raise FormulaError(f"There are no candidates. Pass propensity= or outcome={alternative}.")
     stages = STAGES if any(map(spec.of, STAGES[1])) else STAGES[:1]
     models, notes = dict(spec.models), []
     for role, takes in (pair for stage in stages for pair in zip(stage, method.takes, strict=True)):

@@ -28,7 +28,7 @@ from mrformula.formula.foreign import guards
 from mrformula.formula.functions.factors import GAP_LEVEL, Factor, with_first
 from mrformula.formula.operators import Unmet, operations
 from mrformula.formula.syntax import Expression, Filled, Undefined
-from mrformula.formula.tracing import Trace, may_write_gaps
+from mrformula.formula.tracing import Trace, may_fill_gaps, may_write_gaps
 from mrformula.formula.transforms import (
     BUILT_IN,
     REMEMBERING,
@@ -52,7 +52,6 @@ _INSTEAD = {
     **dict.fromkeys(("lag", "history"), " It is for the candidates of mr_gee."),
 }
 _SUMMARY = re.compile(r"\b(mean|median|sd|var|min|max|sum|range|IQR|mad) \(")
-_SEES_TO_GAPS = re.compile(r"\b(is_na|isna|isnull|notna|notnull|isnan|fillna|na_rm)\b")
 __all__ = ["Evaluator", "Learnt", "TermState", "Values"]
 
 
@@ -378,7 +377,7 @@ class Evaluator:
         if self.table.is_legacy:
             return run.gaps
         if (key := ("response gaps", expression)) not in self.table.evaluated:
-            may_guess = not _SEES_TO_GAPS.search(expression.code)
+            may_guess = not may_fill_gaps(expression.code, len(expression.variables))
             self.table.evaluated[key] = run.harmful_gaps(may_guess=may_guess)
         return self.table.evaluated[key]
 

@@ -20,11 +20,18 @@ from mrformula.numerics.arrays import Array
 NA_NAMES = ("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_")
 _NA_ATTRIBUTES = ("nan", "NA", "NaT")
 _WRITES_GAPS = re.compile(rf"\b({'|'.join(NA_NAMES)})\b|\.(nan|NaT|where|mask)\b")
+_ASKS_ABOUT_GAPS = re.compile(r"\b(is_na|isna|isnull|notna|notnull|isnan|fillna|na_rm)\b")
+_CHOOSES = re.compile(r"\b(ifelse|where|mask|and|or)\b")
 _NA = ast.Name("NA")
 
 
 def may_write_gaps(code: str) -> bool:
     return bool(_WRITES_GAPS.search(code))
+
+
+def may_fill_gaps(code: str, n_columns: int) -> bool:
+    """Whether the code asks about gaps, or lets one column decide where another is missing."""
+    return bool(_ASKS_ABOUT_GAPS.search(code) or (n_columns > 1 and _CHOOSES.search(code)))
 
 
 @dataclass

@@ -25,30 +25,37 @@ def subset_and_notes(
     table: Table, text: str | None, per_row: dict[str, pd.Series], *, may_drop: bool = False
 ) -> tuple[Array, list[str]]:
     """A row whose condition is a gap is refused. If it `may_drop`, it is left out, as in R."""
-    notes: list[str] = []
+    (chosen, is_unknown), notes = true_and_unknown(table, text, per_row), []
+    if text is not None and "time" not in per_row:  # where a gap may be a blank, and fill nothing
+        notes += notes_on_filled(parse_expression(text, table.names), table, ~is_unknown)
+    if is_unknown.any():
+        if not may_drop:
+            raise _unknown_rows(table, is_unknown, text)
+        notes.append(f"Dropped {is_unknown.sum()} of {len(table)} rows for gaps in subset=.")
+        warn(notes[-1], DataWarning)
+    if not chosen.any():
+        raise DataError(f"subset is true in none of the {len(table)} rows. Check the condition.")
+    return chosen, notes
+
+
+def true_and_unknown(
+    table: Table, text: str | None, per_row: dict[str, pd.Series]
+) -> tuple[Array, Array]:
+    """Masks of the rows where a subset's condition holds, and where it is a gap."""
     if (given := per_row.get("subset")) is None:
-        condition = written = parse_expression(str(text), table.names)
+        condition = parse_expression(str(text), table.names)
         for name in condition.variables if "time" in per_row else ():
             condition, table = _with_blanks(condition, table, name, per_row)
         given = Evaluator(table, "subset=").with_gaps(condition)
-        if condition == written:
-            notes += notes_on_filled(condition, table, given.notna().to_numpy())
     is_unknown = given.isna().to_numpy()
     if not is_unknown.all() and tidy(given[~is_unknown]).dtype != bool:
         raise FormulaError(
             "subset must be true or false in each row. Give a condition such as "
             'subset="age >= 18", or a boolean Series.'
         )
-    if is_unknown.any():
-        if not may_drop:
-            raise _unknown_rows(table, is_unknown, text)
-        notes.append(f"Dropped {is_unknown.sum()} of {len(table)} rows for gaps in subset=.")
-        warn(notes[-1], DataWarning)
-    chosen = np.zeros(len(table), dtype=bool)
-    chosen[~is_unknown] = given[~is_unknown]
-    if not chosen.any():
-        raise DataError(f"subset is true in none of the {len(table)} rows. Check the condition.")
-    return chosen, notes
+    is_true = np.zeros(len(table), dtype=bool)
+    is_true[~is_unknown] = given[~is_unknown]
+    return is_true, is_unknown
 
 
 def _unknown_rows(table: Table, rows: Array, text: str | None) -> DataError:
@@ -59,9 +66,8 @@ def _unknown_rows(table: Table, rows: Array, text: str | None) -> DataError:
             ".fillna(False), or keep them with .fillna(True)."
         )
     variables = parse_expression(text, table.names).variables
-    if lacking := [name for name in variables if (table.gaps(name) & rows).any()]:
-        names = " or ".join(map(repr, lacking))
-        fact = f"{names} is missing in {table.where(rows)} and is used by subset="
+    if lacking := [name for name in variables if table.gaps(name)[rows].all()]:
+        fact = f"{lacking[0]!r} is missing in {table.where(rows)} and is used by subset="
     without, with_them = f"!is.na({text}) & ({text})", f"is.na({text}) | ({text})"
     return DataError(
         f"{fact}, so those rows are neither in it nor out of it. To leave them out, as R does, "

@@ -1,16 +1,18 @@
 """The response: which rows have it, its values, and whether they suit a family."""
 
+import ast
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from mrformula.errors import DataError, FormulaError, InferenceWarning, listing, warn
+from mrformula.errors import DataError, FormulaError, InferenceWarning, call_takes, listing, warn
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
+from mrformula.formula.tracing import columns_outside_tests, may_write_gaps
 from mrformula.frames.columns import gaps_as_text, recode, refuse_numbers_as_text, text_levels
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
@@ -18,6 +20,7 @@ from mrformula.numerics.families import BINOMIAL, Family
 
 MULTINOMIAL = Family("multinomial", BINOMIAL.link)  # reads a factor as its levels' positions
 MOST_LEVELS = 100
+USER = "the response"
 
 
 @dataclass(frozen=True)
@@ -45,12 +48,20 @@ def response_variables(formula: Formula, table: Table) -> list[str]:
     """The columns whose gaps are the response's. The baseline in I(y - baseline) is not one."""
     response = response_of(formula)
     if not response.variables:
-        Evaluator(table, "the response").learn(response)  # names a misspelt column
+        Evaluator(table, USER).learn(response)  # names a misspelt column
         raise FormulaError(f"The response {response.name!r} must be computed from columns of data.")
     exclusive = [name for name in response.variables if name not in formula.variables]
     if not exclusive:
         raise FormulaError(f"{formula.text!r} has its response on both sides. Remove it from one.")
-    return [name for name in exclusive if table.gaps(name, "the response").any()] or exclusive[:1]
+    names = [name for name in exclusive if table.gaps(name, USER).any()]
+    if may_write_gaps(response.code):  # y is the response in ifelse(rescued == 1, NA, y)
+        names += [name for name in columns_outside_tests(response.code) if name in exclusive][:1]
+    return list(dict.fromkeys(names)) or exclusive[:1]
+
+
+def observed_rows(response: Expression, table: Table) -> Array:
+    """A response is missing only where its value is: ifelse(is.na(y), 0, y) never is."""
+    return ~Evaluator(table, USER).gap_rows(response)
 
 
 def has_many_levels(formula: str, table: Table) -> bool:
@@ -59,9 +70,8 @@ def has_many_levels(formula: str, table: Table) -> bool:
         response = response_of(parse(formula, table.names))
         if response.is_column and table.column(response.variables[0]).dtype == float:
             return False
-        observed = ~np.any([table.gaps(name) for name in response.variables], axis=0)
-        if response.variables and observed.any():
-            evaluated = Evaluator(table.take(observed), "the response").learn(response)[0]
+        if response.variables and (observed := observed_rows(response, table)).any():
+            evaluated = Evaluator(table, USER).values_in(response, observed)
             return isinstance(evaluated, Levels) and len(evaluated.levels) > 2
     return False
 
@@ -73,32 +83,35 @@ def is_counts(expression: Expression) -> bool:
 
 def trials_of(expression: Expression, table: Table) -> Array:
     """Successes plus failures, or NaN. In cbind(k, n - k), a gap in k does not hide their sum."""
-    gappy = [name for name in expression.variables if table.gaps(name, "the response").any()]
+    gappy = [name for name in expression.variables if table.gaps(name, USER).any()]
     for name in gappy:
         refuse_numbers_as_text(table.column(name), name)
-    sums = []
-    for guess in (1.0, 2.0):
+    trials, sums = _counts(expression, table).sum(axis=1), []
+    for guess in (1.0, 2.0) if np.isnan(trials).any() else ():
         guessed = {
             name: table.column(name).fillna(guess * (place + 1)).to_numpy()
             for place, name in enumerate(gappy)
         }
         sums.append(_counts(expression, table.assign(guessed)).sum(axis=1))
-    return np.where(np.isclose(sums[0], sums[1], rtol=1e-12, atol=0), sums[0], np.nan)
+    if sums:
+        is_deduced = np.isnan(trials) & np.isclose(sums[0], sums[1], rtol=1e-12, atol=0)
+        trials[is_deduced] = sums[0][is_deduced]
+    return trials
 
 
 def _counts(expression: Expression, table: Table) -> Array:
-    counts = Evaluator(table, "the response").learn(expression)[0]
-    if isinstance(counts, Levels) or counts.shape[1:] != (2,):
-        raise FormulaError(f"{expression.name!r} must be cbind(successes, failures).")
+    """Successes and failures, both NaN where either is missing."""
+    counts, observed = np.full((len(table), 2), np.nan), observed_rows(expression, table)
+    if observed.any():
+        values = Evaluator(table, USER).values_in(expression, observed)
+        if isinstance(values, Levels) or values.shape[1:] != (2,):
+            raise FormulaError(f"{expression.name!r} must be cbind(successes, failures).")
+        counts[observed] = values
     return counts
 
 
 def refuse_negative_counts(expression: Expression, table: Table) -> None:
-    observed = ~np.any([table.gaps(name) for name in expression.variables], axis=0)
-    negative = np.zeros(len(table), dtype=bool)
-    if observed.any():
-        negative[observed] = (_counts(expression, table.take(observed)) < 0).any(axis=1)
-    if negative.any():
+    if (negative := _counts(expression, table).min(axis=1) < 0).any():
         raise DataError(
             f"{expression.name!r} has a negative count in {table.where(negative)}. Its columns "
             "are the successes and the failures, as in cbind(k, n - k). Correct those rows."
@@ -109,28 +122,20 @@ def read_response(
     expression: Expression,
     table: Table,
     family: Family,
-    user: str = "the response",
+    user: str = USER,
     *,
     weighs_trials: bool = False,
 ) -> Response:
-    """Evaluate on the observed rows alone, so that no transform can add or hide a gap.
-
-    Counts become a proportion, but only for a caller that `weighs_trials`.
-    """
-    observed = ~np.any([table.gaps(name) for name in expression.variables], axis=0)
+    """Counts become a proportion, but only for a caller that `weighs_trials`."""
+    observed = observed_rows(expression, table)
     if not observed.any():
         raise DataError(
             f"{expression.name!r} is missing in all {len(table)} rows, so nothing can be "
             "estimated. Check the column, and any filter or merge that made it."
         )
     for name in expression.variables:
-        _refuse_gaps_as_text(table, name)
-    used = table.only(expression.variables)
-    try:
-        evaluated = Evaluator(used.take(observed), user).learn(expression)[0]
-    except FormulaError:
-        # Again with every column, so that the message can offer the one that was meant.
-        evaluated = Evaluator(table.take(observed), user).learn(expression)[0]
+        _refuse_gaps_as_text(expression, table, name)
+    evaluated = Evaluator(table, user).values_in(expression, observed)
     levels, categories = None, []
     if (
         isinstance(evaluated, Levels)
@@ -144,9 +149,11 @@ def read_response(
     if is_counts(expression):
         if family.name != "binomial" or not weighs_trials:
             needs = "is not available here" if not weighs_trials else 'needs family="binomial"'
+            can_weigh = weighs_trials and call_takes("weights")
             raise FormulaError(
                 f"{expression.name!r} is read as successes and failures, which {needs}. For the "
-                "proportion, write I(k / n), and pass weights= to count each trial."
+                "proportion, in which each row counts once, write I(k / n)."
+                + (' To count each trial, also pass weights="n".' if can_weigh else "")
             )
         evaluated = evaluated[:, 0] / evaluated.sum(axis=1)
     if evaluated.size != len(evaluated):
@@ -163,10 +170,11 @@ def read_response(
     return Response(expression.name, values, levels, categories)
 
 
-def _refuse_gaps_as_text(table: Table, name: str) -> None:
-    """In I(y == "yes"), a blank would count as an observed "no"."""
+def _refuse_gaps_as_text(expression: Expression, table: Table, name: str) -> None:
+    """In I(y == "yes"), a blank would count as an observed "no", unless the formula names it."""
     column = table.column(name)
-    if markers := gaps_as_text(text_levels(column)):
+    named = {getattr(node, "value", None) for node in ast.walk(ast.parse(expression.code))}
+    if markers := [each for each in gaps_as_text(text_levels(column)) if each not in named]:
         refuse_numbers_as_text(column, name)
         raise DataError(
             f"The response's variable {name!r} holds the text {listing(markers)} in "
@@ -184,9 +192,11 @@ def _two_levels(name: str, levels: list[Any], family: Family) -> list[Any]:
             f"shares of up to {MOST_LEVELS} levels, use mr_mean without family=."
         )
     if not is_boolean and family.name != "binomial":
+        remedy = "Convert it to numbers."
+        if call_takes("family"):
+            remedy = 'Pass family="binomial" to model the last of them, or convert it to numbers.'
         raise DataError(
-            f"{name!r} holds the levels {listing(levels)} rather than numbers. Pass "
-            'family="binomial" to model the last of them, or convert it to numbers.'
+            f"{name!r} holds the levels {listing(levels)} rather than numbers. {remedy}"
         )
     return sorted(levels) if is_boolean else levels
 

@@ -13,7 +13,7 @@ from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
 from mrformula.numerics.families import BINOMIAL, Family
 from mrformula.problem.candidates import PROPENSITIES, Candidate, Known, Role, resolve_family
-from mrformula.problem.response import response_of
+from mrformula.problem.response import observed_rows, response_of
 from mrformula.problem.specification import Specification
 
 
@@ -160,5 +160,10 @@ class Reader:
             return True
         if not left.is_column:
             return False
+        # The left side may be a column that marks the complete rows.
+        column, response = self.table.column(left.variables[0]), self.main.response
         gaps = np.any([self.table.gaps(name) for name in self.response_variables], axis=0)
-        return bool((self.table.column(left.variables[0]) == ~gaps).all())
+        if (column == ~gaps).all():
+            return True
+        is_value = response is not None and not response.name.startswith("Surv")
+        return bool(response and is_value and (column == observed_rows(response, self.table)).all())

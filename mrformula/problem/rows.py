@@ -1,5 +1,6 @@
 """Which rows enter an analysis, with what sampling weights and clusters."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from mrformula.errors import DataError, DataWarning, warn
 from mrformula.formula.indicators import indicate
 from mrformula.formula.parsing import Formula
+from mrformula.formula.suspect_terms import misspelt_levels
 from mrformula.formula.syntax import Expression, parse_expression
 from mrformula.frames.columns import (
     doubts_about_levels,
@@ -22,6 +24,7 @@ from mrformula.numerics.families import Family
 from mrformula.problem.gaps import Gap, Needs, note_on_indicators, notes_on_filled, refuse_gaps
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.response import (
+    USER,
     Response,
     is_counts,
     read_response,
@@ -47,8 +50,15 @@ class Rows:
         """A candidate's formula, with the indicators that it needs."""
         return indicate(formula, self.table, self.indicated, user) if self.indicated else formula
 
-    def response(self, main: Formula, family: Family) -> Response:
-        return read_response(response_of(main), self.table, family, weighs_trials=True)
+    def response(self, main: Formula, family: Family, *, weighs_trials: bool = True) -> Response:
+        expression = response_of(main)
+        response = read_response(expression, self.table, family, weighs_trials=weighs_trials)
+        if not expression.is_column:
+            observed = self.table.only(expression.variables).take(~np.isnan(response.values))
+            with suppress(DataError):  # it may need the other rows, for a summary
+                for doubt in misspelt_levels(expression, observed, USER):
+                    self.caution(doubt)
+        return response
 
     def caution(self, message: str) -> None:
         """Warn once, and say so in the summary too."""

@@ -165,11 +165,12 @@ def compile_regression(
     balance = reader.read_balance(spec.balance)
 
     parsed = [*propensity, *outcome, *(link for chain in chains for link in chain)]
-    can_model = can_model and "missing covariates" in METHODS[spec.method].uses
+    method = METHODS[spec.method]
+    can_model = can_model and method.adjusts and "missing covariates" in method.uses
     needs = Needs(main, parsed, balance, (*responses, *modelled), also or {}, can_model)
     rows = select_rows(table, inputs, needs, spec.missing)
     response = rows.response(main, spec.family)
-    is_complete = ~np.any([rows.table.gaps(name) for name in modelled or responses], axis=0)
+    is_complete = ~np.any([np.isnan(response.values), *map(rows.table.gaps, modelled)], axis=0)
     order = np.argsort(~is_complete, kind="stable")
     length, complete = len(order), slice(0, int(is_complete.sum()))
 

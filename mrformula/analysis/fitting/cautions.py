@@ -17,11 +17,14 @@ from mrformula.errors import (
     WeightWarning,
     listing,
 )
+from mrformula.formula.parsing import parse
+from mrformula.formula.syntax import in_formula
+from mrformula.frames.cdisc import imputing_codes
 from mrformula.frames.columns import doubts_about_levels
 from mrformula.inference.covariance import lone_rows
 from mrformula.inference.rounding import tied_share
 from mrformula.numerics.arrays import Array
-from mrformula.problem.candidates import PROPENSITIES
+from mrformula.problem.candidates import PROPENSITIES, Candidate
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.problem.sampling import Replicated
@@ -46,6 +49,8 @@ def about_fit(task: Task, compiled: Compiled, fit: Fit, weights: Array) -> Itera
     yield from _about_weights(task, compiled, weights)
     yield from about_support(compiled, fit)
     yield from about_gaps(compiled)
+    yield from _about_imputed_rows(compiled)
+    yield from _about_dots(compiled)
     if task.quantiles:
         yield from _about_ties(fit, weights)
         yield from _about_replicates(fit.problem)
@@ -71,11 +76,57 @@ def about_gaps(compiled: Compiled) -> Iterator[Caution]:
     if has_models and not any(step.has_gaps for step in steps):
         yield (
             f"{compiled.response.name!r} is missing in no row, so the candidates for its gaps are "
-            "not used. If you expected gaps, check how the column was made: in pandas, "
-            "df.y >= 350 turns a gap into False. Write I(y >= 350) in the formula, which keeps it. "
-            'If nothing is missing, leave those candidates out; method="cc" needs none.',
+            f"not used. {_why_no_gaps(compiled)} If nothing is missing, leave them out.",
             DataWarning,
         )
+
+
+def _why_no_gaps(compiled: Compiled) -> str:
+    if lacking := [x for x in compiled.response_variables if compiled.rows.table.gaps(x).any()]:
+        return (
+            f"It has a value even where {lacking[0]!r} has none. To keep those gaps, write "
+            f"ifelse(is.na({in_formula(lacking[0])}), NA, {compiled.response.name})."
+        )
+    return (
+        "If you expected gaps, check how the column was made: in pandas, df.y >= 350 turns a gap "
+        "into False. Write I(y >= 350) in the formula, which keeps it."
+    )
+
+
+def _about_imputed_rows(compiled: Compiled) -> Iterator[Caution]:
+    """With a row for each subject, leaving imputed rows out would lose the subjects too."""
+    problem, table = compiled.problem, compiled.rows.table
+    has_models = any(step.propensity or step.outcome for step in problem.steps)
+    if "DTYPE" not in table.names or not has_models or problem.level_noun == "visit":
+        return
+    kinds = table.column("DTYPE")[~np.isnan(compiled.response.values)]
+    if codes := imputing_codes(kinds):
+        response = compiled.response.name
+        response = in_formula(response) if response in table.names else response
+        yield (
+            f"DTYPE is {listing(codes)} in {kinds.isin(codes).sum()} rows, whose responses were "
+            "imputed but count as observed. For the candidates to treat them as missing, write "
+            f"ifelse(DTYPE %in% c({listing(codes, len(codes))}), NA, {response}).",
+            DataWarning,
+        )
+
+
+def _about_dots(compiled: Compiled) -> Iterator[Caution]:
+    """In R a dot is every other column, but here it is the main formula's right-hand side."""
+    problem, names = compiled.problem, compiled.rows.table.names
+    if not problem.has_arms:
+        return
+    main = parse(problem.spec.formula, names)
+    for role, models in problem.spec.models.items():
+        for text in (each.formula for each in models if isinstance(each, Candidate)):
+            formula = parse(text, names, dot=main.terms)
+            if formula.has_dot and set(formula.variables) <= set(main.variables):
+                yield (
+                    f'{role}="{text}" adjusts for nothing: the dot stands for the main formula\'s '
+                    "right-hand side, which is only the arm. List the covariates, as in "
+                    f'{role}="~ age + sex".',
+                    DataWarning,
+                )
 
 
 def about_models(log: Log) -> Iterator[Caution]:
@@ -139,12 +190,13 @@ def _about_weights(task: Task, compiled: Compiled, weights: Array) -> Iterator[C
     shown = heavy if problem.has_arms else heavy[:1]
     others = f" It is the worst of {len(heavy)} such visits." * (len(heavy) > len(shown))
     for (ess, share), step in shown:
-        models = [model for model in problem.models if model.level in (None, step.level)]
+        sources = [model.label for model in problem.models if model.level in (None, step.level)]
+        sources += ["balance="] if problem.spec.balance else []
+        origin = f" The weights come from {', '.join(sources)}." if sources else ""
         yield (
             f"A few rows carry the weights of {step.description}: {FEW_ROWS} hold {share:.0%}, "
-            f"and the effective sample size is {ess:.1f} of {step.n_observed}.{others} The weights "
-            f"come from {', '.join(model.label for model in models) or 'balance='}. "
-            f"{for_heavy_weights(task, compiled, step)}",
+            f"and the effective sample size is {ess:.1f} of {step.n_observed}.{others}{origin} "
+            + for_heavy_weights(task, compiled, step, has_models=bool(sources)),
             WeightWarning,
         )
 

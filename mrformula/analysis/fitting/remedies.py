@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mrformula.errors import CalibrationError
+from mrformula.errors import CalibrationError, call_takes
 from mrformula.frames.columns import factorise
 from mrformula.methods.ensemble import Ensemble
 from mrformula.methods.registry import METHODS, methods_for
@@ -27,6 +27,8 @@ def explained(error: Infeasible, task: Task, compiled: Compiled) -> CalibrationE
         return CalibrationError(f"{error} {cause}")
     able = methods_for((*task.needs, "missing covariates") if compiled.modelled else task.needs)
     remedy = "Remove or simplify one of those"
+    if not call_takes("method") or problem.spec.balance:  # which other methods would refuse
+        able = []
     if all(model.role in PROPENSITIES for model in error.models):
         for name in [name for name in able if METHODS[name].takes == ("one", "one")][:1]:
             remedy += f', or use method="{name}", which needs no calibration'
@@ -34,7 +36,7 @@ def explained(error: Infeasible, task: Task, compiled: Compiled) -> CalibrationE
         remedy += (
             f', or use method="{Ensemble.name}", in which outcome candidates cost no constraint'
         )
-    else:
+    elif not problem.has_arms and problem.main.basis.size > 1:
         remedy += ", or use fewer terms in the main formula"
     has_outcome = any(model.role not in PROPENSITIES for model in error.models)
     return CalibrationError(f"{error}{_sparse_level(compiled) * has_outcome} {remedy}.")
@@ -59,16 +61,23 @@ def _sparse_level(compiled: Compiled) -> str:
     )
 
 
-def for_heavy_weights(task: Task, compiled: Compiled, step: Step) -> str:
+def for_heavy_weights(task: Task, compiled: Compiled, step: Step, *, has_models: bool) -> str:
     problem, spec = compiled.problem, compiled.problem.spec
+    if not has_models:
+        earlier = "Few are followed to the horizon, so choose an earlier one."
+        return earlier if task.is_censored else "Check the sampling weights."
     steps = [each for each in (*problem.first_steps, step) if each.level == step.level]
     if cause := _unreached(compiled, steps):
         return cause
+    if task.is_censored:
+        return (
+            "Choose an earlier horizon if few are followed to it. If not, simplify the candidates."
+        )
     if not METHODS[spec.method].calibrates:
         able = [name for name in methods_for(task.needs) if METHODS[name].calibrates]
         other = f' Try method="{able[0]}", which never inverts a probability.' if able else ""
         return f"See plot_overlap(), and simplify the propensity model.{other}"
-    if spec.calibration == "el":
+    if spec.calibration == "el" and call_takes("calibration"):
         return (
             'Use calibration="entropy", which spreads the weights more evenly, and see drop_one().'
         )
@@ -83,8 +92,8 @@ def _unreached(compiled: Compiled, steps: list[Step]) -> str:
     count, rows, who = max(causes)
     return (
         f"The cause is that {count} rows have {rows}, and no {who} does. No weighting can stand "
-        f"for them. Restrict the analysis to the other rows with subset=, or use an outcome model "
-        "alone to extrapolate."
+        "for them. Restrict the analysis to the other rows with subset=, which changes the "
+        "population that it describes, or use an outcome model alone to extrapolate."
     )
 
 

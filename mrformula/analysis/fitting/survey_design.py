@@ -22,7 +22,7 @@ from mrformula.frames.table import Table
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import Array
 from mrformula.problem.compiled import Compiled
-from mrformula.problem.condition import read_subset
+from mrformula.problem.condition import subset_and_notes
 from mrformula.problem.inputs import Inputs, within
 from mrformula.problem.problem import P
 from mrformula.problem.rows import finite_numbers
@@ -140,11 +140,14 @@ class DesignColumns:
 
 def _rows_to_analyse(columns: DesignColumns, spec: Specification) -> tuple[Array, list[str]]:
     table, per_row = columns.table, columns.per_row
-    chosen, notes = np.ones(len(table), dtype=bool), []
+    chosen = np.ones(len(table), dtype=bool)
+    notes: list[str] = []
     if spec.subset is not None or "subset" in per_row:
-        chosen = read_subset(table, spec.subset, per_row)
+        chosen, notes = subset_and_notes(
+            table, spec.subset, per_row, may_drop=spec.missing == "drop"
+        )
         condition = "" if spec.subset is None else f" where {spec.subset}"
-        notes.append(f"The subset is the {chosen.sum()} of {len(table)} rows{condition}.")
+        notes.insert(0, f"The subset is the {chosen.sum()} of {len(table)} rows{condition}.")
     is_zero = chosen & columns.is_weightless
     if is_zero.any() and (chosen & ~is_zero).any():
         notes.append(f"{is_zero.sum()} rows have a sampling weight of zero and are not counted.")
@@ -224,7 +227,7 @@ def _with_lonely_strata(
         units = units[~np.isnan(compiled.response.values[compiled.order])]
     plays = np.bincount(sampling.strata[units], minlength=len(sampling.sizes)) > 0
     lonely = plays & (sampling.sizes == 1) & (sampling.fractions < 1)
-    if not lonely.any():
+    if not lonely.any() or spec.cov_type == "none":
         return sampling, []
     each = "each of " * bool(lonely.sum() > 1)
     fact = f"There is only one {sampling.noun[:-1]} in {each}{sampling.which(lonely)}"

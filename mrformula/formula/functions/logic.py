@@ -65,6 +65,8 @@ def _branch(value: Any) -> Array:
     """As numbers or objects, since NumPy would turn a gap among text into "nan"."""
     if time_kind(value):
         return as_numbers(value)
+    if getattr(value, "dtype", None) == "boolean":
+        return value.to_numpy(object, na_value=np.nan)
     values = np.asarray(value)
     return values if values.dtype.kind in "iuf" else values.astype(object)
 

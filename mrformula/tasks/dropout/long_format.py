@@ -25,7 +25,7 @@ from mrformula.problem.candidates import Candidate
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Step
-from mrformula.problem.response import check_range, read_response, response_of, response_variables
+from mrformula.problem.response import check_range, response_of
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows, finite_numbers
 from mrformula.problem.specification import Specification
@@ -33,6 +33,7 @@ from mrformula.tasks.dropout import formulas
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
 from mrformula.tasks.dropout.reasons import carried_to_missed_visits
+from mrformula.tasks.dropout.response import RepeatedResponse
 from mrformula.tasks.dropout.retrieved import refuse_too_few_retrieved
 from mrformula.tasks.dropout.schedule import (
     NONE,
@@ -128,11 +129,14 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     formulas.refuse_lags(main)
     formulas.refuse_foreign_rows(table)
     subjects = read_subjects(inputs)
-    responses = _responses(main, table, *subjects)
-    schedule = read_schedule(table, inputs, subjects, responses, spec.missing)
+    repeated = RepeatedResponse.read(main, table, subjects[0], len(subjects[1]))
+    responses = repeated.variables
+    schedule = read_schedule(table, inputs, subjects, responses, spec.missing, repeated.is_seen)
     panel = Panel(_with_visits_in_order(table, inputs, schedule), schedule, responses)
     candidates = formulas.read_candidates(spec, main, panel)
-    panel, by_subject = select_subjects(panel, inputs, main, candidates, spec.missing)
+    panel, by_subject = select_subjects(
+        panel, inputs, main, repeated.needed, candidates, spec.missing
+    )
     formulas.check_main(main, panel)
     refuse_too_few_retrieved(candidates, panel)
     schedule = panel.schedule
@@ -147,7 +151,7 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     kept = np.zeros(len(table), dtype=bool)
     kept[schedule.row[schedule.row != NONE]] = True
     rows = Rows(grid, kept, by_subject.sampling.take(subject_of), offset, by_subject.notes)
-    response = read_response(response_of(main), grid, spec.family)
+    response = repeated.on_grid(rows, main, schedule, spec.family)
     check_range(response, spec.family, grid, "The main model")
     for each in (each.parsed for each in candidates if each.parsed.role == "outcome"):
         check_range(response, each.family, grid, each.label)
@@ -206,18 +210,6 @@ def _with_visits_in_order(table: Table, inputs: Inputs, schedule: Schedule) -> T
     codes, labels, ranks = ranked_times(times)
     levels = pd.Categorical.from_codes(codes, labels)
     return table.assign({name: levels.reorder_categories(levels.categories[np.argsort(ranks)])})
-
-
-def _responses(main: Formula, table: Table, subject_of: Array, subjects: pd.Index) -> list[str]:
-    """The variables that make a visit seen. The baseline in I(y - baseline) is not one."""
-    with_gaps = response_variables(main, table)
-    changing = [
-        name
-        for name in response_of(main).variables
-        if name not in main.variables
-        and supplier(pd.factorize(table.column(name))[0], subject_of, len(subjects))[1].any()
-    ]
-    return changing or with_gaps
 
 
 def _main_model(

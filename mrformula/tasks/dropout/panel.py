@@ -201,7 +201,13 @@ class VisitGrid(Table):
         labels = np.append(panel.table.frame.index.to_numpy(dtype=object), ["absent"])
         columns = {name: self._carried(name, "the formula") for name in names}
         frame = pd.DataFrame(columns).set_axis(pd.Index(labels[rows], tupleize_cols=False))
-        super().__init__(frame, panel.table.namespace, panel.table.bases, "planned visits")
+        super().__init__(
+            frame,
+            panel.table.namespace,
+            panel.table.bases,
+            "planned visits",
+            is_legacy=panel.table.is_legacy,
+        )
         self.names = panel.table.names
 
     def _carried(self, name: str, user: str) -> pd.Series:

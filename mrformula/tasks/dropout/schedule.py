@@ -100,7 +100,9 @@ def read_schedule(
     subjects: tuple[Array, pd.Index],
     responses: Sequence[str],
     missing: Missing,
+    is_seen: Array | None = None,
 ) -> Schedule:
+    """By default a row `is_seen` if it has all the `responses`."""
     (subject, labels), given = subjects, inputs.per_row["time"]
     name = given.name if isinstance(given.name, str) else "time"
     response = np.zeros(len(table), dtype=np.intp)  # a code for each value, to see it repeated
@@ -109,17 +111,20 @@ def read_schedule(
         response = np.where(
             (codes == NONE) | (response == NONE), NONE, response * len(levels) + codes
         )
-    (visit, visits), is_seen, doubts = _in_order(given, name), response != NONE, []
+    is_seen = response != NONE if is_seen is None else is_seen
+    (visit, visits), doubts = _in_order(given, name), []
 
     # A row with neither a time nor a response still tells of a subject who was never seen.
     for argument, lost in (("groups", subject == NONE), ("time", (visit == NONE) & is_seen)):
         if not lost.any():
             continue
         if missing != "drop":
-            column = str(inputs.per_row[argument].name or argument)
+            column, how = str(inputs.per_row[argument].name), 'missing="drop"'
+            if column in table.names:
+                how = records.subset_without(column, [None])
             raise DataError(
                 f"{argument}= is missing in {table.where(lost)}. Fill it, or leave those rows out "
-                f"with {records.subset_without(column, [None])}."
+                f"with {how}."
             )
         doubts.append(f"Dropped {lost.sum()} of {len(table)} rows for gaps in {argument}=.")
     placed = np.flatnonzero((subject != NONE) & (visit != NONE))

@@ -13,7 +13,6 @@ from mrformula.frames.columns import tidy
 from mrformula.numerics.arrays import Array
 from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
-from mrformula.problem.response import response_of
 from mrformula.problem.rows import Rows, select_rows
 from mrformula.problem.specification import Missing
 from mrformula.tasks.dropout.formulas import Past
@@ -25,13 +24,18 @@ MAY_CHANGE = ("groups", "time", "offset", "subset")
 
 
 def select_subjects(
-    panel: Panel, inputs: Inputs, main: Formula, candidates: Sequence[Past], missing: Missing
+    panel: Panel,
+    inputs: Inputs,
+    main: Formula,
+    in_response: Sequence[str],
+    candidates: Sequence[Past],
+    missing: Missing,
 ) -> tuple[Panel, Rows]:
     """The panel and sampling of the subjects kept, from the last to leave to the first."""
     schedule = panel.schedule
-    in_response = map(Expression.of_column, response_of(main).variables)
+    expressions = [*map(Expression.of_column, in_response), *main.expressions]
     needs = Needs(
-        _as_formula(_of_subjects([*in_response, *main.expressions], panel)),
+        _as_formula(_of_subjects(expressions, panel)),
         [replace(each.parsed, formula=_as_formula(_needed_by(each, panel))) for each in candidates],
     )
     per_row = {"groups": pd.Series(schedule.subjects)}

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.errors import DataError, listing
+from mrformula.frames.cdisc import imputing_codes
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Inputs
 from mrformula.tasks.dropout.formulas import Past
@@ -43,6 +44,9 @@ class Subset:
         if not (self.is_hidden.any() or self.vanished.count):
             return
         is_alike = ~self.is_early & ~self._unlike(self.chosen, but_for=YES)
+        if "DTYPE" in self.table.names:  # an imputed row is no response, and is well left out
+            kinds = self.table.column("DTYPE")
+            is_alike &= ~kinds.isin(imputing_codes(kinds)).to_numpy()
         has_baseline = np.isin(self.subject, self.subject[self.chosen & self.is_early])
         baseline = self.is_hidden & self.is_early & ~has_baseline
         yield from self._lost_baseline(baseline, candidates)

@@ -16,7 +16,7 @@ import pandas as pd
 from mrformula.formula.translation import TOKEN
 from mrformula.frames.columns import factorise
 from mrformula.numerics.arrays import Array
-from mrformula.problem.condition import read_subset
+from mrformula.problem.condition import true_and_unknown
 from mrformula.problem.inputs import Inputs
 from mrformula.tasks.dropout.panel import supplier
 from mrformula.tasks.dropout.schedule import NONE, read_subjects
@@ -114,10 +114,10 @@ class Vanished:
 def _clauses(inputs: Inputs, condition: str | None) -> Iterator[Clause]:
     table, per_row = inputs.table(), dict(inputs.per_row)
     if "subset" in per_row:
-        yield Clause(None, read_subset(table, None, per_row))
+        yield Clause(None, true_and_unknown(table, None, per_row)[0])
         del per_row["subset"]
     for text in _split_at_and(condition) if condition else ():
-        yield Clause(text, read_subset(table, text, per_row))
+        yield Clause(text, true_and_unknown(table, text, per_row)[0])
 
 
 def _split_at_and(condition: str) -> list[str]:

@@ -1,5 +1,6 @@
 """From a comparison of arms to its arrays, in which each arm is reached in two steps."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, TypeAlias
@@ -8,7 +9,7 @@ import numpy as np
 from typing_extensions import Self
 
 from mrformula.errors import DataError, FormulaError
-from mrformula.formula.parsing import parse
+from mrformula.formula.parsing import Formula, parse
 from mrformula.frames.table import Table
 from mrformula.inference.scales import Scale as Scale
 from mrformula.methods.registry import METHODS
@@ -23,7 +24,7 @@ from mrformula.problem.compiled import Compiled
 from mrformula.problem.gaps import Needs
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem, Step, WorkingModel
-from mrformula.problem.response import response_variables
+from mrformula.problem.response import observed_rows, response_of, response_variables
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import ASYMPTOTIC_COV_TYPES, Specification
@@ -110,7 +111,7 @@ def compile_treatment(
     if any(map(spec.of, STAGES[1])) or not METHODS[spec.method].adjusts:
         needs = replace(needs, exempt=responses)
     elif spec.missing != "drop":
-        _refuse_missing_outcome(spec.formula, table, responses)
+        _refuse_missing_outcome(main, table)
     rows = select_rows(table, inputs, needs, spec.missing)
     response = rows.response(main, spec.family)
     assignment = Assignment.read(treatment, rows.table)
@@ -201,20 +202,22 @@ def compile_treatment(
     )
 
 
-def _refuse_missing_outcome(formula: str, table: Table, responses: list[str]) -> None:
-    for name in responses:
-        if (gaps := table.gaps(name)).any():
-            raise DataError(
-                f"The outcome {name!r} is missing in {table.where(gaps)}. In mr_ate, unlike "
-                "mr_glm, propensity= models the treatment, and it and outcome= take only variables "
-                "measured before treatment: a later one there would remove part of the effect. "
-                "Models for the gaps go in missing_propensity= and missing_outcome=, which may use "
-                "later variables. For a randomised trial, write\n"
-                f'    mr_ate("{formula}", data, outcome="~ <baseline variables>",\n'
-                '           missing_propensity="~ <any variables>",\n'
-                '           missing_outcome="~ <any variables>")\n'
-                'Or pass missing="drop" to analyse complete cases.'
-            )
+def _refuse_missing_outcome(main: Formula, table: Table) -> None:
+    response = response_of(main)
+    if (gaps := ~observed_rows(response, table)).any():
+        quoted = json.dumps(main.text, ensure_ascii=False)
+        raise DataError(
+            f"The outcome {response.name!r} is missing in {table.where(gaps)}. In mr_ate, unlike "
+            "mr_glm, propensity= models the treatment, and it and outcome= take only variables "
+            "measured before treatment: a later one there would remove part of the effect. "
+            "Models for the gaps go in missing_propensity= and missing_outcome=, which may use "
+            "later variables. For a randomised trial, write\n"
+            f'    mr_ate({quoted}, data, outcome="~ <baseline variables>",\n'
+            '           missing_propensity="~ <any variables>",\n'
+            '           missing_outcome="~ <any variables>")\n'
+            'Or pass missing="drop" to analyse complete cases, which assumes that they are like '
+            "the others."
+        )
 
 
 def _models(builder: Builder, parsed: list[Parsed], setting: Setting) -> list[WorkingModel]:
