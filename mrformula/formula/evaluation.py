@@ -404,6 +404,13 @@ class Evaluator:
         """Whether values that `learn` counts in days were dates, and not durations or numbers."""
         return Run(self.table, self.user, expression, None).is_date()
 
+    def unmet(self, expression: Expression) -> Unmet:
+        """The expression's comparisons that no row meets, whatever its gaps."""
+        run = Run(self.table, self.user, expression, None)
+        if not expression.is_column:
+            run.values_in(np.ones(len(self.table), dtype=bool))
+        return run.unmet
+
     def with_gaps(self, expression: Expression) -> pd.Series:
         """The expression as a column, with its gaps."""
         rows = ~self.gap_rows(expression)

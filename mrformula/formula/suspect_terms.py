@@ -11,6 +11,7 @@ from mrformula.errors import listing, suggestion
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator, Values
 from mrformula.formula.syntax import Expression, Undefined
+from mrformula.formula.tracing import may_write_gaps
 from mrformula.frames.columns import factorise, labels_among_numbers, plain_level
 from mrformula.frames.table import Table
 
@@ -20,7 +21,9 @@ def doubts_about(
 ) -> Iterator[str]:
     """The main formula's terms show in its table, so there only a likely misspelling is doubted."""
     learnt, where = Evaluator(table, user).learnt(expression), f"{expression.name!r} in {user}"
-    if unmet := [pair for pair in learnt.unmet if not is_main or _is_misspelt(*pair)]:
+    # The rows that meet the test of ifelse(x == 99, NA, x) are no longer among those evaluated.
+    unmet = [] if may_write_gaps(expression.code) else learnt.unmet
+    if unmet := [pair for pair in unmet if not is_main or _is_misspelt(*pair)]:
         yield f"{where} has a comparison that no row meets.{_nearest(*unmet[0])}"
     elif not expression.is_offset and (value := _constant(learnt.values)) is not None:
         yield (
@@ -38,7 +41,7 @@ def doubts_about(
 
 def misspelt_levels(expression: Expression, table: Table, user: str) -> Iterator[str]:
     """For a response, which may well be constant: a level that is close to one in the data."""
-    for column, value in Evaluator(table, user).learnt(expression).unmet:
+    for column, value in Evaluator(table, user).unmet(expression):
         if _is_misspelt(column, value):
             yield (
                 f"{expression.name!r} in {user} has a comparison that no row meets."

@@ -1,6 +1,5 @@
 """Which rows enter an analysis, with what sampling weights and clusters."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,15 +49,8 @@ class Rows:
         """A candidate's formula, with the indicators that it needs."""
         return indicate(formula, self.table, self.indicated, user) if self.indicated else formula
 
-    def response(self, main: Formula, family: Family, *, weighs_trials: bool = True) -> Response:
-        expression = response_of(main)
-        response = read_response(expression, self.table, family, weighs_trials=weighs_trials)
-        if not expression.is_column:
-            observed = self.table.only(expression.variables).take(~np.isnan(response.values))
-            with suppress(DataError):  # it may need the other rows, for a summary
-                for doubt in misspelt_levels(expression, observed, USER):
-                    self.caution(doubt)
-        return response
+    def response(self, main: Formula, family: Family) -> Response:
+        return read_response(response_of(main), self.table, family, weighs_trials=True)
 
     def caution(self, message: str) -> None:
         """Warn once, and say so in the summary too."""
@@ -105,10 +97,14 @@ def select_rows(table: Table, inputs: Inputs, needs: Needs, missing: Missing) ->
     indicated = {name: n for name, gap in gaps.items() if (n := int(gap.rows[kept].sum()))}
     if indicated:
         notes.append(note_on_indicators(indicated))
+    doubts: list[str] = []
+    if response is not None and not needs.response_parts:
+        doubts += misspelt_levels(response, table, USER)
     if "groups" in per_row:
-        for doubt in doubts_about_levels(per_row["groups"][kept], "groups"):
-            notes.append(doubt)
-            warn(doubt, DataWarning)
+        doubts += doubts_about_levels(per_row["groups"][kept], "groups")
+    for doubt in doubts:
+        notes.append(doubt)
+        warn(doubt, DataWarning)
     offset = per_row.get("offset")
     clusters = (
         _clusters(inputs.per_row["groups"][kept], table.noun) if "groups" in per_row else None

@@ -203,12 +203,12 @@ def test_candidate_spellings(study, engine):
         ("-y^2 / 2 + x", lambda d: d.x - d.y**2 / 2),
         ("(y - x) / age", lambda d: (d.y - d.x) / d.age),
         ("y > 5", lambda d: (d.y > 5).where(d.y.notna())),
-        ("!y > 5 & z == 1", lambda d: ((d.y <= 5) & (d.z == 1)).where(d.y.notna())),
-        ("count %in% 1:4", lambda d: d["count"].isin(range(1, 5)).where(d.y.notna())),
+        ("!y > 5 & z == 1", lambda d: ((d.y <= 5) & (d.z == 1)).where(d.y.notna() | (d.z == 0))),
+        ("count %in% 1:4", lambda d: d["count"].isin(range(1, 5))),
         ("scale(y)", lambda d: (d.y - d.y.mean()) / d.y.std()),
     ],
 )
-def test_a_transformed_response_is_missing_where_its_variable_is(study, response, by_hand):
+def test_a_transformed_response_is_missing_where_its_value_is(study, response, by_hand):
     options = {"propensity": "~ s + age"}
     expected = mr_mean("u", study.assign(u=by_hand(study)), **options)
     for engine in ("patsy", "formulaic"):

@@ -25,10 +25,10 @@ def _row_by_row(function: Callable[[Array], Array], x: Any) -> Any:
     return _like(x, function(as_numbers(x)))
 
 
-def _log(x: Any, base: Any = np.e) -> Array:
+def _log(x: Any, base: Any = np.e) -> Any:
     if np.ndim(base) == 0 and base in (2, 10):  # exact at powers, which floor() relies on
-        return (np.log2 if base == 2 else np.log10)(as_numbers(x))
-    return np.log(as_numbers(x)) / np.log(as_numbers(base))
+        return _row_by_row(np.log2 if base == 2 else np.log10, x)
+    return _like(x, np.log(as_numbers(x)) / np.log(as_numbers(base)))
 
 
 def _round(x: Any, digits: int = 0) -> Any:

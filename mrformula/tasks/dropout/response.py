@@ -10,12 +10,20 @@ import pandas as pd
 from mrformula.errors import DataError
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula
+from mrformula.formula.suspect_terms import misspelt_levels
 from mrformula.formula.syntax import Expression
+from mrformula.formula.tracing import may_fill_gaps
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.families import Family
 from mrformula.problem.gaps import notes_on_filled
-from mrformula.problem.response import USER, Response, response_of, response_variables
+from mrformula.problem.response import (
+    USER,
+    Response,
+    read_response,
+    response_of,
+    response_variables,
+)
 from mrformula.problem.rows import Rows
 from mrformula.tasks.dropout.panel import supplier
 from mrformula.tasks.dropout.schedule import NONE, Schedule
@@ -47,14 +55,17 @@ class RepeatedResponse:
         gaps = Evaluator(table.assign(carried), USER).response_gaps(expression)
         unseen = [rows for name, rows in gaps.items() if name not in others]
         is_seen = ~np.any([np.zeros(len(table), dtype=bool), *unseen], axis=0)
-        needed = [name for name in others if name in gaps or name not in carried]
+        needed = others
+        if may_fill_gaps(expression.code, len(expression.variables)) and not table.is_legacy:
+            needed = [name for name in others if name in gaps and (gaps[name] & is_seen).any()]
         return cls(expression, variables, is_seen, needed)
 
     def on_grid(self, rows: Rows, main: Formula, schedule: Schedule, family: Family) -> Response:
         """A visit without a row is missing, whatever the expression would make of its gaps."""
         grid, has_row = rows.table, schedule.row.ravel() != NONE
-        recorded = replace(rows, table=grid.take(has_row))
-        response = recorded.response(main, family, weighs_trials=False)
+        response = read_response(response_of(main), grid.take(has_row), family)
+        for doubt in misspelt_levels(self.expression, grid, USER):
+            rows.caution(doubt)
         values = np.full(len(grid), np.nan)
         values[has_row] = response.values
         if (np.isnan(values) == schedule.seen.ravel()).any():
