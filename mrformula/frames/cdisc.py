@@ -6,6 +6,8 @@ import pandas as pd
 
 from mrformula.frames.columns import text_levels
 
+DTYPE = "DTYPE"  # the column that says how a row was derived
+
 # The codes of DTYPE for a value that stands in for one not measured: those of CDISC's list, and
 # sponsors' usual additions. AVERAGE, MAXIMUM, MINIMUM, COPY and the limits of an assay, such as
 # LLOQ, all come from measurements at that visit.

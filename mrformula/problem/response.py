@@ -13,6 +13,7 @@ from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.parsing import Formula, parse
 from mrformula.formula.syntax import Expression
 from mrformula.formula.tracing import columns_outside_tests, may_write_gaps
+from mrformula.frames.cdisc import DTYPE
 from mrformula.frames.columns import gaps_as_text, recode, refuse_numbers_as_text, text_levels
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
@@ -134,7 +135,8 @@ def read_response(
             "estimated. Check the column, and any filter or merge that made it."
         )
     for name in expression.variables:
-        _refuse_gaps_as_text(expression, table, name)
+        if name != DTYPE:  # whose blank marks a real measurement
+            _refuse_gaps_as_text(expression, table, name)
     evaluated = Evaluator(table, user).values_in(expression, observed)
     levels, categories = None, []
     if (

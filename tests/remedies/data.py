@@ -15,8 +15,14 @@ CC = {"method": "cc", "cov_type": "sandwich"}
 QUICK = {"cov_type": "none"}
 
 
-def least_squares(formula, data=STUDY, weights=None):
-    return smf.wls(formula, data, weights=1.0 if weights is None else data[weights]).fit().params
+def least_squares(formula, data=STUDY, *, fitted=False):
+    fit = smf.ols(formula, data).fit()
+    return fit.predict(data) if fitted else fit.params
+
+
+def regression_mean(formula, data=STUDY):
+    """The mean of a regression's predictions for everyone."""
+    return least_squares(formula, data, fitted=True).mean()
 
 
 def glm(formula, family, data=STUDY, **options):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mrformula import mr_glm, mr_survival
+from mrformula import Candidate, mr_glm, mr_survival
 from tests.remedies.data import COHORT, risk_difference
 from tests.remedies.table import Remedy, call, doing, passing, writing
 
@@ -18,6 +18,7 @@ DATA = COHORT.assign(
     died=EVENT.where(EVENT == 1),
     start=pd.Timestamp("2020-01-01"),
     end=pd.Timestamp("2020-01-01") + pd.to_timedelta(TIME, "D"),
+    sparse=EVENT * ((COHORT["t"] == 0) | (COHORT.index < 8)),
     pair=COHORT.index // 2,
 ).assign(stop=lambda data: data["end"])
 RIGHT = risk_difference(TIME, EVENT, COHORT["t"], 1.5)
@@ -33,7 +34,48 @@ def rewritten(left, says, advice):
     return Remedy(risk(left), says, writing(advice, instead_of=left), RIGHT)
 
 
+POOLED = Candidate("~ age + w + C(arm)", pooled=True)
+FEW_EVENTS = "Surv(y, sparse)"
+
 ROWS = [
+    Remedy(risk(PLAIN, horizon=None), "needs horizon=", doing("horizon=", horizon=1.5), RIGHT),
+    Remedy(
+        risk(PLAIN, horizon=3),
+        "past the follow-up",
+        doing("largest that works is 2", horizon=2),
+        risk_difference(TIME, EVENT, COHORT["t"], 2),
+    ),
+    Remedy(
+        risk(PLAIN, outcome=Candidate("~ 1", link="logit")),
+        "proportional hazards model",
+        doing("Remove its link=", outcome="~ 1"),
+        RIGHT,
+    ),
+    Remedy(
+        risk(PLAIN, outcome=Candidate("~ t * x", pooled=True)),
+        "depends on the arm",
+        doing("or pooled=", outcome="~ t * x"),
+        risk(PLAIN, outcome="~ x"),
+    ),
+    Remedy(
+        risk(PLAIN, "1", propensity="~ 1"),
+        "for comparing arms",
+        doing("go in censoring=", propensity=None, censoring="~ 1"),
+        risk(PLAIN, "1"),
+    ),
+    Remedy(
+        risk(FEW_EVENTS, outcome=POOLED.formula),
+        "too few events",
+        doing("Candidate(..., pooled=True)", outcome=POOLED),
+        risk(FEW_EVENTS),
+        within=0.05,
+    ),
+    Remedy(
+        risk("Surv(y, event * t)", measure="hazard"),
+        "zero or infinite",
+        passing('measure="risk"'),
+        risk_difference(TIME, EVENT * COHORT["t"], COHORT["t"], 1.5),
+    ),
     rewritten("Surv(y, CNSR)", "codes 0, 1, 2", "Surv(y, CNSR == 0)"),
     rewritten("Surv(y, OS_CNSR)", "usually marks censoring", "Surv(y, OS_CNSR == 0)"),
     rewritten("Surv(y, censor)", "censor = 2 is read", "Surv(y, censor == 2)"),
@@ -61,6 +103,10 @@ ROWS = [
         doing('remove it and pass groups="pair"', risk(PLAIN, groups="pair")),
         RIGHT,
     ),
-    Remedy(risk(PLAIN, scale="odds-ratio", measure="rmst"), "Only a risk",
-           passing('measure="risk"'), risk(PLAIN, scale="odds-ratio")),
-]  # fmt: skip
+    Remedy(
+        risk(PLAIN, scale="odds-ratio", measure="rmst"),
+        "Only a risk",
+        passing('measure="risk"'),
+        risk(PLAIN, scale="odds-ratio"),
+    ),
+]

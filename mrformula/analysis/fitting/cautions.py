@@ -19,7 +19,7 @@ from mrformula.errors import (
 )
 from mrformula.formula.parsing import parse
 from mrformula.formula.syntax import in_formula
-from mrformula.frames.cdisc import imputing_codes
+from mrformula.frames.cdisc import DTYPE, imputing_codes
 from mrformula.frames.columns import doubts_about_levels
 from mrformula.inference.covariance import lone_rows
 from mrformula.inference.rounding import tied_share
@@ -66,6 +66,8 @@ def about_fit(task: Task, compiled: Compiled, fit: Fit, weights: Array) -> Itera
 
 def about_columns(compiled: Compiled) -> Iterator[Caution]:
     for name in (*compiled.response_variables, *compiled.variables):
+        if name == DTYPE:
+            continue  # its blank is a level, that of a real measurement
         for doubt in doubts_about_levels(compiled.rows.table.column(name), repr(name)):
             yield doubt, DataWarning
 
@@ -97,9 +99,9 @@ def _about_imputed_rows(compiled: Compiled) -> Iterator[Caution]:
     """With a row for each subject, leaving imputed rows out would lose the subjects too."""
     problem, table = compiled.problem, compiled.rows.table
     has_models = any(step.propensity or step.outcome for step in problem.steps)
-    if "DTYPE" not in table.names or not has_models or problem.level_noun == "visit":
+    if DTYPE not in table.names or not has_models or problem.level_noun == "visit":
         return
-    kinds = table.column("DTYPE")[~np.isnan(compiled.response.values)]
+    kinds = table.column(DTYPE)[~np.isnan(compiled.response.values)]
     if codes := imputing_codes(kinds):
         response = compiled.response.name
         response = in_formula(response) if response in table.names else response

@@ -1,0 +1,137 @@
+"""Repeated measures, and files laid out as a trial's are."""
+
+import numpy as np
+import pandas as pd
+
+from mrformula import Known, missingness, mr_gee
+from tests.remedies.data import QUICK, least_squares
+from tests.remedies.table import Remedy, call, doing, passing
+from tests.tasks.dropout.panels import make_panel
+
+PANEL = make_panel(120).rename(columns={"id": "patient", "visit": "week"})
+SEEN = PANEL.dropna(subset="y")
+MODELS = {"propensity": "~ lag(y)", "outcome": "~ . + lag(y)"}
+FORMULA = "y ~ C(week) + arm"
+AT_BASELINE = PANEL[PANEL["week"] == 1].assign(week=0, y=np.nan, s=lambda rows: rows["x"])
+WITH_BASELINE = pd.concat([PANEL, AT_BASELINE], ignore_index=True)
+
+
+def gee(data=PANEL, formula=FORMULA, **options):
+    options = {"groups": "patient", "time": "week", **MODELS, **QUICK, **options}
+    return call(mr_gee, formula, data, **options)
+
+
+def besides(rows):
+    return pd.concat([PANEL, rows], ignore_index=True)
+
+
+def tidy():
+    """The plain call on the plain table, which other tests compare with the recursion by hand."""
+    return gee()()
+
+
+def row(given, says, advice, right=tidy, **options):
+    return Remedy(given, says, advice, right, **options)
+
+
+LOCF = PANEL.assign(
+    y=PANEL.groupby("patient")["y"].ffill(), DTYPE=PANEL["y"].isna().map({True: "WC", False: ""})
+)
+WORDS = PANEL.assign(week=PANEL["week"].map({1: "early", 2: "middle", 3: "late"}))
+IN_ORDER = pd.Categorical(WORDS["week"], categories=["early", "middle", "late"], ordered=True)
+UNADJUSTED = {"propensity": None, "outcome": None, "method": "cc"}
+RESPONDS = "ifelse(is.na(y), 0, y > 5) ~ C(week) + arm"
+
+ROWS = [
+    row(gee(groups=None, time=None), "needs the subject", passing('groups="patient", time="week"')),
+    Remedy(
+        call(missingness, PANEL, "y", groups="patient"),
+        "both arguments",
+        passing('groups="patient", time="week"'),
+        SEEN.groupby("week").size(),
+        read=lambda look: look.attendance()["seen"],
+    ),
+    row(gee(propensity="~ y"), "only the past", doing("lag(y)", propensity="~ lag(y)")),
+    row(gee(propensity="~ lag(y, 0)"), "cannot be read", doing("lag(x)", propensity="~ lag(y)")),
+    row(gee(propensity="~ lead(y)"), "looks ahead", doing("lag()", propensity="~ lag(y)")),
+    row(gee(formula=f"{FORMULA} + lag(y)"), "earlier value", doing("belong in propensity=", gee())),
+    row(gee(formula=f"{FORMULA} + s"), "cannot be known", doing("inside lag()", gee())),
+    row(gee(outcome=Known("y")), "is one column", doing('"~ lag(y)"', outcome="~ . + lag(y)")),
+    row(gee(LOCF), "DTYPE is 'WC'", passing("subset=\"DTYPE != 'WC'\"")),
+    row(
+        gee(besides(SEEN.groupby("patient").tail(1).assign(week=99))),
+        "closing record",
+        passing('subset="week != 99"'),
+    ),
+    row(
+        gee(besides(SEEN.head(4).assign(week=1.5).iloc[::3])),
+        "not a common schedule",
+        passing('subset="week != 1.5"'),
+    ),
+    row(
+        gee(besides(SEEN.head(3).assign(week=np.nan))),
+        "time= is missing",
+        passing('subset="!is.na(week)"'),
+    ),
+    row(gee(besides(SEEN.head(3))), "more than one row", doing("Keep one row", gee())),
+    row(
+        gee(besides(PANEL.assign(kind="second").head(30)).fillna({"kind": "first"})),
+        "They differ in 'kind'",
+        passing("subset=\"kind == 'first'\""),
+    ),
+    row(
+        gee(
+            PANEL.assign(centre=PANEL["patient"] % 2, patient=PANEL["patient"] // 2).drop(
+                columns="arm"
+            ),
+            "y ~ C(week) + centre",
+        ),
+        "numbers its own subjects",
+        passing("groups=data.groupby(['centre', 'patient']).ngroup()"),
+    ),
+    row(
+        gee(besides(AT_BASELINE.assign(week=9))),
+        "Nobody has a response",
+        doing("left out", subset="week != 9"),
+    ),
+    row(
+        gee(WORDS),
+        "would be a guess",
+        doing(
+            "pd.Categorical(data['week'], categories=[...], ordered=True)",
+            gee(WORDS.assign(week=IN_ORDER)),
+        ),
+    ),
+    row(
+        gee(weights="full"),
+        "changes over time",
+        doing("come from propensity=", weights=None),
+    ),
+    row(
+        gee(WITH_BASELINE, propensity="~ lag(s)", subset="week > 0"),
+        "cannot see 's' there",
+        doing("Keep those rows", subset=None),
+        gee(WITH_BASELINE.sample(frac=1, random_state=0), propensity="~ lag(s)"),
+    ),
+    row(gee(subset="week != 2"), "keeps a later one", doing("Keep every visit", subset=None)),
+    row(
+        gee(
+            PANEL.assign(flag=np.where((PANEL["week"] == 2) & (PANEL["x"] > 1), "N", "Y")),
+            subset="flag == 'Y'",
+        ),
+        "only response at a subject's visit",
+        doing("keep them", subset=None),
+    ),
+    row(
+        gee(WITH_BASELINE.drop(index=len(PANEL)), propensity="~ lag(s)"),
+        "no baseline value",
+        doing("lag(s)", gee(WITH_BASELINE, propensity="~ lag(s)")),
+        gee(WITH_BASELINE.sample(frac=1, random_state=0), propensity="~ lag(s)"),
+    ),
+    row(
+        gee(SEEN, RESPONDS, **UNADJUSTED),
+        "have no row",
+        doing("a row for each visit", gee(PANEL, RESPONDS, **UNADJUSTED)),
+        lambda: least_squares("I(1 * (y > 5)) ~ C(week) + arm", PANEL),
+    ),
+]
