@@ -15,6 +15,8 @@ from mrformula.numerics.stack import LinearPredictor, Stack, Stage, Terms
 
 ENTRIES_PER_BLOCK = 2**21
 MOST_RANK = 4
+MANY_STAGES = 200  # as with many visits; a refit then costs more than a step of any rank
+LEAST_ROWS_PER_BLOCK, LEAST_ROWS_WITH_MANY_STAGES = 128, 1024
 LEAST_REMAINDER = 1e-6  # one minus the leverage, below which a row alone determines a coefficient
 
 
@@ -33,18 +35,25 @@ def one_step(
         stage: sum(bool(_slopes_in_stage(stage, terms)) for terms in stage.equations)
         for stage in stages
     }
-    if max(ranks.values()) > max(MOST_RANK, n_levels):
+    if max(ranks.values()) > max(MOST_RANK, n_levels) and not has_many_stages(stack):
         return None
     entries_per_row = sum(stage.size * max(rank, 1) for stage, rank in ranks.items())
     inverses = {stage: stage.inverse() for stage in stages}
     changes, leverage = np.zeros((len(loadings[0][1]), len(weights))), np.zeros(len(weights))
-    for rows in blocks(len(weights), max(ENTRIES_PER_BLOCK // entries_per_row, 128)):
+    # Over many stages the leverages would add up to more than one in every row.
+    combine = np.maximum if has_many_stages(stack) else np.add
+    least = LEAST_ROWS_WITH_MANY_STAGES if has_many_stages(stack) else LEAST_ROWS_PER_BLOCK
+    for rows in blocks(len(weights), max(ENTRIES_PER_BLOCK // entries_per_row, least)):
         block = _Block(rows, weights[rows])
         for stage in stages:
-            leverage[rows] += block.solve(stage, inverses[stage])
+            leverage[rows] = combine(leverage[rows], block.solve(stage, inverses[stage]))
         for stage, loading in loadings:
             changes[:, rows] += loading @ block.moves[stage]
     return changes, leverage
+
+
+def has_many_stages(stack: Stack) -> bool:
+    return len(stack.stages) >= MANY_STAGES
 
 
 def _needed(stack: Stack, final: list[Stage]) -> list[Stage]:
