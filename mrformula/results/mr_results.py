@@ -10,12 +10,14 @@ from typing_extensions import Self
 from mrformula.analysis.diagnostics import survey_weights
 from mrformula.analysis.diagnostics import weights as diagnostics
 from mrformula.analysis.diagnostics.balance import SelectionStage, Variables, balance_of
+from mrformula.analysis.diagnostics.fitted_candidates import FittedCandidates
 from mrformula.analysis.sensitivity.ranges import ShiftScale
 from mrformula.analysis.sensitivity.reference_based import reference_based
 from mrformula.errors import check_count
 from mrformula.inference.parallel import Runner
 from mrformula.report.plots import diagnostics as plots
 from mrformula.results.model_results import ModelResults
+from mrformula.results.open_candidates import OpenCandidates
 from mrformula.results.results import follow_up
 from mrformula.results.shiftable_results import ShiftableResults
 
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class MRResults(ModelResults, ShiftableResults, kind="fit"):
+class MRResults(ModelResults, ShiftableResults, OpenCandidates, kind="fit"):
     """The result of `mr_glm`, `mr_mean` or `mr_quantreg`.
 
     It has statsmodels' estimates, tests and summaries, marginal means, and diagnostics of the
@@ -50,6 +52,9 @@ class MRResults(ModelResults, ShiftableResults, kind="fit"):
         """
         assert self._record.ess is not None
         return self._record.ess
+
+    def _fitted_candidates(self) -> FittedCandidates:
+        return FittedCandidates.of(self._record)
 
     @follow_up
     def balance(self, variables: Variables = None, *, stage: SelectionStage = None) -> pd.DataFrame:
