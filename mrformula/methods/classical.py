@@ -1,7 +1,8 @@
 """The estimators that Han (2014) compares with: equations 3 to 5, and Section 6."""
 
-from mrformula.methods.base import Method, SharedWeightsMethod
+from mrformula.methods.base import Arm, ArmFit, Method, SharedWeightsMethod
 from mrformula.numerics.dual import Rowwise
+from mrformula.problem.problem import Problem
 from mrformula.solving.equation import Equation
 from mrformula.solving.fitted_step import FittedStep
 from mrformula.solving.solver import Solver
@@ -19,6 +20,16 @@ class IPW(SharedWeightsMethod):
 
     def weights(self, step: FittedStep, solver: Solver) -> Rowwise:
         return step.inverse_weights
+
+    def fit_arm(self, problem: Problem, arm: Arm, solver: Solver) -> list[ArmFit]:
+        if not arm.quantiles:  # which no scaling of the weights changes
+            solver.log.note(
+                "These inverse probability weights are not scaled to sum to one in each arm (the "
+                "Horvitz-Thompson form), so the estimates change if a constant is added to the "
+                "response. The attribute weights and the diagnostics show them scaled, and so do "
+                "not give these estimates. The default method's weights do sum to one."
+            )
+        return super().fit_arm(problem, arm, solver)
 
 
 class OutcomeRegression(SharedWeightsMethod):

@@ -1,4 +1,4 @@
-"""What fits and their margins share: estimates under departures from missing at random."""
+"""What fits, margins and contrasts share: the same estimates again, in part or under a shift."""
 
 from __future__ import annotations
 
@@ -6,13 +6,45 @@ from mrformula.analysis.grouping import By
 from mrformula.analysis.sensitivity.delta_adjustment import Delta
 from mrformula.analysis.sensitivity.ranges import ShiftScale
 from mrformula.analysis.sensitivity.tipping import adjusted, sensitivity_of
+from mrformula.analysis.subgroups.estimates import Terms, subgroups_record
 from mrformula.inference.parallel import Runner
 from mrformula.results.results import Results, follow_up
 from mrformula.results.sensitivity import Sensitivity
+from mrformula.results.subgroups import Subgroups
 
 
 class ShiftableResults(Results):
-    """A result that can be found again with the missing responses shifted."""
+    """A result that can be found again, within subgroups or with the missing responses shifted."""
+
+    @follow_up
+    def subgroups(self, by: By, *, term: Terms = None) -> Subgroups:
+        """The same analysis within each level of some variables, and tests that the levels agree.
+
+        Each level is this call with `subset=`, less any term that is constant there. A subgroup
+        must be defined before treatment.
+
+        Parameters
+        ----------
+        by : str or list of str
+            Columns, or conditions such as ``"cd40 > 350"``. Each divides the rows on its own.
+        term : str or list of str, optional
+            The parameters to show. A factor's name stands for all of its own. The default is all
+            but an intercept.
+
+        Returns
+        -------
+        Subgroups
+            A result with a parameter for each term in each level, `heterogeneity` and `plot()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_ate
+        >>> trial = datasets.load_simulated_trial()
+        >>> effect = mr_ate("cd496 ~ trt", trial, outcome="~ cd40", missing_propensity="~ cd420")
+        >>> effect.subgroups(["race", "cd40 > 350"]).heterogeneity["df"].to_dict()
+        {'race': 1.0, 'cd40 > 350': 1.0}
+        """
+        return Subgroups(subgroups_record(self._record, by, term, Runner()))
 
     @follow_up
     def sensitivity(

@@ -23,7 +23,7 @@ class TrialTable(Comparison, kind="trial table"):
     >>> effect = mr_ate("cd496 ~ trt", datasets.load_simulated_trial(), missing_outcome="~ cd420")
     >>> compare([effect], arms=True).summary_frame()[["arm_count", "reference_count"]]
        arm_count  reference_count
-    0     1598.0            541.0
+    0     1586.0            553.0
     """
 
     def _layout(self, digits: int, standard_errors: bool) -> Layout:

@@ -39,7 +39,8 @@ def treatment_of(main: Formula, table: Table, form: str) -> Expression:
     if len(main.factors) != 1 or len(main.variables) != 1 or main.offsets:
         raise FormulaError(
             f"{form} with one variable on the right, not {main.text!r}. List the covariates in "
-            "propensity= and outcome=."
+            "propensity= and outcome=. For the effect within each level of one, call subgroups() "
+            "on that fit."
         )
     return main.factors[0]
 

@@ -23,10 +23,11 @@ from tests.tasks.examples import EXAMPLES
 pytestmark = pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
 
 NAMES = [name for name, each in EXAMPLES.items() if "missing" not in each.call.keywords]
-MARGINS = "marginal_means", "marginal_effects", "margin_sensitivity"
+MARGINS = "marginal_means", "marginal_effects", "margin_sensitivity", "margin_subgroups"
 SHIFTS = "sensitivity", "margin_sensitivity"
 # By an example's task, or what it needs of its method: the uses that it refuses, and its words.
 REFUSALS = {
+    "mean": {("contrasts",): "It has none; use mr_glm"},
     "means": {MARGINS: "It has none; use mr_glm", ("column_effects",): "no covariates"},
     "shares": {(*MARGINS, "prediction"): "no covariates", ("sensitivity",): "one level's share"},
     "arms": {("column_effects",): "are marginal effects already"},
@@ -85,6 +86,7 @@ def prepared(name, missing):
     data, call = example.make(), example.call
     data = data.assign(id=data[example.unit] if example.unit else data.index)
     data = data.assign(unit=data["id"], cluster=data["id"] // 2 % N_CLUSTERS)
+    data = data.assign(half=data["id"] % 24 < 12)
     has_gap, arm = data["id"] % 11 == 0, "t" if "t" in data else "arm"
     data = data.assign(noise=np.sin(data["id"]).mask(has_gap & (missing != "raise")))
     formula, options = call.args[0], {**call.keywords, "missing": missing, "n_boot": 4, "rng": 1}

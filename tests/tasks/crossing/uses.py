@@ -4,6 +4,8 @@ import numpy as np
 
 from mrformula import compare
 
+HALVES = "half"  # a column that cuts across the clusters
+
 
 def _of(result):
     table = result.summary_frame()
@@ -67,6 +69,21 @@ def reference_based(fit, data, variable):
     return _of(fit.reference_based(None if hasattr(fit, "arms") else data.attrs["arm"], kept=0.5))
 
 
+def subgroups(fit, data, variable):
+    return _of(fit.subgroups(HALVES, term=fit.params.index[-1]))
+
+
+def margin_subgroups(fit, data, variable):
+    effects = fit.marginal_effects(variable, covariates="sampled")
+    return _of(effects.subgroups(HALVES))
+
+
+def contrasts(fit, data, variable):
+    has_levels = (len(fit.params) > 1 and "Intercept" not in fit.params) or hasattr(fit, "arms")
+    levels = fit if has_levels else fit.marginal_means(variable, at={variable: [0, 1]})
+    return _of(levels.contrasts("pairwise"))
+
+
 def balance(fit, data, variable):
     return fit.balance("x"), None
 
@@ -105,6 +122,7 @@ USES = {
     for each in (
         *(summary, table, plot, joint_test, prediction, marginal_means, marginal_effects),
         *(column_effects, sensitivity, margin_sensitivity, reference_based, balance, drop_one),
+        *(subgroups, margin_subgroups, contrasts),
         *(weights, survey_weights, influence, overlap),
     )
 }
