@@ -1,6 +1,8 @@
 """Terms that can be fitted, but that are probably not what the writer meant."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import SequenceMatcher
 from typing import Any
 
@@ -15,11 +17,25 @@ from mrformula.formula.tracing import may_write_gaps
 from mrformula.frames.columns import factorise, labels_among_numbers, plain_level
 from mrformula.frames.table import Table
 
+_are_vetted: ContextVar[bool] = ContextVar("are_vetted", default=False)
+
+
+@contextmanager
+def terms_taken_as_meant() -> Iterator[None]:
+    """For a call that is repeated in a subgroup, where a sound term may well be constant."""
+    token = _are_vetted.set(True)
+    try:
+        yield
+    finally:
+        _are_vetted.reset(token)
+
 
 def doubts_about(
     expression: Expression, table: Table, user: str, *, is_main: bool = False
 ) -> Iterator[str]:
     """The main formula's terms show in its table, so there only a likely misspelling is doubted."""
+    if _are_vetted.get():
+        return
     learnt, where = Evaluator(table, user).learnt(expression), f"{expression.name!r} in {user}"
     # The rows that meet the test of ifelse(x == 99, NA, x) are no longer among those evaluated.
     unmet = [] if may_write_gaps(expression.code) else learnt.unmet

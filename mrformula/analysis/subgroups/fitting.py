@@ -19,6 +19,7 @@ from mrformula.analysis.subgroups import terms
 from mrformula.analysis.subgroups.levels import Subgroup
 from mrformula.errors import MRFormulaError, collected_warnings
 from mrformula.formula.parsing import parse
+from mrformula.formula.suspect_terms import terms_taken_as_meant
 from mrformula.inference.estimates import Estimates
 from mrformula.inference.joint import WholeSample
 from mrformula.inference.parallel import Runner
@@ -42,7 +43,7 @@ def fit_in(subgroup: Subgroup, record: Record, whole: Analysis, runner: Runner) 
     assert inputs is not None
     table = inputs.table()
     formula, constant = parse(spec.formula, table.names), set()
-    with collected_warnings() as warned:
+    with collected_warnings() as warned, terms_taken_as_meant():
         if not labelling_of(whole.record).arms:  # whose formula has nothing but the arm
             constant = terms.constant_factors(formula, table.take(subgroup.chosen))
         text = terms.without_factors(formula, constant) if constant else spec.formula
