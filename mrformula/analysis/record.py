@@ -35,11 +35,19 @@ class Predictor:
     has_offset_argument: bool = False
     offset_column: str | None = None
     unportable: list[str] = field(default_factory=list)  # terms that need the other rows
+    levels: list[Any] = field(
+        default_factory=list
+    )  # of a factor response, which it predicts each of
+    level_key: str = ""  # what a label's cell calls them
+    is_ordered: bool = False
 
 
 @dataclass(frozen=True)
 class RowValues:
-    """Per-row results in the caller's order. `weights` and `fitted` have a row per quantile."""
+    """Per-row results in the caller's order. `weights` and `fitted` have a row per quantile.
+
+    For a factor, `response` holds the levels' positions and `fitted` has a row per level.
+    """
 
     index: pd.Index
     response: Array

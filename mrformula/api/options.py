@@ -149,6 +149,11 @@ def specify(
         shares=models.shares,
     )
     _check_choices(spec, method, task)
+    if spec.family.is_categorical and not task.takes_factor:
+        raise FormulaError(
+            f"family={spec.family.name!r} models the levels of a factor, which only mr_glm, "
+            "mr_mean and mr_ate do. Use one of those, or take the response as a number."
+        )
     check_pooled(spec.models, task.poolable if task.pools else ())
     notes = list(_doubts_about_lists(models.candidates))
     for doubt in notes:

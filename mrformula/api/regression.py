@@ -5,12 +5,19 @@ from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates, FamilyLike, resolve_family
 from mrformula.problem.inputs import Data, Inputs, PerRow
-from mrformula.problem.response import has_many_levels
+from mrformula.problem.response import factor_with_many_levels
 from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing, Shares
+from mrformula.results.categorical_results import OrdinalResults
 from mrformula.results.mr_results import MRResults
 from mrformula.results.share_results import ShareResults
+from mrformula.tasks.categorical import MultinomialRegression, OrdinalRegression
 from mrformula.tasks.regression import Mean, Regression
 from mrformula.tasks.shares import LevelShares
+
+_BY_FAMILY: dict[str, tuple[Regression, type[MRResults]]] = {
+    "ordinal": (OrdinalRegression(), OrdinalResults),
+    "multinomial": (MultinomialRegression(), MRResults),
+}
 
 
 def mr_glm(
@@ -61,7 +68,9 @@ def mr_glm(
     propensity, outcome : str, Candidate, Known, or a list of them
         Models for being observed, and for the response. Either may be left out.
     family : str or statsmodels family
-        "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian".
+        "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian". For a factor, "ordinal"
+        gives proportional odds, with the slopes and then the thresholds signed as in R's polr; and
+        "multinomial" gives each level's terms against the first level.
     offset : str, Series or array, optional
         Added to the linear predictor, as ``offset(...)`` in the formula is.
     method : str
@@ -142,7 +151,8 @@ def mr_glm(
         allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
-    return MRResults(run(Regression(), formula, data, models, design, settings, offset=offset))
+    task, results = _BY_FAMILY.get(resolve_family(family).name, (Regression(), MRResults))
+    return results(run(task, formula, data, models, design, settings, offset=offset))
 
 
 def mr_mean(
@@ -181,7 +191,7 @@ def mr_mean(
     ----------
     response : str
         A column, or an expression such as ``"log(y)"``. A factor with over two levels gives each
-        level's share, and its outcome candidates are multinomial logits.
+        level's share, and its outcome candidates are multinomial logits unless family="ordinal".
     data : pandas or polars DataFrame
         With NaN, None or NA where the response is missing.
     family : str or statsmodels family
@@ -218,6 +228,9 @@ def mr_mean(
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     formula = formula_of_response(response, data)
     table = Inputs.capture(data, [formula]).table()
-    if resolve_family(family).is_linear and has_many_levels(formula, table):
-        return ShareResults(run(LevelShares(), formula, data, models, design, settings))
+    resolved = resolve_family(family)
+    if resolved.is_categorical or (resolved.is_linear and factor_with_many_levels(formula, table)):
+        return ShareResults(
+            run(LevelShares(checks_size=True), formula, data, models, design, settings)
+        )
     return MRResults(run(Mean(), formula, data, models, design, settings))

@@ -7,13 +7,16 @@ from numpy.typing import ArrayLike
 from mrformula.api.options import Models, Rng, Roles, Settings, quantiles_of, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError, check_option
-from mrformula.inference.scales import Scale
+from mrformula.inference.scales import SCALES, Scale, WinScale
 from mrformula.methods.registry import MethodName
-from mrformula.problem.candidates import Candidates, FamilyLike
-from mrformula.problem.inputs import Data, PerRow
+from mrformula.problem.candidates import Candidates, FamilyLike, resolve_family
+from mrformula.problem.inputs import Data, Inputs, PerRow
+from mrformula.problem.response import factor_with_many_levels
 from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing, Shares
+from mrformula.results.categorical_results import ArmSharesResults
 from mrformula.results.treatment_results import TreatmentResults
 from mrformula.tasks.treatment.arms import Estimand
+from mrformula.tasks.treatment.shares import TreatmentShares
 from mrformula.tasks.treatment.task import Treatment
 
 
@@ -28,7 +31,7 @@ def mr_ate(
     family: FamilyLike = "gaussian",
     method: MethodName = "mr",
     estimand: Estimand = "ate",
-    scale: Scale = "difference",
+    scale: Scale | WinScale = "difference",
     reference: object = None,
     q: ArrayLike | None = None,
     calibration: Calibration = "el",
@@ -63,6 +66,7 @@ def mr_ate(
     ----------
     formula : str
         ``"outcome ~ treatment"``. The treatment may be numbers, booleans, text or a categorical.
+        An outcome that is a factor with over two levels gives each arm's share of each level.
     data : pandas or polars DataFrame
         With NaN, None or NA where the outcome is missing.
     propensity, outcome : str, Candidate, Known, or a list of them
@@ -72,14 +76,17 @@ def mr_ate(
         Models, within each arm, for being observed and for the outcome. They may use variables
         measured after treatment. One model must be right in each of the two stages.
     family : str or statsmodels family
-        That of the outcome candidates.
+        That of the outcome candidates. For a factor it defaults to "ordinal" if that is ordered,
+        and else to "multinomial". Either one makes a factor of numbers.
     method : str
         "mr", "ensemble", "mix", "aipw", "ipw", "or", or "cc" for the unadjusted complete cases.
     estimand : str
         "ate" for the average treatment effect, or "att" for the effect on the treated, who are the
         arm that is not the reference.
     scale : str
-        "difference", "ratio" or "odds-ratio". Ratios have their intervals on the log scale.
+        "difference", "ratio" or "odds-ratio". Ratios have their intervals on the log scale. For
+        an ordered factor or numbers, "win-probability" is the chance that a subject of an arm ranks
+        above one of the reference arm, with half of any tie; "win-odds" are its odds.
     reference : optional
         The arm to compare with. The default is the first.
     q : float or list of floats, optional
@@ -110,10 +117,19 @@ def mr_ate(
     (['arms[T.1]', 'arms[T.2]', 'arms[T.3]'], 0)
     """
     check_option("estimand", estimand, get_args(Estimand))
-    check_option("scale", scale, get_args(Scale))
+    check_option("scale", scale, (*get_args(Scale), *get_args(WinScale)))
     if q is not None and scale == "odds-ratio":
         raise FormulaError('Quantiles have no odds. Use scale="difference" or "ratio".')
-    task = Treatment(estimand, scale, reference, () if q is None else quantiles_of(q))
+    family = _family_for(formula, data, family, scale)
+    is_factor = resolve_family(family).is_categorical
+    if is_factor and q is not None:
+        raise FormulaError(
+            "A factor has shares and no quantiles. Remove q=, or convert it to numbers."
+        )
+    kind, results = (
+        (TreatmentShares, ArmSharesResults) if is_factor else (Treatment, TreatmentResults)
+    )
+    task = kind(estimand, scale, reference, () if q is None else quantiles_of(q))
     candidates: Roles = {
         "propensity": propensity,
         "outcome": outcome,
@@ -134,4 +150,20 @@ def mr_ate(
         allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
-    return TreatmentResults(run(task, formula, data, models, design, settings))
+    return results(run(task, formula, data, models, design, settings))
+
+
+def _family_for(formula: str, data: Data, family: FamilyLike, scale: str) -> FamilyLike:
+    """The default becomes a factor's family, if the response is one or the scale needs one."""
+    resolved, compares_ranks = resolve_family(family), SCALES[scale].compares_ranks
+    if compares_ranks and not (resolved.is_linear or resolved.is_categorical):
+        raise FormulaError(
+            f"scale={scale!r} takes the response as an ordered factor, which family="
+            f"{resolved.name!r} does not model. Remove family=."
+        )
+    if not resolved.is_linear or not isinstance(formula, str):
+        return family
+    if compares_ranks:
+        return "ordinal"
+    factor = factor_with_many_levels(formula, Inputs.capture(data, [formula]).table())
+    return family if factor is None else "ordinal" if factor.is_ordered else "multinomial"

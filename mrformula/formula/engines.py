@@ -16,11 +16,12 @@ import numpy as np
 import pandas as pd
 import patsy
 import statsmodels.formula
-from formulaic.parser.types import Factor, Term
+from formulaic.parser.types import Factor as FormulaicFactor
+from formulaic.parser.types import Term
 from formulaic.transforms import TRANSFORMS
 
 from mrformula.errors import FormulaError, listing
-from mrformula.formula.functions.factors import levels_named
+from mrformula.formula.functions.factors import Factor, levels_named
 from mrformula.numerics.arrays import Array
 
 ENGINES = ("patsy", "formulaic")
@@ -54,6 +55,7 @@ class Levels:
     codes: Array
     levels: list[Any]
     contrast: Any = None
+    factor: Factor | None = None  # as it was declared, with its order and any unused levels
 
     def as_categorical(self) -> pd.Categorical:
         return pd.Categorical.from_codes(self.codes, pd.Index(self.levels, dtype=object))
@@ -128,9 +130,10 @@ def _code_with_formulaic(
     terms: Sequence[Sequence[str]], values: Mapping[str, Array | Levels], length: int
 ) -> Coded:
     context = {name: _for_formulaic(each) for name, each in values.items()}
-    intercept = [Factor("1", eval_method="literal")]
+    intercept = [FormulaicFactor("1", eval_method="literal")]
     termlist = [
-        Term([Factor(name, eval_method="lookup") for name in term] or intercept) for term in terms
+        Term([FormulaicFactor(name, eval_method="lookup") for name in term] or intercept)
+        for term in terms
     ]
     matrix = formulaic.Formula(termlist, _ordering="none").get_model_matrix(
         pd.DataFrame(index=range(length)), context=context, na_action="ignore", output="numpy"

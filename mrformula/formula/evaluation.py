@@ -258,7 +258,7 @@ class Run:
         if self.is_learning and result.reference is not None:
             moved = with_first(levels, result.reference)
             codes, levels = recode(codes, levels, moved), moved
-        return Levels(codes, levels, result.contrast)
+        return Levels(codes, levels, result.contrast, result)
 
 
 def _any(masks: Iterable[Array], length: int) -> Array:

@@ -16,9 +16,7 @@ from mrformula.solving.solver import Output
 def theorem_influence(fit: Fit, *, efficient: bool) -> Array:
     """(p, n), from Theorem 3 if `efficient` and from Theorem 2 if not."""
     problem = fit.problem
-    # Where the main model is that of a mean, each level of a factor has outputs of its own.
-    is_by_level = bool(problem.categories) and not problem.main.family.is_categorical
-    levels: Sequence[int | slice] = range(len(problem.categories)) if is_by_level else [ALL]
+    levels: Sequence[int | slice] = range(problem.n_shares) or [ALL]
     pieces = zip(
         product(levels, range(len(problem.first_steps))), fit.estimate.outputs, strict=True
     )

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from mrformula.errors import FormulaError
 from mrformula.inference.labels import Cell, Label, in_cell, level_title, units_of
 from mrformula.inference.refits import Reweightings
 from mrformula.inference.rubin import Pooled
@@ -37,6 +40,16 @@ class Contrast:
     @classmethod
     def of_pair(cls, level: Any, reference: Any) -> Contrast:
         return cls({level: 1, reference: -1}, level=level, reference=reference)
+
+    def pair(self, scale: ContrastScale) -> tuple[Any, Any]:
+        """The levels with the weights 1 and -1, for a scale that can compare nothing else."""
+        weights = {level: weight for level, weight in self.weights.items() if weight}
+        if sorted(weights.values()) != [-1, 1]:
+            raise FormulaError(
+                f"scale={scale.name!r} compares two arms, so {self.name!r} must give one the "
+                "weight 1 and another -1. For other weights, use another scale."
+            )
+        return max(weights, key=weights.__getitem__), min(weights, key=weights.__getitem__)
 
 
 @dataclass(frozen=True)
@@ -162,6 +175,8 @@ class Estimates:
         self, wanted: Callable[[LevelsInCell], Sequence[Contrast]], scale: ContrastScale
     ) -> Estimates:
         """The `wanted` contrasts of the levels in each cell. A ratio's weights apply to logs."""
+        if scale.compares_ranks:
+            return self._wins(wanted, scale)
         rows, labels = [], []
         for levels in self.levels_by_cell():
             for contrast in wanted(levels):
@@ -171,9 +186,27 @@ class Estimates:
                         row[place] = weight
                 rows.append(row)
                 labels.append(_label_of(contrast, levels, scale))
+        if not scale.is_ratio:
+            labels = [replace(label, share_of=self.labels[0].share_of) for label in labels]
         # An estimate that no contrast uses may have no logarithm.
         used = np.flatnonzero(np.any(rows, axis=0))
         return self.take(used.tolist())._linked(scale).combine(np.array(rows)[:, used], labels)
+
+    def _wins(
+        self, wanted: Callable[[LevelsInCell], Sequence[Contrast]], scale: ContrastScale
+    ) -> Estimates:
+        """For each pair, the chance that one arm ranks above the other, with half of any tie."""
+        key = self.labels[0].share_of
+        by_cell: dict[tuple[Any, ...], list[LevelsInCell]] = defaultdict(list)
+        for levels in self.levels_by_cell():
+            cell = {name: value for name, value in levels.cell.items() if name != key}
+            by_cell[tuple(cell.items())].append(replace(levels, cell=cell))
+        pairs, labels = [], []
+        for ranks in by_cell.values():
+            for contrast in wanted(ranks[0]):
+                pairs.append([[each.places[arm] for each in ranks] for arm in contrast.pair(scale)])
+                labels.append(_label_of(contrast, ranks[0], scale))
+        return self.transform(partial(win_probabilities, pairs), labels)._linked(scale)
 
     def _linked(self, scale: ContrastScale) -> Estimates:
         if scale == self.scale:
@@ -188,8 +221,20 @@ class Estimates:
         """With ratios in place of their logarithms."""
         if not self.scale.is_ratio:
             return self
-        ratios = self.transform(lambda logs: (np.exp(logs), np.diag(np.exp(logs[0]))), self.labels)
+        slopes = np.diag(self.scale.slope_of_shown(self.scale.shown(self.values)))
+        ratios = self.transform(lambda logs: (self.scale.shown(logs), slopes), self.labels)
         return replace(ratios, scale=DIFFERENCE)
+
+
+def win_probabilities(pairs: Sequence[Sequence[Any]], shares: Array) -> tuple[Array, Array]:
+    """P(a > b) + P(a = b) / 2, where a pair has the places of a's shares and of b's, in order."""
+    values, jacobian = np.empty((len(shares), len(pairs))), np.zeros((len(pairs), shares.shape[1]))
+    for number, (first, second) in enumerate(pairs):
+        wins = np.tri(len(first)) - np.eye(len(first)) / 2
+        values[:, number] = np.einsum("di,ij,dj->d", shares[:, first], wins, shares[:, second])
+        jacobian[number, first] = wins @ shares[0, second]
+        jacobian[number, second] = shares[0, first] @ wins
+    return values, jacobian
 
 
 def against(reference: Any) -> Callable[[LevelsInCell], list[Contrast]]:

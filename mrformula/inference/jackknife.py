@@ -1,6 +1,6 @@
 """The delete-one jackknife, refitting only the units for which an approximation is not enough."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -12,8 +12,10 @@ from mrformula.inference.refits import Covariance, Reweightings, refit
 from mrformula.inference.resampling import simpler
 from mrformula.numerics.arrays import Array, blocks
 from mrformula.numerics.basis import ROWS_PER_BLOCK
+from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.sampling import Sampling
 from mrformula.solving.fit import Fit
+from mrformula.solving.fit import fit as fit_estimator
 
 FEW_CLUSTERS, FEW_ROWS = 50, 400  # so few are all refitted
 LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always refitted
@@ -24,6 +26,8 @@ HIGH_LEVERAGE = 0.9
 WILD = 3  # times any change that a refit has shown
 UNSURE = 0.2  # of an influence value, as the departure of a step from it
 MOST_SHARING = 12  # rows in one refit; with more, each blurs the others' changes
+MANY_SHARES = 5  # levels of a factor
+ROWS_IN_REFITS_OF_SHARES = 2**19  # in all; the more rows, the less any one of them matters
 MOST_COMBINED = 20  # parameters whose combinations are watched, besides they themselves
 
 
@@ -33,6 +37,7 @@ class _Approximation:
     doubt: Array  # to which a unit's relative error is roughly proportional
     priority: Array
     first_round: int
+    is_only_round: bool = False
 
 
 def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covariance:
@@ -41,13 +46,19 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     # Where influence values are not the estimator's own derivative, no unit can be spared.
     is_rough = fit.estimate.theorem is not None or fit.problem.spec.has_learner
     is_few = sampling.n_units <= (FEW_CLUSTERS if sampling.is_clustered else FEW_ROWS)
-    linear = sampling.changes(fit.influence())
+    has_many_shares = _has_many_shares(fit) and not (
+        exhaustive or is_rough or is_few or _is_vast(fit)
+    )
+    smooth = _without_redundancy(fit) if has_many_shares else fit
+    linear = sampling.changes(smooth.influence())
     sandwich, shares = (
         np.einsum("ij,ij,j->i", linear, linear, sampling.deletion_scales),
-        _largest_shares(fit, linear),
+        _largest_shares(smooth, linear),
     )
     if exhaustive or is_rough or is_few:
         start = _Approximation(linear, shares, shares, sampling.n_units)
+    elif has_many_shares:
+        start = _for_many_shares(fit, smooth, linear, shares)
     else:
         start = _by_one_step(fit, linear) or _by_influence(fit, linear, shares)
     n_refits, failed = _refit_in_order(fit, runner, start, linear)
@@ -64,7 +75,7 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
         )
     is_refuted = not is_rough and linearity.is_overstated(fit, sandwich, np.diag(matrix))
     if is_refuted or (
-        n_refits < FEW_ROWS < sampling.n_units and linearity.is_far_from_linear(fit, runner)
+        n_refits < FEW_ROWS < sampling.n_units and linearity.is_far_from_linear(smooth, runner)
     ):
         cautions.append(linearity.CAUTION)
     reweightings = Reweightings(start.changes, sampling.jackknife_variance, sampling.changes)
@@ -107,6 +118,34 @@ def _by_influence(fit: Fit, linear: Array, shares: Array) -> _Approximation:
     return _Approximation(linear, np.ones(len(shares)), priority, first_round)
 
 
+def _has_many_shares(fit: Fit) -> bool:
+    has_outcome_model = any(model.role not in PROPENSITIES for model in fit.problem.models)
+    return fit.problem.n_shares > MANY_SHARES and has_outcome_model
+
+
+def _without_redundancy(fit: Fit) -> Fit:
+    """The fit less any constraints that are nearly redundant, whose derivatives are wild.
+
+    A candidate's probabilities of many levels are smooth functions of a few covariates, and so
+    nearly collinear. What is left out barely moves the estimate.
+    """
+    if not linearity.is_nearly_redundant(fit) or fit.problem.trims_constraints:
+        return fit
+    problem = replace(fit.problem, trims_constraints=True)
+    return fit_estimator(problem, fit.estimator.procedure, linearise=True)
+
+
+def _for_many_shares(fit: Fit, smooth: Fit, linear: Array, shares: Array) -> _Approximation:
+    """A number of refits that does not grow with the levels.
+
+    Each row is a large part of its own level's variance, so rounds would go on to refit most rows.
+    """
+    start = _by_one_step(smooth, linear) or _by_influence(smooth, linear, shares)
+    n_refits = int(np.clip(ROWS_IN_REFITS_OF_SHARES // fit.problem.length, 8, MANY_REFITS))
+    priority = np.maximum(start.priority, _reach(fit) ** 2)
+    return replace(start, priority=priority, first_round=n_refits, is_only_round=True)
+
+
 def _reach(fit: Fit) -> Array | float:
     """A row far out in the constraints can hardly touch the estimate, and yet upset the weights."""
     reach: Array | float = 0.0
@@ -141,7 +180,7 @@ def _refit_in_order(
         changes[:, unsure] = linear[:, unsure]  # a wild step would spoil the others' shares
         failed += list(units[_correct(fit, runner, changes, units, refits)])
         n_refits += int(refits.max()) + 1
-        if not len(order) or _is_vast(fit):
+        if not len(order) or start.is_only_round or _is_vast(fit):
             return n_refits, failed
         allowed = NEGLIGIBLE * (1 if n_refits < MANY_REFITS else 2)
         if _remaining_error(fit, start, before, units, order) < allowed:

@@ -35,6 +35,10 @@ class Label:
     count: int | None = None  # the subjects at that level
     arms: tuple[ArmEstimate, ...] = ()  # of a contrast: its level's own, and its reference's
     overall: Label | None = None  # in a subgroup: that of the same estimate in the whole sample
+    # For a share of a factor, or a difference of shares: the key in `cell` of the factor's level.
+    # Over those levels the estimates have a fixed sum.
+    share_of: str = ""
+    is_ranked: bool = False  # whether it is a share itself, and the factor is ordered
 
     @property
     def is_intercept(self) -> bool:

@@ -17,6 +17,12 @@ CAUTION = (
 )
 
 
+def is_nearly_redundant(fit: Fit) -> bool:
+    """Whether some constraint differs from the others by less than sampling error."""
+    least = min((each.whitening.least_value for each in fit.log.calibrations), default=np.inf)
+    return bool(least * np.sqrt(fit.problem.length) <= 1)
+
+
 def is_far_from_linear(fit: Fit, runner: Runner) -> bool:
     """Whether influence values overstate the effect of reweighting the units at random.
 
@@ -24,8 +30,7 @@ def is_far_from_linear(fit: Fit, runner: Runner) -> bool:
     fits are spared the refits.
     """
     problem = fit.problem
-    least = min((each.whitening.least_value for each in fit.log.calibrations), default=np.inf)
-    if problem.spec.has_learner or least * np.sqrt(problem.length) > 1:
+    if problem.spec.has_learner or not is_nearly_redundant(fit):
         return False
     signs = np.random.default_rng(0).choice([-0.9, 0.9], (N_PROBES, problem.sampling.n_units))
     probes = problem.sampling.case_weights(1 + signs)

@@ -1,16 +1,17 @@
 """The scales on which two means are compared, and the units that estimates are in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from mrformula.errors import DataError
 from mrformula.numerics.arrays import Array
 
 Scale: TypeAlias = Literal["difference", "ratio", "odds-ratio"]
+WinScale: TypeAlias = Literal["win-probability", "win-odds"]  # for an ordered factor's shares
 
 EDGE = 1e-12  # a mean this near the end of its range has no logarithm or logit to speak of
 
@@ -24,16 +25,32 @@ class ContrastScale:
     slope: Callable[[Array], Array]  # the link's first derivative
     curvature: Callable[[Array], Array]  # and its second
     bounds: tuple[float, float] = (-np.inf, np.inf)  # of a mean
-    is_ratio: bool = True
+    is_ratio: bool = True  # whether it is tested on a log scale
+    # Whether it is the logit of the chance that one arm ranks above another, and no difference.
+    compares_ranks: bool = False
+    is_probability: bool = False  # whether it is shown as that chance, and not as its odds
 
     @property
     def null(self) -> float:
         """The value that is reported when the two means are equal."""
-        return 1.0 if self.is_ratio else 0.0
+        return float(self.shown(np.zeros(())))
 
     def shown(self, tested: Array) -> Array:
         """From the scale of the tests to the one that is reported."""
+        if self.is_probability:
+            return expit(tested)
         return np.exp(tested) if self.is_ratio else tested
+
+    def tested(self, shown: Array) -> Array:
+        if self.is_probability:
+            return logit(shown)
+        return np.log(shown) if self.is_ratio else shown
+
+    def slope_of_shown(self, shown: Array) -> Array:
+        """The derivative of `shown`, at its own value."""
+        if self.is_probability:
+            return shown * (1 - shown)
+        return shown if self.is_ratio else np.ones_like(shown)
 
     def check(self, means: Array, names: list[str]) -> None:
         """Refuse means that have no link."""
@@ -60,9 +77,18 @@ ODDS_RATIO = ContrastScale(
     curvature=lambda mean: (2 * mean - 1) / (mean * (1 - mean)) ** 2,
     bounds=(0, 1),
 )
+WIN_ODDS = replace(ODDS_RATIO, name="win-odds", compares_ranks=True)
+WIN_PROBABILITY = replace(WIN_ODDS, name="win-probability", is_probability=True)
 SCALES = {
     scale.name: scale
-    for scale in (DIFFERENCE, _of_logs("ratio"), ODDS_RATIO, _of_logs("hazard-ratio"))
+    for scale in (
+        DIFFERENCE,
+        _of_logs("ratio"),
+        ODDS_RATIO,
+        _of_logs("hazard-ratio"),
+        WIN_ODDS,
+        WIN_PROBABILITY,
+    )
 }
 
 # Units whose intervals are formed on the logit scale.

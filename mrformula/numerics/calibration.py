@@ -42,9 +42,15 @@ class Whitening:
     matrix: Array
     redundant: list[bool]
     least_value: float  # the smallest singular value that was kept
+    negligible: float  # the largest that would not have been
 
 
-def whiten(functions: Functions, sizes: Sequence[float], rows: Sequence[slice]) -> Whitening:
+def whiten(
+    functions: Functions,
+    sizes: Sequence[float],
+    rows: Sequence[slice],
+    negligible: float = NEGLIGIBLE,
+) -> Whitening:
     """Find the functions' span on `rows`, judging each group against its entry in `sizes`.
 
     A difference of two equal fits is rounding noise. Scaling it by its own spread would turn that
@@ -57,12 +63,13 @@ def whiten(functions: Functions, sizes: Sequence[float], rows: Sequence[slice]) 
     )
     factor = factor / scale / np.sqrt(sum(part.length for part in parts))
     _, values, directions = np.linalg.svd(factor, full_matrices=False)
-    kept = values > NEGLIGIBLE
-    ranks = [np.linalg.matrix_rank(factor[:, : s.stop], NEGLIGIBLE) for s in functions.spans]
+    kept = values > negligible
+    ranks = [np.linalg.matrix_rank(factor[:, : s.stop], negligible) for s in functions.spans]
     return Whitening(
         matrix=directions[kept].T / values[kept] / scale[:, None],
         redundant=[bool(after == before) for before, after in pairwise([0, *ranks])],
         least_value=float(values[kept].min()),
+        negligible=negligible,
     )
 
 

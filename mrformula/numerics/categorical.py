@@ -8,9 +8,9 @@ from itertools import compress
 
 import numpy as np
 
-from mrformula.numerics.arrays import Array, with_ridge
+from mrformula.numerics.arrays import Array, blocks, with_ridge
 from mrformula.numerics.dual import Rowwise, stacked, unstacked
-from mrformula.numerics.main_model import MainModel, ScoreBlock
+from mrformula.numerics.main_model import MainModel, ScoreBlock, is_drifting
 from mrformula.numerics.newton import Solution, Tolerance
 
 
@@ -71,6 +71,29 @@ class CategoricalModel(MainModel):
 
     def _present(self, y: Array) -> Array:
         return y if all(self.is_present) else y[list(self.is_present)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SlopesByLevel(CategoricalModel):
+    """Each linear predictor has coefficients of its own, which lie end to end."""
+
+    @property
+    def size(self) -> int:
+        return self.n_cuts * self.basis.size
+
+    @property
+    def _spans(self) -> list[slice]:
+        return list(blocks(self.size, self.basis.size))
+
+    def _start(self, shares: Array) -> Array:
+        return np.zeros((1, self.size))
+
+    def is_drifting(self, last_step: Array, weights: Array) -> Array:
+        by_level = [is_drifting(self.basis, last_step[:, span], weights) for span in self._spans]
+        return np.any(by_level, axis=0)
+
+    def to_reported(self, to_design: Array) -> Array:
+        return np.kron(np.eye(self.n_cuts), to_design)
 
 
 def members_by_level(y: Array, active: Array, size: int) -> Array:

@@ -8,8 +8,8 @@ from scipy.optimize import minimize
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.dual import Rowwise, value_of
-from mrformula.numerics.glm import Linear
 from mrformula.numerics.kernel import Kernel, KernelBlock
+from mrformula.numerics.main_model import MainModel
 
 MOST_ITERATIONS = 80
 
@@ -89,7 +89,9 @@ class Residual:
 class Profile:
     """Minus the profile log-likelihood of Section 2.2, for one bandwidth and one set of weights."""
 
-    def __init__(self, model: Linear, residual: Residual, kernel: Kernel, weights: Array) -> None:
+    def __init__(
+        self, model: MainModel, residual: Residual, kernel: Kernel, weights: Array
+    ) -> None:
         self.model, self.residual, self.kernel, self.weights = model, residual, kernel, weights
         self._multipliers: dict[int, Array] = {}
         self._usable = np.ones(len(weights), dtype=bool)

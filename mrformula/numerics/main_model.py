@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from typing_extensions import Self
 
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis
-from mrformula.numerics.dual import Rowwise, times, value_of
+from mrformula.numerics.dual import Rowwise, slopes_of, times, unstacked, value_of
 from mrformula.numerics.families import Family
 from mrformula.numerics.newton import Solution, Tolerance
 from mrformula.numerics.stack import Stage
@@ -34,7 +34,7 @@ class Coefficient:
     """The labels of a reported coefficient."""
 
     name: str
-    term: str | None  # the column of the design; a threshold has none
+    column: str | None  # of the design; a threshold has none
     level: Any = None  # of the response, where each has coefficients of its own
 
 
@@ -128,6 +128,15 @@ class MainModel(ABC):
         """Each row's score at one set of coefficients: (size, n)."""
         scores = self.scores(self.predictor(coef), y)
         return np.vstack([score.basis.columns * value_of(score.residual) for score in scores])
+
+    def gradients(self, coef: Array) -> Iterator[Array]:
+        """The slope (size, n) of each row's mean in the coefficients; for a factor, by level."""
+        stage = Stage(coef, np.ones(self.basis.length))
+        for mean in unstacked(self.mean(self.predictor_in(stage))):
+            gradient = np.zeros((self.size, self.basis.length))
+            for predictor, slope in slopes_of(mean).items():
+                gradient[predictor.span] += predictor.basis.columns * slope
+            yield gradient
 
     def information(self, coef: Array, weights: Array) -> Array:
         """Fisher's: minus the slope of the summed scores, where the response equals its mean."""

@@ -10,26 +10,18 @@ import numpy as np
 from scipy.special import softmax
 
 from mrformula.numerics import dual
-from mrformula.numerics.arrays import Array, blocks, members
+from mrformula.numerics.arrays import Array, members
 from mrformula.numerics.basis import Basis
-from mrformula.numerics.categorical import CategoricalModel, members_by_level
+from mrformula.numerics.categorical import SlopesByLevel, members_by_level
 from mrformula.numerics.dual import Rowwise, stacked, unstacked, value_of
-from mrformula.numerics.main_model import Coefficient, ScoreBlock, is_drifting
+from mrformula.numerics.main_model import Coefficient, ScoreBlock
 from mrformula.numerics.newton import Solution, Tolerance, maximise
 from mrformula.numerics.stack import Stage
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MultinomialLogit(CategoricalModel):
-    """Its coefficients lie end to end, for every level but the first."""
-
-    @property
-    def size(self) -> int:
-        return self.n_cuts * self.basis.size
-
-    @property
-    def _spans(self) -> list[slice]:
-        return list(blocks(self.size, self.basis.size))
+class MultinomialLogit(SlopesByLevel):
+    """Every level but the first has a linear predictor."""
 
     def predictor_in(self, stage: Stage) -> Rowwise:
         """The log of each level's probability."""
@@ -57,9 +49,6 @@ class MultinomialLogit(CategoricalModel):
             ScoreBlock(self.basis, observed - fitted, span) for observed, fitted, span in levels
         ]
 
-    def _start(self, shares: Array) -> Array:
-        return np.zeros((1, self.size))
-
     def _solve(self, y: Array, weights: Array, start: Array, tolerance: Tolerance) -> Solution:
         basis, n_cuts, size = self.basis, self.n_cuts, len(weights)
 
@@ -85,14 +74,7 @@ class MultinomialLogit(CategoricalModel):
 
         return maximise(derivatives, start, tolerance)
 
-    def is_drifting(self, last_step: Array, weights: Array) -> Array:
-        by_level = [is_drifting(self.basis, last_step[:, span], weights) for span in self._spans]
-        return np.any(by_level, axis=0)
-
     def labels(self, terms: Sequence[str], levels: Sequence[Any]) -> list[Coefficient]:
         return [
             Coefficient(f"{level}:{term}", term, level) for level in levels[1:] for term in terms
         ]
-
-    def to_reported(self, to_design: Array) -> Array:
-        return np.kron(np.eye(self.n_cuts), to_design)

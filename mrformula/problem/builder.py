@@ -22,6 +22,7 @@ from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.basis import Basis, Rotation, find_rotation
 from mrformula.numerics.families import Family
 from mrformula.numerics.glm import Linear
+from mrformula.numerics.main_model import MainModel
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.gaps import MAIN
 from mrformula.problem.identification import (
@@ -30,6 +31,7 @@ from mrformula.problem.identification import (
     strains_weights,
     unseen_indicators,
 )
+from mrformula.problem.levels import check_model_of_levels, model_of_levels
 from mrformula.problem.problem import Terms, WorkingModel
 from mrformula.problem.response import Response, check_range
 from mrformula.problem.roles import Parsed
@@ -95,7 +97,7 @@ class Builder:
             and len(state.levels) == self.table.column(expression.variables[0]).nunique()
         }
 
-    def main(self, built: Built, family: Family, complete: slice) -> tuple[Linear, Rotation]:
+    def main(self, built: Built, family: Family, complete: slice) -> tuple[MainModel, Rotation]:
         """The main model, which must be identified by the complete rows."""
         names, columns = built.encoding.names, built.matrix.columns
         if complete.stop <= len(names):
@@ -110,7 +112,29 @@ class Builder:
         if rotation.aliased:
             raise collinearity_error(names, columns, rotation, complete)
         self.vet(built.encoding, MAIN)
-        return Linear(rotation.apply(columns), family, self._offset(built, True)), rotation
+        basis, offset = rotation.apply(columns), self._offset(built, True)
+        return self._regression(built, basis, family, offset, complete, "The main model"), rotation
+
+    def _regression(
+        self,
+        built: Built,
+        basis: Basis,
+        family: Family,
+        offset: Array | None,
+        fitted: slice,
+        user: str,
+    ) -> MainModel:
+        categories = self.response.categories
+        if categories is None or not family.is_categorical:
+            return Linear(basis, family, offset)
+        check_model_of_levels(categories, family, built.encoding.names, offset, user)
+        return model_of_levels(basis, family, offset, self._levels_present(fitted))
+
+    def _levels_present(self, fitted: slice) -> Array:
+        """For each level of a factor response, whether any of the `fitted` rows has it."""
+        assert self.response.categories is not None
+        positions = self.response.values[self.order[fitted]].astype(int)
+        return np.bincount(positions, minlength=len(self.response.categories.levels)) > 0
 
     def working_model(self, parsed: Parsed, setting: Setting) -> WorkingModel:
         label = parsed.label + ("" if setting.arm is None else f" in arm {setting.arm!r}")
@@ -134,6 +158,12 @@ class Builder:
         if setting.treatment in parsed.formula.variables:
             built = self._within_arm(built, setting, label)
         built = self._without_unseen(built, parsed, setting, label)
+        if (
+            parsed.family.is_categorical
+            and (present := self._levels_present(setting.fitted)).sum() == 1
+        ):
+            # Every respondent has the same level, which leaves nothing to fit.
+            return model(known=np.outer(present, np.ones(len(self.order))))
         learner = getattr(parsed.source, "learner", None)
         if learner is not None:
             return model(learner=learner, features=self._features(built, parsed))
@@ -141,8 +171,8 @@ class Builder:
             check_range(self.response, parsed.family, self.table, parsed.label)
         rotation, basis = self._identified_basis(built, setting, label)
         offset = self._offset(built, parsed.inherits_offset)
-        terms = Terms.of(built.encoding.names, rotation)
-        return model(linear=Linear(basis, parsed.family, offset), terms=terms)
+        regression = self._regression(built, basis, parsed.family, offset, setting.fitted, label)
+        return model(linear=regression, terms=Terms.of(built.encoding.names, rotation))
 
     def balance_columns(self, formula: Formula | None) -> dict[str, Array]:
         if formula is None:

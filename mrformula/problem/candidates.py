@@ -21,7 +21,9 @@ STAGES = ROLES[:2], ROLES[2:4]  # the propensity and outcome roles of each step
 PROPENSITIES = ROLES[:4:2]
 OUTCOMES = ROLES[1:4:2]
 
-FamilyName: TypeAlias = Literal["gaussian", "binomial", "poisson", "gamma", "inverse_gaussian"]
+FamilyName: TypeAlias = Literal[
+    "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "ordinal", "multinomial"
+]
 FamilyLike: TypeAlias = FamilyName | families.Family
 
 
@@ -42,7 +44,8 @@ class Candidate:
         For a propensity model ``"logit"`` (the default), ``"probit"`` or ``"cloglog"``. For an
         outcome model, any link of its family.
     family : str or statsmodels family, optional
-        An outcome model's own family. The default is the main model's.
+        An outcome model's own family. The default is the main model's. Where the response is a
+        factor, it is "ordinal" or "multinomial".
     learner : scikit-learn estimator, optional
         Used in place of a GLM on the formula's columns. It is cloned and cross-fitted.
     name : str, optional
@@ -190,9 +193,13 @@ def resolve_family(family: FamilyLike | Family, link: str | links.Link | None = 
         else:
             name = re.sub(r"[ .-]", "_", family.lower()) if isinstance(family, str) else family
             _refuse_overdispersed(name if isinstance(name, str) else repr(family))
-            check_option("family", name, FAMILIES)
+            check_option("family", name, get_args(FamilyName))
             family = Family.named(name)
     if link is None:
+        return family
+    if family.is_categorical:
+        if link != "logit" and type(link) is not links.Logit:
+            raise FormulaError(f"family={family.name!r} has only the logit link. Remove link=.")
         return family
     kinds = tuple(FAMILIES[family.name].links)
     valid = {name: kind for name, kind in LINKS.items() if issubclass(kind, kinds)}

@@ -16,6 +16,7 @@ from mrformula.frames.columns import factorise
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array, rows_by_cell
 from mrformula.problem.inputs import Inputs
+from mrformula.problem.levels import Categories
 from mrformula.problem.problem import P_co
 from mrformula.problem.response import Response
 from mrformula.problem.rows import Rows
@@ -35,6 +36,18 @@ class Compiled(Generic[P_co]):
     modelled: list[str] = field(default_factory=list)  # under missing="model", those with gaps
     notes: list[str] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def categories(self) -> Categories:
+        """For code that is reached only where the response is a factor."""
+        assert self.response.categories is not None
+        return self.response.categories
+
+    @property
+    def level_key(self) -> str:
+        """What a label's cell calls the level of a factor response. "q" would mean a quantile."""
+        name = self.response_variables[0]
+        return "response" if name == "q" else name
 
     @property
     def positions(self) -> Array:

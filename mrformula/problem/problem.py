@@ -18,7 +18,6 @@ from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.basis import Rotation
 from mrformula.numerics.dual import Rowwise, times
 from mrformula.numerics.families import Family
-from mrformula.numerics.glm import Linear
 from mrformula.numerics.main_model import MainModel
 from mrformula.problem.candidates import Learner, Role
 from mrformula.problem.sampling import Sampling
@@ -130,12 +129,14 @@ class Problem:
     spec: Specification
     y: Array  # zero where the row is incomplete; for a factor, its levels' positions
     sampling: Sampling
-    main: Linear
-    to_original: Array  # from coefficients of `main` to those of the formula
+    main: MainModel
+    to_original: Array  # from coefficients of the basis of `main` to those of the formula's columns
     steps: list[Step]  # of being observed: in the sample, or in each part of it
     balance: dict[str, Array]
     categories: Sequence[Any] = ()  # the response's levels, if it is a factor
     exposure: Array | None = None  # where the estimates are rates, and `main` has no offset
+    # Whether to leave out what a constraint adds to the others, where sampling error hides it.
+    trims_constraints: bool = False
 
     @property
     def length(self) -> int:
@@ -143,10 +144,19 @@ class Problem:
 
     @property
     def response(self) -> Array:
-        """What the models predict: `y`, or the indicators of a factor's levels, stacked."""
+        """What the models predict: `y`, or the indicators of a factor's levels, stacked.
+
+        Either is zero where the row is incomplete.
+        """
         if not self.categories:
             return self.y
-        return (self.y == np.arange(len(self.categories))[:, None, None]).astype(float)
+        is_observed = np.sum([step.is_observed for step in self.steps], axis=0)
+        return is_observed * (self.y == np.arange(len(self.categories))[:, None, None])
+
+    @property
+    def n_shares(self) -> int:
+        """The number of a factor's levels, where each has a mean of its own. Otherwise zero."""
+        return 0 if self.main.family.is_categorical else len(self.categories)
 
     @property
     def sampling_rows(self) -> Array | slice:

@@ -2,7 +2,7 @@
 
 import ast
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,9 @@ from mrformula.frames.cdisc import DTYPE
 from mrformula.frames.columns import gaps_as_text, recode, refuse_numbers_as_text, text_levels
 from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.families import BINOMIAL, Family
+from mrformula.numerics.families import MULTINOMIAL, Family
+from mrformula.problem.levels import FACTOR_USES, Categories
 
-MULTINOMIAL = Family("multinomial", BINOMIAL.link)  # reads a factor as its levels' positions
-MOST_LEVELS = 100
 USER = "the response"
 
 
@@ -29,7 +28,7 @@ class Response:
     name: str
     values: Array  # NaN where missing
     levels: list[Any] | None  # the two levels that 0 and 1 stand for
-    categories: list[Any] = field(default_factory=list)  # or, if multinomial, those of 0, 1, 2...
+    categories: Categories | None = None  # or, for a model of a factor, those of 0, 1, 2...
 
     @property
     def label(self) -> str:
@@ -65,16 +64,17 @@ def observed_rows(response: Expression, table: Table) -> Array:
     return ~Evaluator(table, USER).gap_rows(response)
 
 
-def has_many_levels(formula: str, table: Table) -> bool:
-    """Whether the response is a factor of over two levels. Its faults are for `read_response`."""
+def factor_with_many_levels(formula: str, table: Table) -> Categories | None:
+    """The response's levels, if it is a factor of over two. Its faults are for `read_response`."""
     with suppress(DataError, FormulaError):
         response = response_of(parse(formula, table.names))
         if response.is_column and table.column(response.variables[0]).dtype == float:
-            return False
+            return None
         if response.variables and (observed := observed_rows(response, table)).any():
             evaluated = Evaluator(table, USER).values_in(response, observed)
-            return isinstance(evaluated, Levels) and len(evaluated.levels) > 2
-    return False
+            if isinstance(evaluated, Levels) and len(evaluated.levels) > 2:
+                return Categories.read(response.name, evaluated, MULTINOMIAL)[1]
+    return None
 
 
 def is_counts(expression: Expression) -> bool:
@@ -138,13 +138,11 @@ def read_response(
         if name != DTYPE:  # whose blank marks a real measurement
             _refuse_gaps_as_text(expression, table, name)
     evaluated = Evaluator(table, user).values_in(expression, observed)
-    levels, categories = None, []
-    if (
-        isinstance(evaluated, Levels)
-        and family is MULTINOMIAL
-        and len(evaluated.levels) <= MOST_LEVELS
+    levels, categories = None, None
+    if family.is_categorical and (
+        isinstance(evaluated, Levels) or evaluated.size == len(evaluated)
     ):
-        categories, evaluated = evaluated.levels, evaluated.codes
+        evaluated, categories = Categories.read(expression.name, evaluated, family)
     elif isinstance(evaluated, Levels):
         levels = _two_levels(expression.name, evaluated.levels, family)
         evaluated = recode(evaluated.codes, evaluated.levels, levels)
@@ -190,8 +188,8 @@ def _two_levels(name: str, levels: list[Any], family: Family) -> list[Any]:
     if len(levels) > 2:
         raise DataError(
             f"{name!r} has {len(levels)} levels ({listing(levels, 5)}), but must be numeric or "
-            "have two. Convert it to numbers, or model one level with I(y == level). For the "
-            f"shares of up to {MOST_LEVELS} levels, use mr_mean without family=."
+            "have two. Convert it to numbers, or model one level with I(y == level). "
+            f"{FACTOR_USES}."
         )
     if not is_boolean and family.name != "binomial":
         remedy = "Convert it to numbers."
@@ -206,7 +204,7 @@ def _two_levels(name: str, levels: list[Any], family: Family) -> list[Any]:
 def check_range(response: Response, family: Family, table: Table, user: str) -> None:
     """Refuse a response that `family` cannot have produced."""
     y = response.values
-    if family.name in ("gaussian", MULTINOMIAL.name):
+    if family.name == "gaussian" or family.is_categorical:
         return
     if family.name == "binomial":
         outside, rule = (y < 0) | (y > 1), "between 0 and 1"

@@ -101,6 +101,7 @@ class Reader:
         formula = parse(source.formula, self.table.names, dot=self.main.terms)
         # An offset is on the scale of the main model's link, so it suits no other.
         inherits = is_outcome and formula.has_dot and family.link_name == self.family.link_name
+        inherits &= family.name != "multinomial"  # which has a linear predictor for each level
         if inherits:
             offsets = dict.fromkeys((*self.main.offsets, *formula.offsets))
             formula = replace(formula, offsets=tuple(offsets))
@@ -120,7 +121,22 @@ class Reader:
             )
         return self._checked(parsed)
 
+    def _check_suits_response(self, parsed: Parsed) -> None:
+        if parsed.family.is_categorical and not self.family.is_categorical:
+            raise FormulaError(
+                f"{parsed.label} is {parsed.family.name}, which models the levels of a factor, but "
+                "this analysis takes the response as a number. Remove the candidate's family=."
+            )
+        if self.family.is_categorical and not (parsed.family.is_categorical and parsed.formula):
+            raise FormulaError(
+                f"{parsed.label} must give each level of the response a probability. Give it a "
+                'formula, with family="ordinal" or "multinomial" or with a classifier as its '
+                "learner."
+            )
+
     def _checked(self, parsed: Parsed) -> Parsed:
+        if parsed.role not in PROPENSITIES:
+            self._check_suits_response(parsed)
         for name in parsed.variables:
             if name in self.response_variables:
                 raise FormulaError(

@@ -19,8 +19,9 @@ from mrformula.analysis.estimates.tables import percentile_intervals, summary_fr
 from mrformula.analysis.estimates.units import UNKNOWN
 from mrformula.analysis.follow_ups import check_offered
 from mrformula.analysis.gaps.patterns import patterns_of
-from mrformula.analysis.margins.population import predictor_for
-from mrformula.analysis.margins.prediction import design_for, linear_predictions
+from mrformula.analysis.margins.means import mean_functions
+from mrformula.analysis.margins.population import Design
+from mrformula.analysis.margins.prediction import design_for, linked_predictions, predictions
 from mrformula.analysis.record import Record, RowValues
 from mrformula.errors import DataError, FormulaError, check_option, listing
 from mrformula.inference.estimates import Estimates
@@ -41,6 +42,13 @@ if TYPE_CHECKING:
 R = TypeVar("R", bound="Results")
 P = ParamSpec("P")
 T = TypeVar("T")
+
+
+class _ColumnName(str):
+    """stargazer takes sum(resid ** 2), which for a frame adds its column names to zero."""
+
+    def __radd__(self, other: Any) -> Any:
+        return other + str(self) if isinstance(other, str) else np.nan
 
 
 def follow_up(method: Callable[Concatenate[R, P], T]) -> Callable[Concatenate[R, P], T]:
@@ -355,11 +363,18 @@ class Results(Storable, ResultsWrapper, kind="results"):
             raise DataError("This result holds no rows of data. Fit it again for per-row values.")
         return self._record.rows
 
+    @property
+    def _levels(self) -> list[Any]:
+        """Those of the response, if it is a factor."""
+        return self._record.predictor.levels if self._record.predictor else []
+
     def _by_row(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
-        """A Series, or a DataFrame with a column for each quantile."""
+        """A Series, or a DataFrame with a column for each quantile or level."""
         if len(values) == 1:
             return pd.Series(values[0].copy(), index.copy())
-        return pd.DataFrame(values.T.copy(), index.copy(), list(self._record.quantiles))
+        # A multinomial logit has no linear predictor for its first level.
+        columns = self._levels[-len(values) :] or list(self._record.quantiles)
+        return pd.DataFrame(values.T.copy(), index.copy(), columns)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -368,10 +383,19 @@ class Results(Storable, ResultsWrapper, kind="results"):
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
-        """The response minus its fitted value; NaN where it is missing."""
+        """The response, or each level's indicator, minus its fitted value; NaN for a gap."""
         if self._record.rows is None:
             return self._results.resid
-        return self._by_row(self._rows.response - self._rows.fitted, self._rows.index)
+        rows = self._rows
+        response = rows.response
+        if self._levels:
+            is_level = response == np.arange(len(self._levels))[:, None]
+            response = np.where(np.isnan(response), np.nan, is_level)
+        residuals = self._by_row(response - rows.fitted, rows.index)
+        if not self._levels:
+            return residuals
+        names = [_ColumnName(x) if isinstance(x, str) else x for x in self._levels]
+        return residuals.set_axis(pd.Index(names, dtype=object), axis=1)
 
     @follow_up
     def predict(
@@ -398,7 +422,8 @@ class Results(Storable, ResultsWrapper, kind="results"):
         Returns
         -------
         Series
-            On the rows' index. With several quantiles, a DataFrame with a column for each.
+            On the rows' index. With several quantiles, or for the levels of a factor, a DataFrame
+            with a column for each.
 
         Examples
         --------
@@ -412,10 +437,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         if exog is None and offset is None and which == "mean" and self._record.rows is not None:
             return self.fittedvalues
         index, columns, total = self._design(exog, transform, offset)
-        eta = self._record.params.reshape(-1, len(columns)) @ columns + total
-        return self._by_row(
-            predictor_for(self._record).family.mean(eta) if which == "mean" else eta, index
-        )
+        return self._by_row(predictions(self._record, Design(columns, total), which), index)
 
     @follow_up
     def get_prediction(
@@ -448,8 +470,10 @@ class Results(Storable, ResultsWrapper, kind="results"):
         1  396.8      4.1          388.7          404.9
         """
         record = self._record
-        index, eta, error, df = linear_predictions(record, *self._design(exog, transform, offset))
-        return Prediction(index, eta, error, predictor_for(record).family, df, record.proportions)
+        index, columns, total = self._design(exog, transform, offset)
+        index, eta, error, df = linked_predictions(record, index, Design(columns, total))
+        family = mean_functions(record)[0].family
+        return Prediction(index, eta, error, family, df, record.proportions)
 
     def _design(self, exog: Any, transform: bool, offset: Any) -> tuple[pd.Index, Array, Array]:
         return design_for(self._record, exog, transform, offset)

@@ -118,7 +118,15 @@ def _notes(record: Record, estimates: WaldResults) -> Iterator[str]:
     if record.assumption:
         yield record.assumption.in_words()
     yield from record.notes
-    if SCALES[labelling_of(record).scale].is_ratio:
+    scale = SCALES[labelling_of(record).scale]
+    if scale.compares_ranks:
+        yield (
+            "The win probability is the chance that a subject of one arm is at a higher level than "
+            "one of the reference arm, with half of any tie. The win odds are its odds."
+        )
+    if scale.is_probability:
+        yield "Intervals and tests are formed on the logit scale. No effect is 0.5."
+    elif scale.is_ratio:
         yield "Intervals and tests are formed on the log scale, where no effect is a ratio of 1."
 
 
@@ -154,7 +162,9 @@ def _coefficients(
 
 
 def _arms(record: Record, arms: Arms) -> list[list[str]]:
-    cells = [["Arm", "rows", "observed", "quantile" if record.quantiles else "mean", "std err"]]
+    is_of_levels = record.predictor is not None and record.predictor.levels
+    quantity = "quantile" if record.quantiles else "share" if is_of_levels else "mean"
+    cells = [["Arm", "rows", "observed", quantity, "std err"]]
     means = by_arm(record)
     for label, value, error in zip(means.labels, means.values, means.errors, strict=True):
         code = arms.levels.index(label.level)

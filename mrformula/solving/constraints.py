@@ -9,7 +9,7 @@ import numpy as np
 
 from mrformula.errors import CalibrationError
 from mrformula.numerics import calibration, dual, entropy
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import Array, solve_each
 from mrformula.numerics.basis import Basis, Ones
 from mrformula.numerics.dual import Rowwise, chain, times, value_of
 from mrformula.numerics.functions import Functions
@@ -20,6 +20,7 @@ from mrformula.problem.specification import Calibration
 from mrformula.solving.solver import Calibrated, Solver
 
 PRECISION = 1e-4  # with `calibration.NEGLIGIBLE`, a function is trusted to ten digits
+NEARLY_COLLINEAR = 1e-3  # the least singular value of the functions, each of unit spread
 
 _SOLVERS = {"el": calibration.calibrate, "entropy": entropy.calibrate}
 
@@ -104,7 +105,9 @@ class System:
         self.functions = Functions(self.bases, [value_of(factor) for factor in self.factors])
         if not solver.is_refit:
             warm_start["sizes"] = [1.0, *(_size(each, rows[-1]) for each in constraints)]
-            warm_start["whitening"] = calibration.whiten(self.functions, warm_start["sizes"], rows)
+            warm_start["whitening"] = calibration.whiten(
+                self.functions, warm_start["sizes"], rows, solver.negligible
+            )
             models = [each.models for each in constraints]
             solver.log.calibrations.append(
                 Calibrated(models, self.functions, warm_start["whitening"])
@@ -187,21 +190,34 @@ def _calibrate(
     base_weights = solver.weights_on(source.rows, source.weights)
     total = system.functions.on(target.rows).project(solver.weights_on(target.rows, target.weights))
     totals = _Totals(
-        system.functions, system.warm_start["sizes"], scope, source.rows, base_weights, total, kind
+        functions=system.functions,
+        sizes=system.warm_start["sizes"],
+        scope=scope,
+        rows=source.rows,
+        base_weights=base_weights,
+        total=total,
+        kind=kind,
+        negligible=system.warm_start["whitening"].negligible,
     )
     if solver.is_refit and not solver.is_warm:
         spare = [g for g, each in enumerate(constraints, 1) if set(each.models) & set(dispensable)]
         solution = totals.each_afresh(spare)
     else:
-        solution = totals.solve(
-            system.whitening, system.warm_start.get("start"), solver.tolerance(base_weights)
-        )
+        start = system.warm_start.get("start")
+        if (linear_form := system.warm_start.get("linear form")) is not None:
+            start = totals.nearest_multiplier(
+                system.warm_start["start"], system.whitening, linear_form
+            )
+        solution = totals.solve(system.whitening, start, solver.tolerance(base_weights))
     solver.ok &= solution.converged
     if not solver.is_refit:
         if not solution.converged[0]:
             at_fault = [constraints[group - 1] for group in totals.at_fault()]
             raise _infeasible(at_fault, system, base_weights.size, who)
         system.warm_start["start"] = solution.multiplier
+        if system.warm_start["whitening"].least_value < NEARLY_COLLINEAR:
+            on_source = system.functions.on(source.rows)
+            system.warm_start["linear form"] = on_source.combine(solution.multiplier)
 
     values = np.zeros_like(solver.case_weights)
     values[:, source.rows] = solution.weights
@@ -226,6 +242,7 @@ class _Totals:
     base_weights: Array
     total: Array
     kind: Calibration
+    negligible: float
 
     def solve(
         self, whitening: Array, start: Array | None, tolerance: Tolerance
@@ -234,6 +251,18 @@ class _Totals:
         return _SOLVERS[self.kind](
             functions, self.base_weights, self.total, whitening, start, tolerance
         )
+
+    def nearest_multiplier(self, start: Array, whitening: Array, linear_form: Array) -> Array:
+        """The multipliers that come nearest to the full fit's lambda'h, and so to its weights.
+
+        Nearly collinear functions have a huge multiplier. Once a refit has moved them a little,
+        that same multiplier gives wild weights.
+        """
+        functions, weights = self.functions.on(self.rows), np.abs(self.base_weights)
+        start = np.broadcast_to(start, (len(weights), functions.size))
+        gram = whitening.T @ functions.gram(weights) @ whitening
+        moments = functions.project(weights * (linear_form - functions.combine(start)))
+        return start + solve_each(gram, moments @ whitening) @ whitening.T
 
     def afresh(self, groups: Sequence[int], member: int = 0) -> calibration.CalibratedWeights:
         """One member's weights under some groups, with nothing taken from an earlier solution."""
@@ -244,7 +273,9 @@ class _Totals:
             return calibration.CalibratedWeights(
                 self.total[one], self.base_weights[one], np.array([False])
             )
-        whitening = calibration.whiten(chosen, [self.sizes[g] for g in groups], self.scope)
+        whitening = calibration.whiten(
+            chosen, [self.sizes[g] for g in groups], self.scope, self.negligible
+        )
         total = np.hstack([self.total[one, spans[g]] for g in groups])
         alone = replace(self, functions=chosen, base_weights=self.base_weights[one], total=total)
         return alone.solve(whitening.matrix, None, Tolerance(alone.base_weights.sum(axis=1)))

@@ -10,11 +10,14 @@ import numpy as np
 from mrformula.errors import ConvergenceError
 from mrformula.numerics import deletion
 from mrformula.numerics.arrays import Array
+from mrformula.numerics.calibration import NEGLIGIBLE
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.stack import Stack, Stage
 from mrformula.problem.problem import P, P_co, Problem, WorkingModel
 from mrformula.solving.equation import E_co, Estimate
 from mrformula.solving.solver import Log, Solver, WarmStart
+
+MOST_TRIMMED = 0.03  # of a constraint's spread
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,10 @@ class Fit(Generic[P_co, E_co]):
 def fit(
     problem: P, procedure: Callable[[Solver], E_co], *, linearise: bool = False
 ) -> Fit[P, E_co]:
-    solver = Solver(problem.sampling.weights[None], linearise=linearise)
+    negligible = (
+        min(MOST_TRIMMED, problem.length**-0.5) if problem.trims_constraints else NEGLIGIBLE
+    )
+    solver = Solver(problem.sampling.weights[None], linearise=linearise, negligible=negligible)
     with np.errstate(all="ignore"):  # each step checks what it produced
         estimate = procedure(solver)
     if not np.isfinite(estimate.params).all():

@@ -13,7 +13,7 @@ from mrformula.errors import ConvergenceError
 from mrformula.numerics import dual
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Ones
-from mrformula.numerics.calibration import Whitening
+from mrformula.numerics.calibration import NEGLIGIBLE, Whitening
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.functions import Functions
 from mrformula.numerics.main_model import MainModel
@@ -146,8 +146,12 @@ class Solver:
         warm_starts: list[WarmStart] | None = None,
         linearise: bool = False,
         cold: bool = False,
+        negligible: float = NEGLIGIBLE,
     ) -> None:
         self.case_weights = case_weights
+        self.negligible = (
+            negligible  # what a constraint must add to the others, relative to its size
+        )
         self.is_refit = warm_starts is not None
         self.reports_weights = not self.is_refit  # most refits are only for their estimates
         self.warm_starts: list[WarmStart] = [] if warm_starts is None else warm_starts

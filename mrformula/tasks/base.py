@@ -65,6 +65,7 @@ class Task(ABC, Generic[P, E]):
     poolable: ClassVar[tuple[Role, ...]] = ("propensity",)  # if so, of which roles
     # Whether the response is Surv(time, event). Censored rows count even without a candidate.
     is_censored: ClassVar[bool] = False
+    takes_factor: ClassVar[bool] = False  # whether the family may be ordinal or multinomial
     has_link: ClassVar[bool] = False  # whether the family describes the parameters too
 
     @property

@@ -12,6 +12,10 @@ _NEEDS_A_MEAN = (
     "shifts the mean of a missing response, so it does not cover quantiles or cel_glm. Use it on a "
     "fit from mr_glm, mr_mean, mr_ate or mr_gee."
 )
+_NEEDS_A_NUMBER = (
+    "shifts the mean of a missing response, and a factor has none. Cut the response in two, as in "
+    "I(y == 'yes'), and fit that with family=\"binomial\"."
+)
 _NEEDS_ONE_SET_OF_WEIGHTS = (
     "needs weights that give the estimates, and this fit has no single set of weights that does. "
     "Use mr_glm, mr_mean or mr_ate, or mr_quantreg with one quantile."
@@ -32,6 +36,23 @@ REFUSALS: dict[str, dict[tuple[str, ...], str]] = {
             "mr_mean(\"I(y == 'yes')\", ...)."
         ),
         ("reference_based",): _NEEDS_A_REGRESSION,
+    },
+    "Ordinal and multinomial regression": {
+        ("sensitivity", "reference_based"): _NEEDS_A_NUMBER,
+        ("get_margeff",): "is for a single mean. marginal_effects gives each level's probability.",
+    },
+    "Multinomial regression": {
+        ("t_test_pairwise",): (
+            "compares a factor's coefficients, and here each level of the response has its own. "
+            "Call it on the result of marginal_means."
+        ),
+    },
+    "The arms' shares": {("sensitivity", "reference_based"): _NEEDS_A_NUMBER},
+    "Win probabilities and win odds": {
+        ("t_test_pairwise",): (
+            "subtracts contrasts with the reference arm, which does not give the win odds of two "
+            'other arms. Use contrasts("pairwise").'
+        ),
     },
     "Treatment effects": {
         ("get_margeff",): "is not needed: mr_ate's params are marginal effects already. Use those.",

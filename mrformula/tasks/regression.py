@@ -101,22 +101,23 @@ def report_regression(compiled: Compiled, fit: Fit) -> Report:
     main = fit.problem.main
     coef = np.vstack([output.stage.coef for output in fit.estimate.outputs])
     with np.errstate(all="ignore"):
-        fitted = main.family.mean(main.predictor(coef))
+        fitted = main.fitted(coef).reshape(-1, fit.problem.length)
     has_gaps = any(step.has_gaps for step in fit.problem.steps)
     notes = [] if has_gaps else ["Nothing is missing, so no row needs reweighting."]
-    return Report(compiled.encoding.names, fitted, notes)
+    labels = main.labels(compiled.encoding.names, fit.problem.categories)
+    return Report([label.name for label in labels], fitted, notes)
 
 
 def solve(
     problem: Problem, equation: Equation, solver: Solver, step: FittedStep | None = None
 ) -> Estimate:
-    """sum_i w_i D_i (y_i - mu_i) = 0 over the observed rows, or unweighted over completed ones."""
-    y: Rowwise = problem.y
+    """sum_i w_i U(y_i, x_i) = 0 over the observed rows, or unweighted over completed ones."""
+    y: Rowwise = problem.response
     rows, weights = problem.step.observed, equation.weights
     if equation.prediction is not None:
         y, rows, weights = equation.completed(y), problem.step.at_risk, None
     fit = solver.glm(problem.main, y, rows, weights, about=MAIN_MODEL)
-    outputs = [Output(fit.stage, problem.to_original)]
+    outputs = [Output(fit.stage, problem.main.to_reported(problem.to_original))]
 
     @cache
     def completed() -> Rowwise:
@@ -199,6 +200,7 @@ def compile_regression(
         sampling=rows.sampling.take(order),
         main=linear,
         to_original=rotation.to_original,
+        categories=response.categories.levels if response.categories else (),
         steps=[sample],
         balance=builder.balance_columns(balance),
     )

@@ -145,7 +145,7 @@ def test_a_share_below_zero_is_pointed_out():
     data = POLL.astype({"y": object})
     data.loc[data.dropna()["u"].idxmax(), "y"] = "rare"
     data["u"] -= 3 * data["y"].isna()
-    with pytest.warns(InferenceWarning, match=r"'y\[rare\]' is below zero"):
+    with pytest.warns(InferenceWarning, match="'rare' is below zero"):
         mr_mean(
             "y", data, outcome=Candidate("~ u", learner=Ridge()), method="mr-reg", cov_type="none"
         )
@@ -153,11 +153,10 @@ def test_a_share_below_zero_is_pointed_out():
 
 def test_refusals(fit):
     for options, message in (
-        ({"outcome": Known("x")}, "multinomial logit or a learner"),
-        ({"outcome": Candidate("~ x", link="probit")}, "without family= or link="),
+        ({"outcome": Known("x")}, "each level of the response a probability"),
+        ({"outcome": Candidate("~ x", link="probit")}, "only the logit link"),
         ({"outcome": "~ offset(x)"}, "takes no offset"),
-        ({"cov_type": "efficient"}, "does not cover shares"),
-        ({"family": "binomial"}, "mr_mean without family="),
+        ({"family": "binomial"}, "mr_mean or mr_ate without family="),
     ):
         with pytest.raises((DataError, FormulaError), match=message):
             mr_mean("y", POLL, **{**MODELS, **options})

@@ -23,7 +23,7 @@ from mrformula.frames.columns import plain_level
 from mrformula.inference.estimates import Contrast, LevelsInCell
 from mrformula.inference.labels import written
 from mrformula.inference.multiplicity import Adjustment, Alternative, Hypotheses
-from mrformula.inference.scales import SCALES, SCALES_OF_UNITS, ContrastScale
+from mrformula.inference.scales import SCALES, SCALES_OF_UNITS, ContrastScale, WinScale
 from mrformula.problem.response import warn_of_ratio_of_logarithms
 from mrformula.tasks.findings import Labelling
 
@@ -173,7 +173,19 @@ def _hint_at_max_t(adjust: str) -> str:
 def _scale(record: Record, given: str | None) -> ContrastScale:
     """Levels' own estimates go on any scale that suits their units, and effects keep theirs."""
     estimates, labelling = compared(record), labelling_of(record)
+    if estimates.scale.compares_ranks:
+        raise FormulaError(
+            "The win odds of two arms do not follow from theirs against a third. Call contrasts() "
+            "on the fit itself."
+        )
     offered = SCALES_OF_UNITS.get(estimates.units, (estimates.scale.name,))
+    if estimates.labels[0].is_ranked:
+        offered = (*offered, *get_args(WinScale))
+    elif given in get_args(WinScale) and given not in offered:
+        raise FormulaError(
+            f"scale={given!r} compares the shares of an ordered factor, and these estimates are "
+            "not that. Fit with mr_ate, and a response such as ordered(y)."
+        )
     if given is None:
         return SCALES[labelling.scale if labelling.scale in offered else offered[0]]
     if given == "ratio" and offered == ("hazard-ratio",):  # as mr_survival spells it
@@ -193,12 +205,14 @@ def _null(null: float | None, scale: ContrastScale) -> float:
         return 0.0
     if isinstance(null, bool) or not isinstance(null, Real) or not np.isfinite(null):
         raise FormulaError(f"null={null!r} must be one finite number: the margin itself.")
+    if scale.is_probability and not 0 < null < 1:
+        raise FormulaError(f"null={null!r} must lie between 0 and 1. No effect is 0.5.")
     if scale.is_ratio and null <= 0:
         raise FormulaError(
             f"null={null!r} must be above zero, since on this scale the margin is a ratio, such as "
             "1.25, and not its logarithm. Leave null out to test for no effect."
         )
-    return float(np.log(null) if scale.is_ratio else null)
+    return float(scale.tested(np.array(null)))
 
 
 def _means_of_only_factor(record: Record) -> Record:

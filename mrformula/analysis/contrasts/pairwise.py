@@ -113,18 +113,21 @@ def _in_regression(record: Record, term: str) -> tuple[list[Any], Array]:
     codes, rows = np.unique(factor.codes, return_index=True)
     coding = np.zeros((len(rows), len(encoding.names)))
     coding[:, span] = population.design().columns[span, rows].T
+    if record.predictor and record.predictor.family.is_categorical:  # by name, past any thresholds
+        coding = coding @ np.equal.outer(encoding.names, record.names)
     return [factor.levels[code] for code in codes], coding
 
 
 def equality_test(record: Record) -> ContrastResults:
     """That marginal effects are the same in every cell."""
     margins, linked = record.findings_as(Averages), where_tested(wald_results(record))
-    if (count := len(margins.cells)) < 2:
+    if (count := len(margins.subgroups)) < 2:
         raise FormulaError(
             "This compares effects between subgroups, and there is nothing to compare. Pass by=; "
             "or, to test all the levels at once, use the fit's wald_test_terms()."
         )
     matrix = np.kron(np.eye(count)[1:] - np.eye(count)[0], np.eye(len(margins.items)))
+    matrix = np.kron(np.eye(len(margins.cells) // count), matrix)  # within each level of a factor
     return wald_test_of_free_directions(linked, matrix)
 
 
@@ -155,9 +158,9 @@ def wald_test_in_words(test: ContrastResults) -> str:
 def with_equality_note(record: Record) -> Record:
     """Marginal effects, with a note on whether they differ between the cells."""
     margins = record.findings_as(Averages)
-    if len(margins.cells) < 2 or record.cov_type == "none":
+    if len(margins.subgroups) < 2 or record.cov_type == "none":
         return record
-    across = " and ".join(margins.cells[0])
+    across = " and ".join(margins.subgroups[0])
     with collected_warnings() as untestable:
         test = equality_test(record)
     if not margins.varies:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import groupby
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -18,14 +18,14 @@ from mrformula.analysis.estimates.wald_variants import (
 )
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError
-from mrformula.inference.labels import Label, term_in_cell
+from mrformula.inference.labels import NUISANCE, Label, term_in_cell
 from mrformula.numerics.arrays import Array
 
 
 def wald_results(record: Record, model: MRModel | None = None) -> WaldResults:
     """`model` is that of a like record, which spares a grid of them the time to build one."""
     labelling, estimates = labelling_of(record), reported(record)
-    model = model or MRModel(record.response, estimates.names, _spans(estimates.labels))
+    model = model or MRModel(record.response, estimates.names, _places_of_terms(estimates.labels))
     first = labelling.labels[0].cell
     df_resid = record.nobs - sum(label.cell == first for label in labelling.labels)
     tests: WaldResults
@@ -34,22 +34,19 @@ def wald_results(record: Record, model: MRModel | None = None) -> WaldResults:
     elif labelling.df is not None:
         tests = StackedWaldResults(model, estimates, df_resid, record.df, labelling.df)
     else:
-        kind = SharesWaldResults if labelling.sum_to_one else WaldResults
+        has_fixed_sums = labelling.sum_to_one or estimates.labels[0].share_of
+        kind = SharesWaldResults if has_fixed_sums else WaldResults
         tests = kind(model, estimates, df_resid, record.df, labelling.hypotheses)
     return RatioWaldResults(tests) if estimates.scale.is_ratio else tests
 
 
-def _spans(labels: list[Label]) -> dict[str, slice] | None:
+def _places_of_terms(labels: list[Label]) -> dict[str, list[int]] | None:
     """Where each term's coefficients stand, if they are a formula's."""
-    if not any(label.term for label in labels):
-        return None
-    spans: dict[str, slice] = {}
-    start = 0
-    for term, members in groupby(labels, lambda x: x.term and term_in_cell(x.term, x.cell)):
-        stop = start + len(list(members))
-        spans |= {term: slice(start, stop)} if term else {}
-        start = stop
-    return spans
+    places = defaultdict(list)
+    for place, label in enumerate(labels):
+        if label.term and label.units != NUISANCE:
+            places[term_in_cell(label.term, label.cell)].append(place)
+    return dict(places) or None
 
 
 def tidy_frame(tests: WaldResults, alpha: float) -> pd.DataFrame:

@@ -15,7 +15,7 @@ EXPONENTIALS = {
     "quantile of logs": "quantile",
     UNKNOWN: "exp(coefficient)",
 }
-RATIOS = {"ratio", *EXPONENTIALS.values()} - {"quantile"}
+RATIOS = {"ratio", "win odds", *EXPONENTIALS.values()} - {"quantile"}
 _BY_LINK = {
     "identity": "difference",
     "logit": "log odds",

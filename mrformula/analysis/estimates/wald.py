@@ -31,14 +31,14 @@ class _Term(str):
 class _Terms:
     """As much of a patsy or formulaic design as `wald_test_terms` reads."""
 
-    spans: dict[str, slice]
+    places: dict[str, list[int]]  # a multinomial logit's are not adjacent
 
     @property
     def terms(self) -> list[_Term]:
-        return [_Term(name) for name in self.spans]
+        return [_Term(name) for name in self.places]
 
-    def get_slice(self, term: str) -> slice:
-        return self.spans[term]
+    def get_slice(self, term: str) -> list[int]:
+        return self.places[term]
 
     slice = get_slice
 
@@ -46,12 +46,14 @@ class _Terms:
 class MRModel(Model):
     """The labels that statsmodels' tools look for on a result's model."""
 
-    def __init__(self, response: str, names: list[str], spans: dict[str, slice] | None) -> None:
+    def __init__(
+        self, response: str, names: list[str], places: dict[str, list[int]] | None
+    ) -> None:
         exog = pd.DataFrame(np.empty((0, len(names))), columns=names)
         super().__init__(pd.Series(name=response, dtype=float), exog, hasconst=False)
         self.endog = self.exog = None
-        if spans is not None:
-            self.data.model_spec = self.data.design_info = _Terms(spans)
+        if places is not None:
+            self.data.model_spec = self.data.design_info = _Terms(places)
 
 
 class WaldResults(LikelihoodModelResults):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,23 +13,25 @@ from mrformula.analysis.estimates.wald import MRModel, WaldResults
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.formula.engines import linear_constraints
 from mrformula.inference.estimates import Estimates
+from mrformula.inference.labels import Label
 from mrformula.inference.multiplicity import Hypotheses
 from mrformula.numerics.arrays import Array
 
 
 class RatioWaldResults(WaldResults):
-    """Ratios, whose intervals and tests are those of their logarithms."""
+    """Ratios, whose intervals and tests are those of their logarithms; or win probabilities."""
 
     def __init__(self, log: WaldResults) -> None:
         super().__init__(log.model, log.estimates.as_shown(), log.df_resid, log.design_df)
-        self.log, self.tests = log, log.tests
+        self.log, self.tests, self._scale = log, log.tests, log.estimates.scale
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        return np.exp(self.log.conf_int(alpha))
+        return self._scale.shown(self.log.conf_int(alpha))
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         result = self.log.t_test(self._on_log_scale(r_matrix), self._of_logs(cov_p), use_t)
-        result.c_names = [f"log {name}" for name in result.c_names]
+        link = "logit" if self._scale.is_probability else "log"
+        result.c_names = [f"{link} {name}" for name in result.c_names]
         return result
 
     def wald_test(
@@ -58,15 +61,19 @@ class RatioWaldResults(WaldResults):
 
     def _of_logs(self, cov_p: Any) -> Array | None:
         """As in statsmodels, `cov_p` is a covariance of `params`, which here are the ratios."""
-        return None if cov_p is None else np.asarray(cov_p) / np.outer(self.params, self.params)
+        slopes = self._scale.slope_of_shown(self.params)
+        return None if cov_p is None else np.asarray(cov_p) / np.outer(slopes, slopes)
 
     def _on_log_scale(self, r_matrix: Any) -> tuple[Array, Array]:
         matrix, values = linear_constraints(r_matrix, self.model.exog_names)
         logs = []
         for row, value in zip(matrix, values, strict=True):
             used = row[row != 0]
-            if len(used) == 1 and value / used[0] > 0:
-                logs.append(np.sign(used[0]) * np.log(value / used[0]))
+            highest = 1 if self._scale.is_probability else np.inf
+            if len(used) == 1 and 0 < value / used[0] < highest:
+                logs.append(np.sign(used[0]) * self._scale.tested(value / used[0]))
+            elif self._scale.is_probability and used.sum() != 0:
+                raise self._not_on_log_scale(row, value)
             elif len(used) == 2 and value == 0 and used.prod() < 0:
                 logs.append(np.log(-used.min() / used.max()))
             else:
@@ -74,6 +81,11 @@ class RatioWaldResults(WaldResults):
         return np.sign(matrix), np.array(logs)
 
     def _not_on_log_scale(self, row: Array, value: float) -> FormulaError:
+        if self._scale.is_probability:
+            return FormulaError(
+                "Win probabilities are tested on the logit scale, so a hypothesis sets one to a "
+                "number between 0 and 1, or two equal. No effect is 0.5."
+            )
         if np.count_nonzero(row) > 1:
             return FormulaError(
                 "Ratios are tested on the log scale, so a hypothesis sets one to a positive "
@@ -91,13 +103,16 @@ def where_tested(results: WaldResults) -> WaldResults:
 
 
 class SharesWaldResults(WaldResults):
-    """Shares, whose sum is fixed at one."""
+    """Shares, whose sum is fixed at one; or differences of them, whose sum is zero."""
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
         """Restrictions that the others imply, given the sum, do not count."""
         matrix, values = linear_constraints(r_matrix, self.model.exog_names)
-        # The last share is one minus the others.
-        matrix, values = matrix - matrix[:, -1:], values - matrix[:, -1]
+        matrix = matrix.astype(float)
+        for places in _with_fixed_sums(self.estimates.labels):  # the others determine the last
+            last = matrix[:, places[-1]].copy()
+            matrix[:, places] -= last[:, None]
+            values = values - last * np.round(self.params[places].sum())
         free = np.linalg.svd(matrix)[0][:, : np.linalg.matrix_rank(matrix)].T
         if not free.size or not np.allclose(free.T @ free @ values, values):
             raise FormulaError(
@@ -105,6 +120,16 @@ class SharesWaldResults(WaldResults):
                 "one share out of it."
             )
         return super().wald_test((free @ matrix, free @ values), *args, **kwargs)
+
+
+def _with_fixed_sums(labels: Sequence[Label]) -> list[list[int]]:
+    """The places of each set of shares: one from each level of the factor, all else the same."""
+    if not (key := labels[0].share_of):
+        return [list(range(len(labels)))]
+    by_level = defaultdict(list)
+    for place, label in enumerate(labels):
+        by_level[label.cell[key]].append(place)
+    return [list(places) for places in zip(*by_level.values(), strict=True)]
 
 
 class StackedWaldResults(WaldResults):

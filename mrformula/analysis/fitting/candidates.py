@@ -63,6 +63,8 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
 def _kind(model: WorkingModel, reports: list[ModelReport]) -> str:
     if model.linear is None:
         return "known" if model.learner is None else type(model.learner).__name__
+    if model.family.is_categorical:
+        return model.family.name
     if reports and len(reports[0].fitted) > 1:
         return "multinomial"
     family = model.family

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import logit
 
 from mrformula.analysis.fitting.remedies import for_heavy_weights
+from mrformula.analysis.fitting.separation import separated_levels
 from mrformula.errors import (
     ConvergenceWarning,
     DataWarning,
@@ -39,13 +40,14 @@ POOR_PROBABILITY = 0.01
 REVERSED_LOG_LIKELIHOOD = 7  # true probabilities lose by this much less than once in 1000 samples
 FEWEST_CLUSTERS = 5  # effective ones, behind a coefficient
 MOST_PLACES = 4  # arms or visits, to name in one warning
+PREDICTS_PERFECTLY = "its covariates predict some rows perfectly"
 
 F = TypeVar("F", bound=Subject | WorkingModel)
 
 
 def about_fit(task: Task, compiled: Compiled, fit: Fit, weights: Array) -> Iterator[Caution]:
     yield from about_columns(compiled)
-    yield from about_models(fit.log)
+    yield from about_models(fit.log, separated_levels(compiled, fit))
     yield from _about_weights(task, compiled, weights)
     yield from about_support(compiled, fit)
     yield from about_gaps(compiled)
@@ -131,7 +133,8 @@ def _about_dots(compiled: Compiled) -> Iterator[Caution]:
                 )
 
 
-def about_models(log: Log) -> Iterator[Caution]:
+def about_models(log: Log, separated: str = "") -> Iterator[Caution]:
+    """`separated` names the terms and levels behind a main model's separation, if it can."""
     for label, _ in _across_steps(log.unconverged):
         yield (
             f"The fit of {label} did not converge, so the estimates cannot be trusted. Simplify "
@@ -154,9 +157,10 @@ def about_models(log: Log) -> Iterator[Caution]:
             if fitted.role in PROPENSITIES
             else "Its predictions there are extreme."
         )
+        cause = separated if separated and fitted == MAIN_MODEL else PREDICTS_PERFECTLY
         yield (
-            f"There is separation in {label}: its covariates predict some rows perfectly. "
-            f"{effect} Merge sparse levels or remove a term.",
+            f"There is separation in {label}: {cause}. {effect} Merge sparse levels or remove a "
+            "term.",
             ConvergenceWarning,
         )
 

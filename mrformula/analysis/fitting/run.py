@@ -166,4 +166,7 @@ def predictor_of(compiled: Compiled, inputs: Inputs) -> Predictor:
         "offset" in inputs.per_row,
         inputs.offset_column,
         depends_on_other_rows(compiled.encoding, table, MAIN),
+        levels=list(compiled.problem.categories),
+        level_key=compiled.level_key,
+        is_ordered=bool(compiled.problem.categories) and compiled.categories.is_ordered,
     )

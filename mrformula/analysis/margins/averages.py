@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from mrformula.analysis.margins.means import MeanFunction
 from mrformula.analysis.margins.population import Design, Population
 from mrformula.inference.scales import ContrastScale
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.families import Family
 
-BLOCK = 2**21  # predictions held at once, over bootstrap replicates
+BLOCK = 2**23  # bootstrap replicates held at once, times the rows and the parameters
 # Errors in a derivative, relative to its size before its parts cancel.
 ROUNDING, DIFFERENCING = 1e-10, 1e-5
 
@@ -82,35 +83,18 @@ def _cleaned(derivative: Array, noise: Array) -> Array:
     return np.where(np.abs(derivative) < noise, 0, derivative)
 
 
-def derivatives(family: Family, eta: Array) -> tuple[Array, Array, Array]:
-    """The mean, and its first two derivatives in the linear predictor."""
-    mean = family.mean(eta)
-    first = np.broadcast_to(family.slope(eta, mean), eta.shape)
-    return mean, first, family.link.inverse_deriv2(eta)
-
-
-def mean_of(family: Family, design: Design, draws: Array, groups: Groups) -> Averaged:
-    def means(coef: Array) -> Array:
-        return family.mean(design.predictor(coef))
-
-    eta = design.predictor(draws[0])
-    gradient = design.columns * family.slope(eta, family.mean(eta))
-    mean = _averaged(means, gradient, ROUNDING, draws, groups)
+def mean_of(function: MeanFunction, design: Design, draws: Array, groups: Groups) -> Averaged:
+    gradient = function.gradient(design, draws[0])
+    mean = _averaged(partial(function.mean, design), gradient, ROUNDING, draws, groups)
     return replace(mean, means=(mean.values[0],))
 
 
 def slope_of(
-    family: Family, design: Design, change: Design, draws: Array, groups: Groups
+    function: MeanFunction, design: Design, change: Design, draws: Array, groups: Groups
 ) -> Averaged:
     """`change` is the derivative of `design` in the variable."""
-
-    def slopes(coef: Array) -> Array:
-        eta = design.predictor(coef)
-        return family.slope(eta, family.mean(eta)) * change.predictor(coef)
-
-    _, first, second = derivatives(family, design.predictor(draws[0]))
-    gradient = change.columns * first + design.columns * (second * change.predictor(draws[0]))
-    return _averaged(slopes, gradient, DIFFERENCING, draws, groups)
+    gradient = function.slope_gradient(design, change, draws[0])
+    return _averaged(partial(function.slope, design, change), gradient, DIFFERENCING, draws, groups)
 
 
 def _averaged(
@@ -120,7 +104,7 @@ def _averaged(
     draws: Array,
     groups: Groups,
 ) -> Averaged:
-    size, average = max(BLOCK // gradient.shape[1], 1), groups.average
+    size, average = max(BLOCK // gradient.size, 1), groups.average
     blocks = [average(per_row(draws[at : at + size])) for at in range(0, len(draws), size)]
     jacobian = _cleaned(average(gradient), error * np.abs(average(np.abs(gradient)))).T
     through_rows = groups.influence(per_row(draws[:1])[0])

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mrformula.analysis.estimates.reported import derived, estimated
-from mrformula.analysis.margins.averages import derivatives
 from mrformula.analysis.margins.cells import population_of
 from mrformula.analysis.margins.estimates import FIXED, Averages, through_jacobian
+from mrformula.analysis.margins.means import derivatives
 from mrformula.analysis.margins.population import Design
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError, check_option, collected_warnings, listing

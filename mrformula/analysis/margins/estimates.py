@@ -16,6 +16,7 @@ from mrformula.analysis.grouping import By
 from mrformula.analysis.margins import averages
 from mrformula.analysis.margins.averages import Averaged
 from mrformula.analysis.margins.cells import At, Cells, Covariates, is_sampled
+from mrformula.analysis.margins.means import MeanFunction, mean_functions
 from mrformula.analysis.margins.population import design_slope
 from mrformula.analysis.record import Record
 from mrformula.errors import DataError, FormulaError
@@ -32,8 +33,8 @@ from mrformula.tasks.findings import Labelling
 FIXED = "The standard errors take the covariates as fixed"
 SAMPLED = 'The standard errors include the sampling of the covariates (covariates="sampled").'
 NEGLIGIBLE = 1e-16  # of a variance
-# From the columns that are set and the draws of the coefficients, to a value for each item.
-Averager = Callable[[Mapping[str, Any], Array], list[Averaged]]
+# From what is predicted, the columns that are set and the draws, to each item's value.
+Averager = Callable[[MeanFunction, Mapping[str, Any], Array], list[Averaged]]
 
 
 @dataclass(frozen=True)
@@ -57,16 +58,31 @@ class Averages(Derived):
     settings: Cell = field(default_factory=dict)  # of the fit
     # For each parameter: the mean and count of its level and, for a contrast, of its reference.
     arms: list[tuple[ArmEstimate, ...]] = field(default_factory=list)
+    level_key: str = ""  # in the cells, where these are the probabilities of a factor's levels
+    is_ordered: bool = False  # that factor
 
     @property
     def has_levels(self) -> bool:
         return self.reference is not None or self.quantity in ("mean", "quantile")
+
+    @property
+    def subgroups(self) -> list[Cell]:
+        """The cells that effects are compared across, which a factor's levels are not."""
+        first = self.cells[0].get(self.level_key)
+        return [
+            {key: value for key, value in cell.items() if key != self.level_key}
+            for cell in self.cells
+            if cell.get(self.level_key) == first
+        ]
 
     def labelling(self, names: list[str]) -> Labelling:
         labels, arms = [], self.arms or [()] * len(names)
         places = product(self.cells, self.items)
         for name, (cell, item), sides in zip(names, places, arms, strict=True):
             label = Label(name, self.quantity, variable=self.variable, cell=cell)
+            if self.level_key and self.scale == DIFFERENCE.name:
+                is_ranked = self.is_ordered and self.quantity == "mean"
+                label = replace(label, share_of=self.level_key, is_ranked=is_ranked)
             if self.reference is not None:
                 label = replace(label, level=item, reference=self.reference, arms=sides)
             elif self.has_levels:
@@ -115,7 +131,8 @@ class Margin:
     def of(self, record: Record) -> Record:
         """For the fit, or for other estimates of the same model, such as under a shift."""
         asked, plan, coefficients = self._asked, self._plan, estimated(record)
-        averaged = _evaluate(coefficients, asked, plan.average)
+        averaged = _evaluate(coefficients, mean_functions(record), asked, plan.average)
+        predictor = asked.population.predictor
         findings = replace(
             plan.findings,
             cells=averaged.cells,
@@ -123,6 +140,8 @@ class Margin:
             request=self._request,
             settings=labelling_of(record).settings,
             arms=averaged.arms,
+            level_key=predictor.level_key if predictor.levels else "",
+            is_ordered=predictor.is_ordered,
         )
         names = [in_cell(title, cell) for cell in averaged.cells for title in plan.titles]
         labels = findings.labelling(names).labels
@@ -192,7 +211,7 @@ def _of_means(record: Record, asked: Cells) -> _Plan:
         _means(asked),
         Averages(name, quantity, levels, [], fixed=asked.fixed),
         [note, *asked.notes],
-        asked.population.predictor.family.name == "binomial" or record.proportions,
+        asked.population.predictor.family.gives_probabilities or record.proportions,
     )
 
 
@@ -221,6 +240,8 @@ def _of_effects(record: Record, asked: Cells, scale: ContrastScale) -> _Plan:
 
 
 def _predicted(record: Record) -> str:
+    if record.predictor and record.predictor.levels:
+        return "probability of a level of the response"
     return "predicted quantile" if record.quantiles else "prediction"
 
 
@@ -240,32 +261,38 @@ def _averaged_over(record: Record, asked: Cells) -> str:
 def _means(asked: Cells) -> Averager:
     population, variable = asked.population, asked.variable
 
-    def average(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
+    def average(
+        function: MeanFunction, settings: Mapping[str, Any], draws: Array
+    ) -> list[Averaged]:
         every = ({**settings, variable.name: variable.filled(x)} for x in asked.levels or [])
         designs = (population.given(columns).design(columns) for columns in every)
-        family = population.predictor.family
-        return [averages.mean_of(family, design, draws, asked.groups) for design in designs]
+        return [averages.mean_of(function, design, draws, asked.groups) for design in designs]
 
     return average
 
 
 def _contrasts(asked: Cells, scale: ContrastScale) -> Averager:
-    def average(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
-        first, *others = (averages.on_scale(x, scale) for x in _means(asked)(settings, draws))
+    def average(
+        function: MeanFunction, settings: Mapping[str, Any], draws: Array
+    ) -> list[Averaged]:
+        means = _means(asked)(function, settings, draws)
+        first, *others = (averages.on_scale(x, scale) for x in means)
         return [replace(each - first, means=(each.means[0], first.means[0])) for each in others]
 
     return average
 
 
 def _slope(asked: Cells, scale: ContrastScale) -> Averager:
-    name, family = asked.variable.name, asked.population.predictor.family
+    name = asked.variable.name
 
-    def average(settings: Mapping[str, Any], draws: Array) -> list[Averaged]:
+    def average(
+        function: MeanFunction, settings: Mapping[str, Any], draws: Array
+    ) -> list[Averaged]:
         population = asked.population.given({k: v for k, v in settings.items() if k != name})
         design = population.design(settings)
         change = design_slope(population, name, settings)
-        slope = averages.slope_of(family, design, change, draws, asked.groups)
-        mean = averages.mean_of(family, design, draws, asked.groups)
+        slope = averages.slope_of(function, design, change, draws, asked.groups)
+        mean = averages.mean_of(function, design, draws, asked.groups)
         return [averages.slope_on_scale(slope, mean, scale)]
 
     return average
@@ -282,15 +309,17 @@ class _Evaluated:
     arms: list[tuple[ArmEstimate, ...]]
 
 
-def _evaluate(coefficients: Estimates, asked: Cells, average: Averager) -> _Evaluated:
+def _evaluate(
+    coefficients: Estimates, functions: list[MeanFunction], asked: Cells, average: Averager
+) -> _Evaluated:
     cells, values, jacobian, influence, arms = [], [], [], [], []
-    for quantile in coefficients.cells:
-        picks = np.eye(len(coefficients.values))[coefficients.places(**quantile)]
+    for function in functions:
+        picks = np.eye(len(coefficients.values))[function.places]
         for setting, columns in asked.settings():
             with np.errstate(all="ignore"):  # `through_jacobian` checks the outcome
-                items = average(columns, coefficients.with_draws @ picks.T)
+                items = average(function, columns, coefficients.with_draws @ picks.T)
             for number, subgroup in enumerate(asked.subgroups):
-                cells.append(quantile | setting | subgroup)
+                cells.append(function.cell | setting | subgroup)
                 values += [item.values[:, number] for item in items]
                 jacobian += [item.jacobian[number, : len(picks)] @ picks for item in items]
                 influence += [item.jacobian[number, len(picks) :] for item in items]

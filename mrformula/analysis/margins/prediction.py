@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.margins.means import linear_predictors, mean_functions
+from mrformula.analysis.margins.population import Design, predictor_for
 from mrformula.analysis.record import Predictor, Record
 from mrformula.errors import DataError, FormulaError, listing
 from mrformula.frames.columns import tidy
@@ -132,17 +134,32 @@ def _design_matrix(exog: Any, names: list[str]) -> pd.DataFrame:
     return frame[names] if set(frame.columns) == set(names) else frame
 
 
-def linear_predictions(
-    record: Record, index: pd.Index, columns: Array, offset: Array
+def predictions(record: Record, design: Design, which: str) -> Array:
+    """A row of means, or of linear predictors, for each quantile or level."""
+    if which == "linear":
+        return linear_predictors(predictor_for(record), design, record.params)
+    return np.array(
+        [each.mean(design, record.params[each.places]) for each in mean_functions(record)]
+    )
+
+
+def linked_predictions(
+    record: Record, index: pd.Index, design: Design
 ) -> tuple[pd.Index, Array, Array, Any]:
-    """The linear predictor with its error and df, for one quantile after another."""
-    size = len(columns)
-    spans = [slice(start, start + size) for start in range(0, len(record.params), size)]
-    eta = np.concatenate([record.params[span] @ columns + offset for span in spans])
-    variance = [np.einsum("ij,ij->j", record.cov[s, s] @ columns, columns) for s in spans]
-    if len(spans) > 1:
-        rows = pd.Series(index=index, dtype=float)
-        index = pd.concat([rows] * len(spans), keys=record.quantiles, names=["q"]).index
-    df = record.pooled.df_of(columns.T) if record.pooled else record.df
-    error = np.sqrt(np.maximum(np.concatenate(variance), 0))
-    return index, eta, error, df
+    """The link of each mean with its error and df, for one quantile or level after another."""
+    functions, links, variances, dfs = mean_functions(record), [], [], []
+    for function in functions:
+        link, gradient = function.linked(design, record.params[function.places])
+        covariance = record.cov[np.ix_(function.places, function.places)]
+        links.append(link)
+        variances.append(np.einsum("ij,ij->j", covariance @ gradient, gradient))
+        if record.pooled:
+            dfs.append(
+                record.pooled.df_of(gradient.T @ np.eye(len(record.params))[function.places])
+            )
+    if len(functions) > 1:
+        (key,) = functions[0].cell
+        rows = {function.cell[key]: pd.Series(index=index, dtype=float) for function in functions}
+        index = pd.concat(rows, names=[key]).index
+    error = np.sqrt(np.maximum(np.concatenate(variances), 0))
+    return index, np.concatenate(links), error, np.concatenate(dfs) if dfs else record.df

@@ -31,6 +31,13 @@ class Factor:
     contrast: Any = None
     levels: Sequence[Any] | None = None
     reference: Any = None
+    is_alphabetical: bool = False  # ordered() was given text, and no order for it
+
+    @property
+    def is_ordered(self) -> bool:
+        """Whether the caller has said in what order the levels come."""
+        is_declared = isinstance(self.column.dtype, pd.CategoricalDtype) and self.column.cat.ordered
+        return bool(is_declared) and not self.is_alphabetical
 
     def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
         """NumPy would otherwise take the whole factor for one value."""
@@ -171,8 +178,16 @@ def factor(
         labels = known if labels is None else np.atleast_1d(labels)
         if len(labels) != len(known):
             raise ValueError(f"it has {len(labels)} labels for the levels {listing(known)}")
+        is_alphabetical = made.levels is None and not made.is_ordered and _is_sorted_text(known)
         made = labelled(made.codes_in(known), list(labels), ordered)
+        made = replace(made, is_alphabetical=is_alphabetical)
     return _add_gap_level(made) if exclude is None else made
+
+
+def _is_sorted_text(levels: list[Any]) -> bool:
+    """Intervals, as cut() writes them, are in their own order."""
+    is_text = all(isinstance(level, str) and not level.startswith(("(", "[")) for level in levels)
+    return is_text and levels == sorted(levels)
 
 
 def ordered(x: Any, levels: Any = None, labels: Any = None, *, _state: State) -> Factor:

@@ -19,7 +19,7 @@ from mrformula.frames.times import time_kind
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Rotation
 from mrformula.numerics.families import GAUSSIAN, Family
-from mrformula.numerics.glm import Linear
+from mrformula.numerics.main_model import MainModel
 from mrformula.problem.builder import MAIN, Builder, Built
 from mrformula.problem.candidates import Candidate
 from mrformula.problem.compiled import Compiled
@@ -31,7 +31,7 @@ from mrformula.problem.rows import Rows, finite_numbers
 from mrformula.problem.specification import Specification
 from mrformula.tasks.dropout import formulas
 from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, supplier
-from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit, on_rows
+from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit
 from mrformula.tasks.dropout.reasons import carried_to_missed_visits
 from mrformula.tasks.dropout.response import RepeatedResponse
 from mrformula.tasks.dropout.retrieved import refuse_too_few_retrieved
@@ -163,7 +163,7 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
     built = builder.build(main, MAIN)
     builder.refuse_levels_without_respondents(main, MAIN, seen)
     linear, rotation = _main_model(builder, built, spec.family, int(seen.sum()))
-    linear = on_rows(linear, np.argsort(seen_first)[order])
+    linear = linear.at(np.argsort(seen_first)[order])
 
     steps = StepBuilder(panel, by_subject, candidates, spec.engine)
     problem = DropoutProblem(
@@ -214,7 +214,7 @@ def _with_visits_in_order(table: Table, inputs: Inputs, schedule: Schedule) -> T
 
 def _main_model(
     builder: Builder, built: Built, family: Family, n_seen: int
-) -> tuple[Linear, Rotation]:
+) -> tuple[MainModel, Rotation]:
     """Those seen must identify it, and they come first. It is then fitted to every cell."""
     columns = builder.main(built, family, slice(0, n_seen))[0].basis.columns[:, :n_seen]
     lone = builder.order[:n_seen][np.einsum("ij,ij->j", columns, columns) > (1 - 1e-7) * n_seen]
@@ -237,14 +237,14 @@ def _offset(inputs: Inputs, panel: Panel, grid: VisitGrid) -> tuple[Array | None
     return values, values[: len(panel.schedule.subjects)] if variable.kind == "subject" else None
 
 
-def _visits(builder: StepBuilder, main: Linear, cells: Array) -> list[Visit]:
+def _visits(builder: StepBuilder, main: MainModel, cells: Array) -> list[Visit]:
     schedule, every = builder.schedule, range(len(cells))
     with_gaps = np.flatnonzero((schedule.seen != schedule.in_study).any(axis=1)).tolist()
     if with_gaps and any(each.is_pooled for each in builder.candidates):
         with_gaps = list(every)  # a pooled model of being seen needs every visit
     staying = builder.steps(schedule.in_study, every)
     attending = builder.steps(schedule.seen, with_gaps)
-    return [Visit(staying[v], attending.get(v), on_rows(main, cells[v]), cells[v]) for v in every]
+    return [Visit(staying[v], attending.get(v), main.at(cells[v]), cells[v]) for v in every]
 
 
 def _cells_by_visit(schedule: Schedule) -> list[Step]:

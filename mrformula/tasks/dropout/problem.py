@@ -14,8 +14,7 @@ import numpy as np
 from typing_extensions import Self
 
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.basis import Basis
-from mrformula.numerics.glm import Linear
+from mrformula.numerics.main_model import MainModel
 from mrformula.problem.candidates import Role
 from mrformula.problem.problem import Problem, Step, WorkingModel
 from mrformula.tasks.findings import Findings
@@ -60,7 +59,7 @@ class Visit:
 
     staying: Step  # to those seen then or later
     attending: Step | None  # to those seen then, if some missed it and returned
-    main: Linear  # on subjects
+    main: MainModel  # on subjects
     cells: Array  # each subject's row of the problem
 
     @property
@@ -131,8 +130,3 @@ class DropoutProblem(Problem):
             for each in self.visits
         ]
         return replace(self, visits=visits)
-
-
-def on_rows(model: Linear, rows: Array) -> Linear:
-    offset = None if model.offset is None else model.offset[rows]
-    return Linear(Basis(np.take(model.basis.columns, rows, axis=1)), model.family, offset)

@@ -18,6 +18,7 @@ from mrformula.formula.encoding import Encoding
 from mrformula.formula.parsing import parse
 from mrformula.formula.syntax import Expression
 from mrformula.frames.table import Table
+from mrformula.inference.scales import Scale
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Ones
 from mrformula.numerics.families import GAUSSIAN
@@ -45,7 +46,7 @@ from mrformula.tasks.survival.right_side import RightSide
 from mrformula.tasks.survival.strata import Strata
 from mrformula.tasks.survival.surv import Surv
 from mrformula.tasks.survival.times import counts_days, exactly, read_times, tied
-from mrformula.tasks.treatment.arms import Arms, ArmsProblem, Scale
+from mrformula.tasks.treatment.arms import Arms, ArmsProblem
 from mrformula.tasks.treatment.assignment import (
     Assignment,
     before_treatment,

@@ -11,7 +11,7 @@ from typing_extensions import Self
 from mrformula.errors import DataError, FormulaError
 from mrformula.formula.parsing import Formula, parse
 from mrformula.frames.table import Table
-from mrformula.inference.scales import Scale as Scale
+from mrformula.inference.scales import Scale, WinScale
 from mrformula.methods.registry import METHODS
 from mrformula.numerics.arrays import ALL
 from mrformula.numerics.basis import Basis, Ones
@@ -86,7 +86,7 @@ class TreatmentProblem(ArmsProblem):
 @dataclass(frozen=True)
 class ArmOptions:
     estimand: Estimand = "ate"
-    scale: Scale = "difference"
+    scale: Scale | WinScale = "difference"
     reference: object = None
     q: tuple[float, ...] = ()
 
@@ -171,6 +171,7 @@ def compile_treatment(
         sampling=rows.sampling.take(order),
         main=Linear(Ones.of_length(length), GAUSSIAN),
         to_original=np.eye(1),
+        categories=response.categories.levels if response.categories else (),
         steps=steps,
         balance=builder.balance_columns(balance),
         selections=[

@@ -11,7 +11,7 @@ from mrformula.formula.logarithms import log_base_of_response
 from mrformula.inference.labels import Cell
 from mrformula.methods.base import Arm, ArmFit, Method, Use
 from mrformula.methods.registry import METHODS
-from mrformula.numerics.arrays import indicator
+from mrformula.numerics.arrays import Array, indicator
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.problem.candidates import Known
 from mrformula.problem.compiled import Compiled
@@ -71,18 +71,21 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
         return compile_treatment(self, spec, inputs)
 
     def estimate(self, problem: TreatmentProblem, method: Method, solver: Solver) -> Estimate:
-        """Parameters run over the arms, and then over the quantiles."""
+        """Parameters run over the arms, and then over the quantiles or a factor's levels."""
         chances = chances_by_arm(problem, method, solver)
         by_arm = []
         for selection, pi, step in zip(problem.selections, chances, problem.steps, strict=True):
             fits = method.fit_arm(problem, Arm(selection, pi, step, self.q), solver)
             pairs = zip(fits, each_of(self.q), strict=True)
-            by_arm.append([(_output(problem, step, fit, q, solver), fit) for fit, q in pairs])
+            by_level = [(level, q) for fit, q in pairs for level in fit.by_level()]
+            by_arm.append([(_output(problem, step, fit, q, solver), fit) for fit, q in by_level])
 
-        outputs, weights, arm_weights = [], [], []
+        outputs: list[Output] = []
+        weights: list[Array] = []
+        arm_weights: list[Array] = []
         for of_quantile in zip(*by_arm, strict=True):
             outputs += [output for output, _ in of_quantile]
-            if solver.reports_weights:
+            if solver.reports_weights and (self.q or not weights):  # levels share their weights
                 weights.append(np.zeros_like(solver.case_weights))
                 arm_weights.append(np.zeros_like(solver.case_weights))
                 for step, (_, fit) in zip(problem.steps, of_quantile, strict=True):
