@@ -6,7 +6,7 @@ import pandas as pd
 
 from mrformula.analysis.gaps.associations import associations, read_column
 from mrformula.analysis.gaps.patterns import count_patterns
-from mrformula.analysis.gaps.who_left import dropout_associations, read_panel
+from mrformula.analysis.gaps.who_left import dropout_associations, groups_of_subjects, read_panel
 from mrformula.errors import DataError, FormulaError
 from mrformula.frames.table import Table, as_frame
 from mrformula.problem.condition import read_subset
@@ -71,7 +71,14 @@ def missingness(
     with beside_a_subset(subset is not None):
         panel = read_panel(inputs, response)
     table, schedule = dropout_associations(panel, response), panel.schedule
-    return Missingness(table, schedule.patterns(), response, schedule.attendance())
+    return Missingness(
+        table,
+        schedule.patterns(),
+        response,
+        attendance=schedule.attendance(),
+        groups=groups_of_subjects(panel),
+        states=schedule.states,
+    )
 
 
 def _of_rows(frame: pd.DataFrame, response: str | None) -> Missingness:

@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.gaps.associations import INDICATOR, RESPONSE
+from mrformula.analysis.gaps.who_left import attendance_by
+from mrformula.analysis.grouping import By, names_in
 from mrformula.errors import DataError, listing
+from mrformula.numerics.arrays import Array
 from mrformula.report.plots.missingness import overview
 from mrformula.report.summary import MRSummary, MRTable
 from mrformula.results.storage import Storable
@@ -39,12 +42,15 @@ class Missingness(Storable, kind="missingness"):
         patterns: pd.DataFrame,
         response: str | None,
         attendance: pd.DataFrame | None = None,
+        groups: pd.DataFrame | None = None,
+        states: dict[str, Array] | None = None,
     ) -> None:
         self._table, self._patterns, self._response = table, patterns, response
-        self._attendance = attendance
+        self._attendance, self._groups, self._states = attendance, groups, states
 
     def _arguments(self) -> list[Any]:
-        return [self._table, self._patterns, self._response, self._attendance]
+        of_visits = self._attendance, self._groups, self._states
+        return [self._table, self._patterns, self._response, *of_visits]
 
     @property
     def patterns(self) -> pd.DataFrame:
@@ -54,8 +60,13 @@ class Missingness(Storable, kind="missingness"):
         """
         return self._patterns.copy()
 
-    def attendance(self) -> pd.DataFrame:
+    def attendance(self, by: By = None) -> pd.DataFrame:
         """Who was seen at each visit of long data.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Columns that divide the subjects, such as the arm.
 
         Returns
         -------
@@ -72,7 +83,11 @@ class Missingness(Storable, kind="missingness"):
         """
         if self._attendance is None:
             raise DataError("There are no visits. Pass groups= and time= to missingness().")
-        return self._attendance.copy()
+        if not names_in(by):
+            return self._attendance.copy()
+        if self._groups is None or self._states is None:
+            raise DataError("An earlier release saved only the totals. Call missingness() again.")
+        return attendance_by(by, self._groups, self._states, self._attendance.index)
 
     def summary_frame(self) -> pd.DataFrame:
         """Each variable's gaps, and how strongly it goes with being missing and with the response.

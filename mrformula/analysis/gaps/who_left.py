@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.gaps.associations import Column, associations, read_column
+from mrformula.analysis.grouping import By, Grouping, names_in
+from mrformula.analysis.over_time.groups import MOST_GROUPS, groups_at_visits
+from mrformula.errors import DataError, listing
 from mrformula.formula.lags import Lag
 from mrformula.numerics.arrays import Array
 from mrformula.problem.inputs import Inputs
@@ -51,6 +54,28 @@ def dropout_associations(panel: Panel, response: str | None) -> pd.DataFrame:
     table = associations([*columns.values()], position, leaves[visits][at_risk])
     table = table.assign(n_missing=[*map(np.sum, gaps)], share_missing=[*map(np.mean, gaps)])
     return table.set_axis(pd.Index(list(columns), name="variable"))
+
+
+def groups_of_subjects(panel: Panel) -> pd.DataFrame:
+    """The columns, such as the arm, that put every subject in one of a few groups."""
+    names = (name for name, _, levels in panel.table.coded() if len(levels) <= MOST_GROUPS)
+    columns = {x: panel.recorded(x).of_subjects() for x in names if panel.are_all("subject", [x])}
+    subjects = pd.RangeIndex(len(panel.schedule.subjects))
+    return pd.DataFrame(columns, subjects).dropna(axis="columns")
+
+
+def attendance_by(
+    by: By, groups: pd.DataFrame, states: dict[str, Array], visits: pd.Index
+) -> pd.DataFrame:
+    """From `groups_of_subjects`, and a schedule's `states`."""
+    if unknown := [name for name in names_in(by) if name not in groups]:
+        raise DataError(
+            f"by={unknown[0]!r} must be a column that puts every subject in one of at most "
+            f"{MOST_GROUPS} groups. The columns that do are: {listing(groups.columns) or 'none'}."
+        )
+    groupings = [Grouping.of_column(name, groups[name]) for name in names_in(by)]
+    members, index = groups_at_visits(groupings, len(groups), visits)
+    return pd.DataFrame({name: (members @ each.T).ravel() for name, each in states.items()}, index)
 
 
 def _within_visits(values: pd.Series, visit: Array) -> Column:

@@ -10,9 +10,10 @@ import pandas as pd
 
 from mrformula.analysis.estimates.wald import critical_value, wald_interval
 from mrformula.analysis.estimator import Analysis
-from mrformula.analysis.grouping import By, Grouping, crossed, names_in
+from mrformula.analysis.grouping import By, Grouping, names_in
+from mrformula.analysis.over_time.groups import groups_at_visits
 from mrformula.analysis.record import Record
-from mrformula.errors import DataError, FormulaError
+from mrformula.errors import DataError
 from mrformula.inference.covariance import covariance
 from mrformula.inference.parallel import Runner
 from mrformula.numerics.arrays import Array
@@ -22,8 +23,6 @@ from mrformula.solving.solver import Output, Solver
 from mrformula.tasks.dropout.long_format import CompiledVisits
 from mrformula.tasks.dropout.schedule import NONE
 from mrformula.tasks.dropout.task import VisitsEstimate
-
-MOST_GROUPS = 30
 
 
 def _visits_of(record: Record) -> tuple[Analysis, CompiledVisits]:
@@ -78,19 +77,7 @@ def _groups(compiled: CompiledVisits, by: By) -> tuple[Array, pd.Index]:
     schedule = compiled.panel.schedule
     visits = pd.Index(schedule.visits, name=schedule.time)
     groupings = [_of_subjects(compiled, name) for name in names_in(by)]
-    cells, subjects = crossed(groupings, len(schedule.subjects))
-    if len(cells) > MOST_GROUPS:
-        raise FormulaError(
-            f"by={by!r} has {len(cells)} values, and the limit is {MOST_GROUPS}. Name a column "
-            "such as the arm, or cut this one into bands."
-        )
-    members = np.zeros((len(cells), len(schedule.subjects)), dtype=int)
-    for group, rows in enumerate(subjects):
-        members[group, rows] = 1
-    if not groupings:
-        return members, visits
-    keys = [(*cell.values(), visit) for cell in cells for visit in visits]
-    return members, pd.MultiIndex.from_tuples(keys, names=[*cells[0], schedule.time])
+    return groups_at_visits(groupings, len(schedule.subjects), visits)
 
 
 def _of_subjects(compiled: CompiledVisits, by: str) -> Grouping:

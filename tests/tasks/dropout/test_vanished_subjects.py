@@ -1,11 +1,12 @@
 """A subset that chooses visits must not remove whole subjects in silence."""
 
+import pickle
 import re
 
 import numpy as np
 import pytest
 
-from mrformula import DataWarning
+from mrformula import DataError, DataWarning, missingness
 from tests.support import assert_same
 from tests.tasks.dropout.panels import FORMULA, MODELS, gee, make_panel
 
@@ -37,6 +38,7 @@ def test_they_are_counted_by_arm(subset, population):
     by_arm = f"{(lost == 0).sum()} with arm 0, {(lost == 1).sum()} with arm 1"
     assert f"{len(lost)} subjects ({by_arm}" in message
     assert message in fit.summary().extra_txt
+    assert re.search(rf"Lost to the subset: +{len(lost)}\b", fit.summary().as_text())
 
 
 @pytest.mark.parametrize("population", [None, "x > -1"])
@@ -57,3 +59,12 @@ def test_a_file_with_repeated_records_is_told_to_keep_a_row():
 
 def test_choosing_a_population_and_its_visits_is_no_loss():
     assert gee(FORMULA, DATA, subset="x > 0 & visit < 3", **OPTIONS).nobs < 2 * 240
+
+
+def test_a_first_look_counts_attendance_by_arm():
+    look = pickle.loads(pickle.dumps(missingness(DATA, "y", groups="id", time="visit")))
+    assert look.attendance("arm")["seen"].equals(DATA.groupby(["arm", "visit"])["y"].count())
+    by_both, fit = look.attendance(["arm", "site"]), gee(FORMULA, DATA, method="cc")
+    assert by_both.equals(fit.attendance(["arm", "site"])[by_both.columns])
+    with pytest.raises(DataError, match="that do are: 'arm', 'w', 'site'"):
+        look.attendance("on_treatment")
