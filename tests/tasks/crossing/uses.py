@@ -4,7 +4,7 @@ import numpy as np
 
 from mrformula import compare
 
-HALVES = "half"  # a column that cuts across the clusters
+HALVES = "noise > 0"  # a column that every saved fit holds, and that cuts across the clusters
 
 
 def _of(result):
