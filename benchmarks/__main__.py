@@ -8,7 +8,7 @@ import numpy as np
 import statsmodels.formula.api as smf
 
 import mrformula
-from benchmarks import covariates, dropout, rivals, survival, sweep
+from benchmarks import covariates, dropout, rivals, subgroups, survival, sweep
 from benchmarks.memory import HAN, HAN_FORMULA, SITES, many_sites
 from benchmarks.timing import against, plain, python, seconds
 from mrformula import (
@@ -177,7 +177,8 @@ def processes():
 OWN = trial, table6, sites, duplicates, large, other_tasks, survey, processes
 SECTIONS = {each.__name__: each for each in OWN}
 SECTIONS |= {
-    each.__name__.rpartition(".")[2]: each.main for each in (covariates, dropout, survival, sweep)
+    each.__name__.rpartition(".")[2]: each.main
+    for each in (covariates, dropout, subgroups, survival, sweep)
 }
 
 if __name__ == "__main__":

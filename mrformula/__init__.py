@@ -27,7 +27,7 @@ from mrformula.errors import (
 from mrformula.problem.candidates import Candidate, Known
 from mrformula.results.mr_results import MRResults
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CalibrationError",

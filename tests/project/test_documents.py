@@ -10,11 +10,13 @@ import nbformat
 import pytest
 
 import mrformula
+from docs.site import refusals
 from mrformula.results.cel_results import CELResults
 from mrformula.results.dropout_results import DropoutResults
 from mrformula.results.imputations import Imputations
 from mrformula.results.pooled_results import PooledResults
 from mrformula.results.survival_results import SurvivalResults
+from mrformula.tasks.refusals import REFUSALS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [
@@ -64,6 +66,12 @@ def test_every_public_name_and_argument_is_in_the_reference():
     for kind in (SurvivalResults, DropoutResults, CELResults, PooledResults, Imputations):
         names |= {name for name in dir(kind) if not name.startswith("_")}
     assert {name for name in names if not re.search(rf"\b{name}\b", text)} == set()
+
+
+def test_the_limits_show_the_table_of_refusals_and_it_names_real_methods():
+    assert refusals.table() in refusals.LIMITS.read_text("utf-8")
+    named = {name for refused in REFUSALS.values() for names in refused for name in names}
+    assert named <= {*dir(SurvivalResults), *dir(DropoutResults)}
 
 
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")

@@ -83,3 +83,34 @@ def test_hardly_any_code_asks_for_a_task_or_a_method_by_name():
         if isinstance(node, ast.Compare) and asks(node)
     ]
     assert len(found) <= 6, found
+
+
+def names_in(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name | ast.arg | ast.ClassDef | ast.FunctionDef | ast.Attribute):
+            yield next(filter(None, (getattr(node, x, 0) for x in ("id", "arg", "name", "attr"))))
+
+
+def test_names_say_what_they_hold():
+    vague = {"found", "own", "about", "law", "laws", "memo", "owners"}
+    assert vague & {*names_in(ast.parse("def f(own): return 1"))}
+    assert {module: vague & {*names_in(tree)} for module, tree in TREES.items()} == {
+        module: set() for module in TREES
+    }
+
+
+def test_what_follows_every_fit_knows_no_task():
+    shared = ("contrasts", "estimates", "subgroups", "tables", "follow_ups", "grouping")
+    declared = {f"mrformula.tasks.{name}" for name in ("base", "findings", "refusals")}
+    modules = [
+        name for name in TREES if name.removeprefix("mrformula.analysis.").startswith(shared)
+    ]
+    assert "mrformula.analysis.subgroups.fitting" in modules
+    for module in modules:
+        assert {x for x in imports(module) if x.startswith("mrformula.tasks")} <= declared, module
+
+
+def test_results_do_no_linear_algebra():
+    for module in (name for name in TREES if name.startswith("mrformula.results.")):
+        assert not any(isinstance(node, ast.MatMult) for node in ast.walk(TREES[module])), module
+        assert "linalg" not in set(names_in(TREES[module])), module
