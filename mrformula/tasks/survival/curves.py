@@ -8,12 +8,11 @@ import numpy as np
 
 from mrformula.numerics.arrays import Array
 from mrformula.numerics.basis import Basis
-from mrformula.numerics.dual import Dual, Rowwise, value_of
+from mrformula.numerics.dual import Dual, value_of
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Solver
+from mrformula.tasks.survival.hazards import MANY_ROWS
 from mrformula.tasks.survival.terms import FittedArm, Terms, of_member
-
-MANY_ROWS = 20_000  # with more, no row has any leverage on the curve
 
 
 def interval_risks(solver: Solver, arm: FittedArm) -> list[Stage]:
@@ -53,21 +52,25 @@ def _means(
 
 
 def _record(stage: Stage, terms: Sequence[Terms], mean: Array, counts: Array) -> None:
-    def solves(values: Array, factor: Rowwise, rows: slice) -> None:
+    def moves_with(values: Dual, slopes: Array, rows: slice) -> None:
         columns = np.zeros((stage.size, len(counts)))
-        columns[:, rows] = values
-        stage.solves(Basis(columns), factor, rows)
+        columns[:, rows] = slopes
+        stage.solves(Basis(columns), values - values.value, rows)
+        if len(counts) > MANY_ROWS:
+            stage.equations.pop()  # its terms are zero, and only their leverage would be read
 
-    stage.solves(Basis(np.broadcast_to(mean[:, None], (stage.size, len(counts)))), -np.ones(()))
+    deviations = np.repeat(-mean[:, None], len(counts), axis=1)
+    for each in terms:
+        deviations[:, each.rows] += each.values * value_of(each.weights)[0, each.rows]
+    stage.solves(Basis(deviations), np.ones(()))
     for each in terms:
         rows, weights = each.rows, value_of(each.weights)
-        solves(each.values, each.weights, rows)
+        if isinstance(each.weights, Dual):
+            moves_with(each.weights, each.values, rows)
         for slopes in each.slopes():
             hazard, relative = slopes.hazard, slopes.hazard.relative
             if isinstance(relative, Dual):
-                solves(slopes.in_relative_hazard(), (relative - relative.value) * weights, rows)
-                if len(counts) > MANY_ROWS:
-                    stage.equations.pop()  # its terms are zero; only their leverage would be read
+                moves_with(relative * weights, slopes.in_relative_hazard(), rows)
             in_hazards = slopes.summed((counts * weights * value_of(relative))[0, rows])
             block = in_hazards @ slopes.spans @ hazard.loading
             stage.jacobian[hazard.stage] = stage.jacobian.get(hazard.stage, 0) + block

@@ -23,6 +23,7 @@ from mrformula.solving.working_models import Target, predict
 from mrformula.tasks.survival.follow_up import Process, RiskSets
 
 LARGEST_PREDICTOR = 100  # keeps a relative hazard finite, however far a candidate extrapolates
+MANY_ROWS = 20_000  # with more, the rows' leverages are not worth the memory that they take
 LEARNER_PASSES = 2
 LEAST_SHARE = 0.02  # a tree's leaf can say zero, which has no logit
 
@@ -227,3 +228,5 @@ def _record(
     stage.own_jacobian[of_rates, of_rates] -= np.diagflat(
         quotient(exposure, stage.coef[:, of_rates])
     )
+    if len(ends) > MANY_ROWS:
+        stage.equations = [replace(terms, slopes=None) for terms in stage.equations]

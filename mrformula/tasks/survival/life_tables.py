@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mrformula.numerics.arrays import Array
-from mrformula.numerics.hazards import Spells, fit_rates, quotient
-from mrformula.numerics.newton import Solution, Tolerance, maximise
+from mrformula.numerics.hazards import event_score, quotient
+from mrformula.numerics.newton import MOST_ITERATIONS, ROUNDING, Derivatives, Tolerance, maximise
+
+LAST_STEP = 1e-7  # of a rate; it leaves an error of about its square
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,9 @@ class LifeTables:
             growth=quotient(free + ending, kaplan_meier),
         )
 
+    def as_one_stratum(self) -> LifeTables:
+        return LifeTables(**{name: x[:, :, None] for name, x in vars(self).items()})
+
     def up_to(self, count: int, has_events: Array) -> LifeTables:
         """The first intervals, of the arms that `has_events` (B, arms) marks."""
         kept = has_events.reshape(*has_events.shape, *[1] * (self.events.ndim - 2))
@@ -48,24 +53,59 @@ class LifeTables:
 
 
 def hazard_ratios(tables: LifeTables) -> Array:
-    """Against the first arm, by Cox's model for grouped times."""
-    size, n_arms, n_intervals = tables.events.shape
-    # A row for the survivors of each arm in each interval, and then one for its events.
-    weights = np.hstack([np.maximum(tables.survivors, 0), tables.events]).reshape(size, -1)
-    cells = np.tile(np.eye(n_intervals), n_arms)
-    spells = Spells(np.hstack([cells, 0 * cells]), np.hstack([0 * cells, cells]))
-    design = np.tile(np.eye(n_arms).repeat(n_intervals, axis=1), 2)[None, 1:]
-    coef = np.zeros((1, n_arms - 1 + n_intervals))
-    for members in (weights[:1], weights):  # the first member's fit is a start for all
-        tolerance = Tolerance(members.sum(axis=1) + 1e-100)
-        solution = fit_rates(spells, design, 0.0, members, coef, tolerance)[0]
+    """Against the first arm, by Cox's model for grouped times.
+
+    An arm survives an interval with probability exp(-rate * ratio). The rates are profiled out.
+    """
+    survivors = np.maximum(tables.survivors, 0)
+    events = tables.events * (survivors.sum(axis=1, keepdims=True) > 0)
+
+    def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
+        ratios = _ratios(coef)[..., None]
+        scores, curvatures = _at_best_rates(events[active], survivors[active], ratios)
+        shares = quotient(curvatures, curvatures.sum(axis=1, keepdims=True))
+        information = _diagonal(curvatures.sum(axis=2)) - shares @ curvatures.swapaxes(1, 2)
+        return scores.sum(axis=2)[:, 1:], information[:, 1:, 1:]
+
+    return _solved(derivatives, (events + survivors).sum(axis=(1, 2)), n_arms=events.shape[1])
+
+
+def _at_best_rates(events: Array, survivors: Array, ratios: Array) -> tuple[Array, Array]:
+    """Each cell's score and information for its log hazard, at the rates that fit best."""
+    exposure = ((survivors + events / 2) * ratios).sum(axis=1, keepdims=True)
+    rates = quotient(events.sum(axis=1, keepdims=True), exposure)
+    for _ in range(MOST_ITERATIONS):  # Newton's steps, which rise to the solution from this start
+        hazards = rates * ratios
+        gains, losses = events * (slopes := event_score(hazards)), survivors * hazards
+        scores, curvatures = gains - losses, gains * (hazards + slopes - 1) + losses
+        steps = quotient(scores.sum(axis=1, keepdims=True), curvatures.sum(axis=1, keepdims=True))
+        if not (np.abs(steps) > LAST_STEP).any():
+            break
+        rates = rates * (1 + steps)
+    return scores - curvatures * steps, curvatures
+
+
+def _solved(derivatives: Derivatives, sizes: Array, n_arms: int) -> Array:
+    """The ratios at which the scores are zero, or NaN. `sizes` are those of the members' data."""
+    coef, sizes = np.zeros((1, n_arms - 1)), np.abs(sizes) + 1e-100
+
+    def with_floor(coef: Array, active: Array) -> tuple[Array, Array]:
+        """Beside an arm with no event, the score and information are both rounding error."""
+        scores, information = derivatives(coef, active)
+        return scores, information + ROUNDING * sizes[active, None, None] * np.eye(n_arms - 1)
+
+    for count in sorted({1, len(sizes)}):  # the first member's fit is a start for all
+        solution = maximise(with_floor, coef, Tolerance(sizes[:count]))
         coef = np.where(solution.converged[:, None], solution.coef, 0)
-    return _ratios(solution, n_arms)
+    return np.where(solution.converged[:, None], _ratios(coef), np.nan)
 
 
-def _ratios(solution: Solution, n_arms: int) -> Array:
-    logs = np.pad(solution.coef[:, : n_arms - 1], [(0, 0), (1, 0)])
-    return np.where(solution.converged[:, None], np.exp(logs), np.nan)
+def _ratios(coef: Array) -> Array:
+    return np.exp(np.hstack([np.zeros((len(coef), 1)), coef]))
+
+
+def _diagonal(values: Array) -> Array:
+    return values[..., None] * np.eye(values.shape[-1])
 
 
 def stratified_scores(tables: LifeTables, ratios: Array) -> tuple[Array, Array]:
@@ -86,7 +126,7 @@ def stratified_scores(tables: LifeTables, ratios: Array) -> tuple[Array, Array]:
     def crossed(left: Array, right: Array) -> Array:
         return np.einsum("bask,bcsk->bac", left * inverse, right)
 
-    information = expected.sum(axis=(2, 3))[..., None] * np.eye(events.shape[1])
+    information = _diagonal(expected.sum(axis=(2, 3)))
     return scores, information + crossed(scores, followed) - crossed(events, exposure)
 
 
@@ -95,9 +135,7 @@ def stratified_ratios(tables: LifeTables) -> Array:
 
     def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
         chosen = LifeTables(**{name: x[active] for name, x in vars(tables).items()})
-        scores, information = stratified_scores(chosen, np.exp(np.pad(coef, [(0, 0), (1, 0)])))
+        scores, information = stratified_scores(chosen, _ratios(coef))
         return scores.sum(axis=(2, 3))[:, 1:], information[:, 1:, 1:]
 
-    n_arms = tables.events.shape[1]
-    tolerance = Tolerance(np.abs(tables.events).sum(axis=(1, 2, 3)) + 1e-100)
-    return _ratios(maximise(derivatives, np.zeros((1, n_arms - 1)), tolerance), n_arms)
+    return _solved(derivatives, tables.events.sum(axis=(1, 2, 3)), n_arms=tables.events.shape[1])

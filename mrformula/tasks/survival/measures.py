@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ from mrformula.solving.solver import Output, Solver
 from mrformula.solving.totals import function_of, totals
 from mrformula.tasks.survival.curves import interval_risks, shifted_risks
 from mrformula.tasks.survival.follow_up import FollowUp
-from mrformula.tasks.survival.life_tables import LifeTables, hazard_ratios
+from mrformula.tasks.survival.life_tables import LifeTables, hazard_ratios, stratified_ratios
 from mrformula.tasks.survival.strata import Strata, stratified_hazard_ratios
 from mrformula.tasks.survival.terms import FittedArm
 
@@ -61,14 +62,17 @@ class Curves:
             if follow_up.is_whole
             else self._totals(solver, endings, times),
         ]
-        if self.strata:
+        if self.strata and "hazard" in wanted:
             groups.append([stratified_hazard_ratios(solver, self.arms, self.strata, self.delta)])
 
         def values(*inputs: Array) -> Array:
-            by_horizon = _measures(
-                follow_up, *(_by_arm(x, n_arms) for x in inputs[:4]), *inputs[4:]
+            risks, ended, survived, times = (_by_arm(each, n_arms) for each in inputs[:4])
+            stratified = inputs[4].reshape(len(risks), -1, n_arms) if inputs[4:] else None
+            batch = _Totals(
+                follow_up, cumulative_risk(risks), ended, survived[:, 0], times, stratified
             )
-            return np.hstack([measures[each] for measures in by_horizon for each in wanted])
+            numbers = range(len(follow_up.horizons))
+            return np.hstack([batch.measure(each, number) for number in numbers for each in wanted])
 
         stage, horizon = function_of(solver, groups, values), follow_up.horizon
         units = {"rmst": horizon, "time-lost": horizon, "risk": 1.0, "hazard": 1 / horizon}
@@ -115,42 +119,52 @@ def _time_in_intervals(follow_up: FollowUp) -> Array:
     return np.diff(ends, axis=0) / follow_up.horizon
 
 
-def _measures(
-    follow_up: FollowUp,
-    risks: Array,
-    ended: Array,
-    survived: Array,
-    times: Array,
-    stratified: Array | None = None,
-) -> list[dict[Measure, Array]]:
-    """For each horizon, each measure (B, arms).
+@dataclass(frozen=True)
+class _Totals:
+    """All that the measures are functions of."""
 
-    `times` are the totals of the events' times or, over all follow-up, of the time at risk. The
-    hazards are the ratios, scaled to give the events of all arms over their time at risk.
-    """
-    risk, by_horizon = cumulative_risk(risks), list[dict[Measure, Array]]()
-    risks = np.diff(risk)
-    tables = LifeTables.of(risks, ended, survived[:, 0], follow_up.outlasting)
-    for number, count in enumerate(follow_up.n_intervals):
-        has_events = risk[:, 0, :, count] > 0
-        if stratified is None:
-            ratios = hazard_ratios(tables.up_to(count, has_events)) * has_events
-        else:
-            ratios = stratified.reshape(len(risk), -1, has_events.shape[1])[:, number]
-        if follow_up.is_whole:
-            exposure = dot_each(ratios, dot_each(tables.growth, times[:, 0]))
-            rate = quotient(tables.events.sum(axis=(1, 2)), exposure)
-            return [{"hazard": ratios * rate[:, None]}]
-        horizon, sizes = follow_up.horizons[number] / follow_up.horizon, tables.followed[..., 0]
-        lost = dot_each(risks[..., :count], (horizon - quotient(times, ended))[..., :count])
-        free = horizon - lost.sum(axis=1)
-        rate = quotient(dot_each(sizes, risk[:, 0, :, count]), dot_each(sizes, ratios * free))
-        by_horizon.append(
-            {
-                "rmst": free,
-                "risk": risk[:, 0, :, count],
-                "time-lost": lost[:, 0],
-                "hazard": ratios * rate[:, None],
-            }
+    follow_up: FollowUp
+    risk: Array  # by time zero and by each cut
+    ended: Array
+    survived: Array  # (B, arms, intervals)
+    times: Array  # of those who ended or, over all follow-up, the time at risk
+    stratified: Array | None  # hazard ratios (B, horizons, arms)
+
+    def measure(self, measure: Measure, number: int) -> Array:
+        """The arms' values (B, arms) at one of the horizons."""
+        follow_up, count = self.follow_up, self.follow_up.n_intervals[number]
+        if measure == "hazard":
+            return self._hazards(number)
+        if measure == "risk":
+            return self.risk[:, 0, :, count]
+        horizon = follow_up.horizons[number] / follow_up.horizon
+        early_by = horizon - quotient(self.times, self.ended)
+        lost = dot_each(np.diff(self.risk)[..., :count], early_by[..., :count])
+        return lost[:, 0] if measure == "time-lost" else horizon - lost.sum(axis=1)
+
+    @cached_property
+    def _tables(self) -> LifeTables:
+        return LifeTables.of(
+            np.diff(self.risk), self.ended, self.survived, self.follow_up.outlasting
         )
-    return by_horizon
+
+    def _hazards(self, number: int) -> Array:
+        """The ratios, scaled to give the events of all arms over their time at risk."""
+        tables, ratios = self._tables, self._ratios(number)
+        if self.follow_up.is_whole:
+            events, time = tables.events.sum(axis=2), dot_each(tables.growth, self.times[:, 0])
+        else:
+            events, time = (
+                tables.followed[..., 0] * self.measure(x, number) for x in ("risk", "rmst")
+            )
+        return ratios * quotient(events.sum(axis=1), dot_each(ratios, time))[:, None]
+
+    def _ratios(self, number: int) -> Array:
+        """An arm with no event has a ratio of zero."""
+        if self.stratified is not None:
+            return self.stratified[:, number]
+        has_events = self.measure("risk", number) > 0
+        tables = self._tables.up_to(self.follow_up.n_intervals[number], has_events)
+        if self.follow_up.is_whole:  # whose last risk sets are as small as those of any stratum
+            return stratified_ratios(tables.as_one_stratum()) * has_events
+        return hazard_ratios(tables) * has_events

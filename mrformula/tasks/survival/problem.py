@@ -105,7 +105,10 @@ class SurvivalProblem(ArmsProblem):
     @property
     def refit_entries(self) -> int | None:
         widths = [model.linear.basis.size for model in self.models if model.linear]
-        return None if self.spec.has_learner else self.length * (1 + max(widths, default=0) // 10)
+        entries = self.length * (1 + max(widths, default=0) // 10)
+        if self.strata:  # for its life tables
+            entries += self.strata.count * len(self.steps) * len(self.follow_up.cuts)
+        return None if self.spec.has_learner else entries
 
 
 class OneSampleProblem(SurvivalProblem):

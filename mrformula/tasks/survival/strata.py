@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from mrformula.numerics.arrays import ALL, Array, blocks, with_ridge
 from mrformula.numerics.basis import Ones
@@ -34,13 +33,15 @@ class Strata:
     codes: Array  # of the problem's rows
 
     @cached_property
-    def _members(self) -> sparse.csr_array:
-        length = len(self.codes)
-        return sparse.csr_array((np.ones(length), (np.arange(length), self.codes)))
+    def count(self) -> int:
+        return int(self.codes.max()) + 1
 
     def totals(self, values: Array, rows: slice = ALL) -> Array:
-        """From (..., rows) to (..., strata)."""
-        return np.asarray(values @ self._members[rows])
+        """From (rows,) to (strata,), or from (intervals, rows) to (intervals, strata)."""
+        n_lines = len(np.atleast_2d(values))
+        cells = self.codes[rows] + self.count * np.arange(n_lines)[:, None]
+        totals = np.bincount(cells.ravel(), values.ravel(), n_lines * self.count)
+        return totals.reshape(*values.shape[:-1], self.count)
 
 
 @dataclass(frozen=True)
@@ -158,17 +159,18 @@ def stratified_hazard_ratios(
     solver: Solver, arms: Sequence[FittedArm], strata: Strata, delta: Array | None
 ) -> Stage:
     """For each horizon, each arm's against the first. An arm with no event has a ratio of zero."""
-    follow_up, ratios = arms[0].follow_up, []
+    follow_up, by_member = arms[0].follow_up, []
     for member, counts in enumerate(solver.case_weights):
         by_arm = [_ArmTables.of(arm, strata, counts, member, delta) for arm in arms]
-        tables = np.stack([each.tables for each in by_arm], axis=1)[None]
-        ratios.append([_ratios(follow_up, tables, count) for count in follow_up.n_intervals])
-    stage = solver.stack.add(np.reshape(ratios, (len(ratios), -1)))
+        by_member.append(np.stack([each.tables for each in by_arm], axis=1))
+    tables = np.array(by_member)
+    ratios = [_ratios(follow_up, tables, count) for count in follow_up.n_intervals]
+    stage = solver.stack.add(np.hstack(ratios))
     if not stage.is_recorded:
         return stage
     stage.own_jacobian -= np.eye(stage.size)
     for number, count in enumerate(follow_up.n_intervals):
-        gradients = _gradients(follow_up, tables, count, ratios[0][number])
+        gradients = _gradients(follow_up, tables, count, ratios[number][0])
         for place, gradient in enumerate(gradients, start=number * len(arms) + 1):
             terms: Rowwise = np.zeros(())
             for arm, each in enumerate(by_arm):
@@ -188,7 +190,7 @@ def _life_tables(follow_up: FollowUp, tables: Array, count: int, has_events: Arr
 
 def _ratios(follow_up: FollowUp, tables: Array, count: int) -> Array:
     has_events = _has_events(follow_up, tables, count)
-    return (stratified_ratios(_life_tables(follow_up, tables, count, has_events)) * has_events)[0]
+    return stratified_ratios(_life_tables(follow_up, tables, count, has_events)) * has_events
 
 
 def _gradients(follow_up: FollowUp, tables: Array, count: int, ratios: Array) -> Array:

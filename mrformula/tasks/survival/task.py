@@ -79,10 +79,14 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
 
     @property
     def measures(self) -> tuple[Measure, ...]:
-        """All that can be are estimated, since the summary shows them."""
+        """The summary shows them all, but several horizons have the costly hazard only if asked."""
         if self.horizon is None:
             return ("hazard",)
-        return ("risk", "time-lost", "hazard") if self.competing else ("rmst", "risk", "hazard")
+        of_curves: tuple[Measure, ...] = (
+            ("risk", "time-lost") if self.competing else ("rmst", "risk")
+        )
+        has_hazard = self.measure == "hazard" or not isinstance(self.horizon, tuple)
+        return (*of_curves, "hazard") if has_hazard else of_curves
 
     @property
     def _describing_measure(self) -> Measure:
@@ -176,12 +180,12 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
                 f"The competing event is {self.competing}. A risk is the cumulative incidence, "
                 "and a hazard is cause-specific: it is among those who have had neither event."
             )
-        if problem.strata:
+        if problem.strata and "hazard" in self.measures:
             yield (
                 f"The hazard ratio is stratified by {', '.join(problem.strata.names)}. The curves "
                 "and the other measures are those of whole arms."
             )
-        if arms:
+        if arms and "hazard" in self.measures:
             yield (
                 "Unless the hazards are proportional, a hazard ratio is an average over time that "
                 "depends on the censoring, whatever the candidates."
