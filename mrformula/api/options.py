@@ -102,7 +102,7 @@ def run(
     spec = replace(spec, has_default_cov_type=settings.cov_type is None)
     runner = Runner(settings.n_jobs, settings.progress)
     with progress_bar("fitting", runner.progress):
-        inputs = Inputs.capture(data, spec.formulas, **sampled, **per_row)
+        inputs = Inputs.capture(data, [*spec.formulas, *task.formulas], **sampled, **per_row)
         compiled = compile_in_design(task, spec, inputs)
         if _lacks_candidates(task, spec) and any(step.has_gaps for step in compiled.problem.steps):
             raise _no_candidates(methods_for(task.needs))

@@ -20,12 +20,13 @@ from mrformula.progress import with_progress
 from mrformula.report.plots import sensitivity as plots
 from mrformula.report.summary import MRSummary, MRTable
 from mrformula.results.storage import Storable
+from mrformula.tasks.base import Task
+from mrformula.tasks.departures import ShiftOfMeans
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 MOST_ROWS = 40
 MOST_COLUMNS = 7
-ON_SCALE = {"response": "", "link": ", on the link's scale"}
 STATISTICS = {
     "estimate": "estimate", "std_error": "std err", "p_value": "p-value", "conf_low": "lower",
     "conf_high": "upper",
@@ -298,23 +299,21 @@ class Sensitivity(Storable, kind="sensitivity"):
 
     def _meaning(self, adjustment: DeltaAdjustment) -> str:
         where = f" where {adjustment.among}" if adjustment.among else ""
-        return (
-            f"delta is how far the missing values of {self._record.response}{where} are, on "
-            f"average, above those of {self._base}{ON_SCALE[adjustment.scale]}."
-        )
+        base = self._base + self._departure.on_scale(adjustment.scale)
+        return f"delta is {self._departure.meaning(self._moved + where, base)}."
 
     def _unmoved(self, term: str, axis: int) -> str:
         return (
-            f"{term} does not depend on the missing values of {self._record.response}"
-            f"{self._where(axis)}, so this says nothing of whether the conclusions hold. Choose a "
-            "term that does, such as the effect at the last visit from marginal_effects()."
+            f"{term} does not depend on {self._moved}{self._where(axis)}, so this says nothing of "
+            "whether the conclusions hold. Choose a term that does, such as the effect at the last "
+            "visit from marginal_effects()."
         )
 
     def _axis_label(self, axis: int) -> str:
-        return f"delta{self._where(axis)}:\nmissing minus {self._base}{self._on_scale(axis)}"
+        return f"delta{self._where(axis)}:\n{self._departure.on_axis(self._base_on_scale(axis))}"
 
-    def _on_scale(self, axis: int) -> str:
-        return ON_SCALE[self._search.axes[axis].adjustment.scale]
+    def _base_on_scale(self, axis: int) -> str:
+        return self._base + self._departure.on_scale(self._search.axes[axis].adjustment.scale)
 
     def _in_words(self, term: str, axis: int) -> str:
         """Along the line of the grid that is nearest to missing at random."""
@@ -325,16 +324,24 @@ class Sensitivity(Storable, kind="sensitivity"):
             tip = self._search.crossing(term, start, axis)
         except MRFormulaError as error:  # the table is still worth printing
             return f"The tipping point could not be found. {error}"
-        who = f"the missing values of {self._record.response}{self._where(axis)}"
+        who = self._moved + self._where(axis)
         held = [
             f"{self._search.columns[p]} = {start[p]:g}" for p in self._search.varying if p != axis
         ]
         who += f" (with {', '.join(held)})" if held else ""
         deltas, interval = self._search.axes[axis].deltas, f"the {self._level} interval for {term}"
-        base = self._base + self._on_scale(axis)
-        words = tipping_in_words(tip, deltas, interval, null_value(self._record), who, base)
+        there = self._departure.at(tip, who, self._base_on_scale(axis))
+        words = tipping_in_words(tip, deltas, interval, null_value(self._record), who, there)
         low, high = self._search.possible(axis)
         return f"{words} No data could depart so far." if tip < low or tip > high else words
+
+    @property
+    def _departure(self) -> ShiftOfMeans:
+        return (fit_behind(self._record).task or Task).departure
+
+    @property
+    def _moved(self) -> str:
+        return self._departure.moved(self._record.response)
 
     @property
     def _is_reference_based(self) -> bool:
@@ -342,11 +349,13 @@ class Sensitivity(Storable, kind="sensitivity"):
 
     @property
     def _assumption(self) -> str:
-        return "the reference-based assumption" if self._is_reference_based else "missing at random"
+        if self._is_reference_based:
+            return "the reference-based assumption"
+        return self._departure.assumption
 
     @property
     def _base(self) -> str:
-        return "the reference-based analysis" if self._is_reference_based else "similar respondents"
+        return "the reference-based analysis" if self._is_reference_based else self._departure.base
 
     @property
     def _level(self) -> str:
@@ -401,9 +410,9 @@ def _spaced(count: int, most: int) -> list[int]:
 
 
 def tipping_in_words(
-    tip: float, deltas: list[float], interval: str, null: float, who: str, base: str
+    tip: float, deltas: list[float], interval: str, null: float, who: str, there: str
 ) -> str:
-    """`who` names the missing values, and `interval` the term's interval."""
+    """`who` names the missing values, and `there` says what they are like at the `tip`."""
     if tip == 0:
         return f"There is no tipping point for {who}: {interval} includes {null:g} at delta = 0."
     if np.isnan(tip):
@@ -412,8 +421,4 @@ def tipping_in_words(
             f"There is no tipping point for {who} from delta = {low:g} to {high:g}: {interval} "
             f"excludes {null:g} throughout."
         )
-    size = np.format_float_positional(abs(tip), 4, fractional=False, trim="-")
-    return (
-        f"Tipping point: {interval} reaches {null:g} if {who} are on average {size} "
-        f"{'lower' if tip < 0 else 'higher'} than those of {base}."
-    )
+    return f"Tipping point: {interval} reaches {null:g} if {there}."

@@ -35,6 +35,9 @@ class SurvivalResults(TreatmentResults, kind="survival"):
     hazard. A row counts as observed unless it is censored before the horizon.
     `weights` let the observed rows stand for everyone; the estimates also use the censored rows.
 
+    In `sensitivity`, `delta` is the log of the factor by which a subject's hazard of the event
+    rises once they are censored. Use `among=` to leave out those whom the study's end censored.
+
     Examples
     --------
     >>> from mrformula import datasets, mr_survival

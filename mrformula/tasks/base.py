@@ -26,6 +26,7 @@ from mrformula.problem.specification import CovType, Missing, Specification
 from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit, fit
 from mrformula.solving.solver import Solver
+from mrformula.tasks.departures import ShiftOfMeans
 from mrformula.tasks.findings import Findings, Labelling
 from mrformula.tasks.refusals import refusals
 
@@ -67,6 +68,7 @@ class Task(ABC, Generic[P, E]):
     is_censored: ClassVar[bool] = False
     takes_factor: ClassVar[bool] = False  # whether the family may be ordinal or multinomial
     has_link: ClassVar[bool] = False  # whether the family describes the parameters too
+    departure: ClassVar[ShiftOfMeans] = ShiftOfMeans()  # what a sensitivity analysis varies
 
     @property
     @abstractmethod
@@ -81,6 +83,11 @@ class Task(ABC, Generic[P, E]):
     def units(self) -> str:
         """Of its parameters, such as "mean". Empty for coefficients, whose link gives theirs."""
         return ""
+
+    @property
+    def formulas(self) -> list[str]:
+        """Any among its options, which may use the caller's names as the others do."""
+        return []
 
     @property
     def limits(self) -> tuple[str, ...]:

@@ -77,10 +77,6 @@ REFUSALS: dict[str, dict[tuple[str, ...], str]] = {
             "needs a regression on covariates, and mr_survival's estimates are averages over them "
             "already. Use arms for each arm's own, survival() for its curve, or subgroups()."
         ),
-        ("sensitivity",): (
-            "shifts the mean of a missing response, and a censored time is partly known. To see "
-            "what the estimates rest on, use drop_one()."
-        ),
         ("reference_based",): "needs a fit from mr_ate, mr_gee or mr_glm.",
         ("survey_weights",): (
             "cannot reproduce a survival curve, whose weights change with time. The attribute "

@@ -71,6 +71,7 @@ class SurvivalProblem(ArmsProblem):
 
     event = "staying uncensored to the horizon", "Not censored", "Censored"
     second_role = "censoring"
+    shifts_means = False
 
     follow_up: FollowUp
     arms: Arms | None
@@ -253,7 +254,7 @@ def compile_survival(
         arms=arms,
         in_days=in_days,
         competing=of_competing,
-        strata=call.right.strata(rows.table, order, steps),
+        strata=call.right.strata(rows.table, order, steps, outcome),
     )
     free_time = np.minimum(times, horizon)
     values = {"rmst": free_time, "time-lost": endings[0] * (horizon - free_time)}

@@ -17,6 +17,7 @@ from mrformula.frames.table import Table
 from mrformula.numerics.arrays import Array
 from mrformula.problem.builder import MAIN
 from mrformula.problem.problem import Step
+from mrformula.problem.roles import Parsed
 from mrformula.tasks.survival.strata import Strata
 from mrformula.tasks.survival.surv import FORM
 from mrformula.tasks.treatment.assignment import treatment_of
@@ -60,7 +61,9 @@ class RightSide:
         """A formula that reads all that this does."""
         return replace(self.main, terms=(*self.main.terms, *((x,) for x in self.stratifiers)))
 
-    def strata(self, table: Table, order: Array, steps: list[Step]) -> Strata | None:
+    def strata(
+        self, table: Table, order: Array, steps: list[Step], outcome: list[Parsed]
+    ) -> Strata | None:
         if not self.stratifiers:
             return None
         names, evaluator = [each.name for each in self.stratifiers], Evaluator(table, MAIN)
@@ -73,7 +76,9 @@ class RightSide:
                 f"{steps[0].description}, so they cannot be compared within strata. Use fewer or "
                 "coarser variables."
             )
-        return Strata(names, cells)
+        modelled = {name for each in outcome for name in each.variables}
+        columns = dict.fromkeys(name for each in self.stratifiers for name in each.variables)
+        return Strata(names, cells, unmodelled=[x for x in columns if x not in modelled])
 
 
 def first_unlinked(holds: Array) -> int | None:

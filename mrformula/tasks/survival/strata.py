@@ -31,6 +31,7 @@ ENTRIES_PER_BATCH = 2**19
 class Strata:
     names: list[str]  # of the variables whose combinations they are
     codes: Array  # of the problem's rows
+    unmodelled: list[str]  # those of their columns that no outcome candidate reads
 
     @cached_property
     def count(self) -> int:

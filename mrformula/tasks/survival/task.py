@@ -10,6 +10,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from mrformula.errors import DataError, InferenceWarning, listing, warn
 from mrformula.inference.labels import Cell, Label, term_in_cell
 from mrformula.methods.base import Method, Use
 from mrformula.numerics.arrays import Array
@@ -20,6 +21,7 @@ from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.solver import Solver
 from mrformula.tasks.base import Caution, Report, Task
+from mrformula.tasks.departures import ShiftOfHazards
 from mrformula.tasks.findings import Arms, Findings, Labelling
 from mrformula.tasks.survival import cautions
 from mrformula.tasks.survival.arms import fit_arms, reported_weights
@@ -48,6 +50,7 @@ class CurvesEstimate(Estimate):
 class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
     name, title, is_censored = "survival", "Time to Event", True
     pools, poolable = True, ("outcome", "censoring")
+    departure = ShiftOfHazards()
 
     @property
     def needs(self) -> tuple[Use, ...]:
@@ -138,6 +141,17 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
     def for_shifts(self, compiled: Compiled[SurvivalProblem]) -> SurvivalProblem:
         """The censored rows are those that move, even over all follow-up."""
         problem, steps = compiled.problem, []
+        if not problem.follow_up.is_censored.any():
+            raise DataError(
+                "Nobody is censored before the horizon, so there is no assumption to vary."
+            )
+        if problem.strata and problem.strata.unmodelled and self.measure == "hazard":
+            warn(
+                "delta multiplies the hazard that the outcome candidates fit, and none of them "
+                f"uses {listing(problem.strata.unmodelled)}, so the censored are not given their "
+                "own stratum's hazard. Add the strata to a candidate in outcome=.",
+                InferenceWarning,
+            )
         for step in problem.steps:
             n_censored = int(problem.follow_up.is_censored[step.at_risk].sum())
             steps.append(

@@ -34,7 +34,6 @@ REFUSALS = {
     "quantiles": {SHIFTS: "does not cover quantiles", ("influence",): "not smooth"},
     "censoring": {
         (*MARGINS, "column_effects", "prediction"): "needs a regression on covariates",
-        ("sensitivity",): "a censored time is partly known",
         ("survey_weights",): "cannot reproduce a survival curve",
     },
     "kernels": {

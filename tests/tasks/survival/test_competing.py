@@ -1,5 +1,7 @@
 """Competing risks."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 from statsmodels.duration.survfunc import CumIncidenceRight
 
-from mrformula import Candidate, DataError, DataWarning, FormulaError
+from mrformula import Candidate, DataError, DataWarning, FormulaError, mr_survival
 from tests.support import assert_influence_is_the_derivative
 from tests.tasks.survival.cohorts import (
     COMPETING,
@@ -157,3 +159,15 @@ def test_refusals(rivals, options, error, words):
     data = rivals.assign(copy=rivals["status"], gappy=rivals["status"].where(rivals["z"] == 0))
     with pytest.raises(error, match=words):
         estimates(data, **COMPETING | options)
+
+
+def test_the_condition_may_be_a_column_or_use_the_callers_names(rivals):
+    expected, code = estimates(rivals, **COMPETING), 2  # noqa: F841
+    data = rivals.assign(**{"other cause": 1 * (rivals["status"] == 2)})
+    by_column = estimates(data, "Surv(y, event) ~ t", competing="other cause")
+    by_name = mr_survival(
+        "Surv(y, event) ~ t", data, horizon=1.5, competing="status == code", cov_type="none"
+    )
+    for fit in (by_column, by_name):
+        loaded = pickle.loads(pickle.dumps(fit))
+        pd.testing.assert_frame_equal(loaded.survival(1), expected.survival(1))
