@@ -52,12 +52,12 @@ class Grouping:
         return cls(name, codes, levels, column.dtype != float)
 
     @classmethod
-    def read(cls, name: str, table: Table) -> Grouping:
+    def read(cls, name: str, table: Table, user: str = "by=") -> Grouping:
         """From a column, or from an expression such as "cd40 > 350"."""
         expression = expression_of(name, table.names)
         if expression.is_column:
-            return cls.of_column(name, table.column(expression.variables[0], "by="))
-        evaluator = Evaluator(table, "by=")
+            return cls.of_column(name, table.column(expression.variables[0], user))
+        evaluator = Evaluator(table, user)
         is_known = ~evaluator.gap_rows(expression)
         values = evaluator.values_in(expression, is_known) if is_known.any() else None
         if not isinstance(values, Levels):

@@ -119,6 +119,7 @@ class Record:
     n_failed: int = 0
     replicates: Array | None = None
     ess: float | None = None
+    ess_by_step: list[float] | None = None  # in each arm or at each visit
     largest_weight: float | None = None
     converged: bool = True
     notes: list[str] = field(default_factory=list)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
+from mrformula.analysis.diagnostics.table_one import unweighted_cohort
 from mrformula.analysis.gaps.associations import associations, read_column
 from mrformula.analysis.gaps.patterns import count_patterns
 from mrformula.analysis.gaps.who_left import dropout_associations, groups_of_subjects, read_panel
@@ -45,7 +47,8 @@ def missingness(
     Returns
     -------
     Missingness
-        With `patterns`, `summary_frame()` and `plot()`, and for long data `attendance()`.
+        With `patterns`, `summary_frame()`, `table_one()`, `plot()` and, for long data,
+        `attendance()`.
 
     Examples
     --------
@@ -67,7 +70,7 @@ def missingness(
     if subset is not None:
         inputs = inputs.of_rows(read_subset(inputs.table(), condition, inputs.per_row))
     if time is None:
-        return _of_rows(inputs.frame, response)
+        return _of_rows(inputs, response)
     with beside_a_subset(subset is not None):
         panel = read_panel(inputs, response)
     table, schedule = dropout_associations(panel, response), panel.schedule
@@ -78,10 +81,17 @@ def missingness(
         attendance=schedule.attendance(),
         groups=groups_of_subjects(panel),
         states=schedule.states,
+        cohort=unweighted_cohort(
+            inputs,
+            schedule.subject_of,
+            schedule.seen[-1],
+            f"were seen at visit {schedule.visits[-1]}",
+        ),
     )
 
 
-def _of_rows(frame: pd.DataFrame, response: str | None) -> Missingness:
+def _of_rows(inputs: Inputs, response: str | None) -> Missingness:
+    frame = inputs.frame
     columns, position = [read_column(column) for _, column in frame.items()], None
     if response is not None:
         Table(frame, {}).raw(response, "response=")
@@ -95,4 +105,8 @@ def _of_rows(frame: pd.DataFrame, response: str | None) -> Missingness:
     shown = [j for j, each in enumerate(columns) if j == position or not each.observed.all()]
     observed = pd.DataFrame({j: columns[j].observed for j in shown}, index=range(len(frame)))
     patterns = count_patterns(observed.set_axis(names[shown].rename(None), axis=1))
-    return Missingness(associations(columns, position).set_axis(names), patterns, response)
+    is_observed = observed.all(axis=1) if position is None else observed[position]
+    meaning = "have no gap in any column" if response is None else f"have a value of {response}"
+    cohort = unweighted_cohort(inputs, np.arange(len(frame)), is_observed.to_numpy(), meaning)
+    table = associations(columns, position).set_axis(names)
+    return Missingness(table, patterns, response, cohort=cohort)

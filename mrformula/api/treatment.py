@@ -81,8 +81,8 @@ def mr_ate(
     method : str
         "mr", "ensemble", "mix", "aipw", "ipw", "or", or "cc" for the unadjusted complete cases.
     estimand : str
-        "ate" for the average treatment effect, or "att" for the effect on the treated, who are the
-        arm that is not the reference.
+        Whose effect it is: everyone's ("ate"), that of the treated ("att"), or that of the controls
+        ("atc"). The controls are the reference arm, and the treated are the other of two arms.
     scale : str
         "difference", "ratio" or "odds-ratio". Ratios have their intervals on the log scale. For
         an ordered factor or numbers, "win-probability" is the chance that a subject of an arm ranks

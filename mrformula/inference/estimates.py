@@ -61,6 +61,7 @@ class LevelsInCell:
     units: str
     # Each level's place among the estimates. A reference that they are contrasted with has none.
     places: dict[Any, int | None]
+    compares: str  # the units of the levels' own estimates, even if these are contrasts already
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,13 @@ class Estimates:
             if label.level is None:
                 continue
             places = dict.fromkeys([] if label.reference is None else [label.reference])
-            first = LevelsInCell(label.variable, label.cell, label.units, places)
+            first = LevelsInCell(
+                variable=label.variable,
+                cell=label.cell,
+                units=label.units,
+                places=places,
+                compares=label.compares or label.units,
+            )
             key = (label.variable, *label.cell.items())
             cells.setdefault(key, first).places[label.level] = place
         return list(cells.values())
@@ -253,4 +260,5 @@ def _label_of(contrast: Contrast, levels: LevelsInCell, scale: ContrastScale) ->
         level=contrast.level,
         reference=contrast.reference,
         cell=levels.cell,
+        compares=levels.compares,
     )

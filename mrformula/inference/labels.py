@@ -34,6 +34,7 @@ class Label:
     cell: Cell = field(default_factory=dict)  # what tells it from others of its level or term
     count: int | None = None  # the subjects at that level
     arms: tuple[ArmEstimate, ...] = ()  # of a contrast: its level's own, and its reference's
+    compares: str = ""  # of a contrast: the units of its levels' own estimates
     overall: Label | None = None  # in a subgroup: that of the same estimate in the whole sample
     # For a share of a factor, or a difference of shares: the key in `cell` of the factor's level.
     # Over those levels the estimates have a fixed sum.

@@ -32,7 +32,7 @@ from mrformula.problem.identification import (
     unseen_indicators,
 )
 from mrformula.problem.levels import check_model_of_levels, model_of_levels
-from mrformula.problem.problem import Terms, WorkingModel
+from mrformula.problem.problem import NamedColumns, WorkingModel
 from mrformula.problem.response import Response, check_range
 from mrformula.problem.roles import Parsed
 from mrformula.problem.rows import Rows, finite_numbers
@@ -172,7 +172,7 @@ class Builder:
         rotation, basis = self._identified_basis(built, setting, label)
         offset = self._offset(built, parsed.inherits_offset)
         regression = self._regression(built, basis, parsed.family, offset, setting.fitted, label)
-        return model(linear=regression, terms=Terms.of(built.encoding.names, rotation))
+        return model(linear=regression, terms=NamedColumns.of(built.encoding.names, rotation))
 
     def balance_columns(self, formula: Formula | None) -> dict[str, Array]:
         if formula is None:

@@ -27,14 +27,14 @@ HANDFUL = 10
 
 
 @dataclass(frozen=True)
-class Terms:
+class NamedColumns:
     """The named columns of a formula, which a model replaces by an orthonormal basis."""
 
     names: list[str]
     to_design: Array  # from the basis's coefficients to theirs; NaN for an aliased column
 
     @classmethod
-    def of(cls, names: list[str], rotation: Rotation) -> Terms:
+    def of(cls, names: list[str], rotation: Rotation) -> NamedColumns:
         to_design = rotation.to_original
         to_design[rotation.aliased] = np.nan
         return cls(names, to_design)
@@ -56,7 +56,7 @@ class WorkingModel:
     features: pd.DataFrame | None = None  # pipelines pick columns by name
     known: Array | None = None  # (columns, n)
     title: str = ""  # the label without the arm or visit
-    terms: Terms | None = None  # of `linear`
+    terms: NamedColumns | None = None  # of `linear`
     classes: Sequence[Any] = ()  # the arms or levels that it predicts, if not the response's
 
     @property

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from mrformula.analysis.diagnostics.table_one import Cohort
 from mrformula.analysis.gaps.associations import INDICATOR, RESPONSE
 from mrformula.analysis.gaps.who_left import attendance_by
 from mrformula.analysis.grouping import By, names_in
@@ -15,6 +17,7 @@ from mrformula.numerics.arrays import Array
 from mrformula.report.plots.missingness import overview
 from mrformula.report.summary import MRSummary, MRTable
 from mrformula.results.storage import Storable
+from mrformula.results.table_one import TableOne
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,9 +47,11 @@ class Missingness(Storable, kind="missingness"):
         attendance: pd.DataFrame | None = None,
         groups: pd.DataFrame | None = None,
         states: dict[str, Array] | None = None,
+        cohort: Cohort | None = None,
     ) -> None:
         self._table, self._patterns, self._response = table, patterns, response
         self._attendance, self._groups, self._states = attendance, groups, states
+        self._cohort = cohort  # it holds the caller's whole frame, so it is never saved
 
     def _arguments(self) -> list[Any]:
         of_visits = self._attendance, self._groups, self._states
@@ -110,6 +115,39 @@ class Missingness(Storable, kind="missingness"):
         'cd420'
         """
         return self._table.copy()
+
+    def table_one(self, variables: str | Sequence[str]) -> TableOne:
+        """The observed and the missing side by side, with standardised differences.
+
+        Long data are described by subject, by whether they were seen at the last visit.
+
+        Parameters
+        ----------
+        variables : str or list of str
+            Columns, expressions such as "age > 65", or a one-sided formula.
+
+        Returns
+        -------
+        TableOne
+            With `to_text()`, `to_html()`, `to_latex()`, `to_markdown()` and `to_frame()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, missingness
+        >>> look = missingness(datasets.load_simulated_trial(), "cd496")
+        >>> print(look.table_one(["age", "offtrt"]).to_text(1))
+        ==============================================================================
+                           Observed          Missing              All       Std. diff.
+        ------------------------------------------------------------------------------
+        N                      1392              747             2139
+        age              35.0 (7.7)       34.7 (7.9)       34.9 (7.8)             0.03
+        offtrt = 1      344 (24.7%)      360 (48.2%)      704 (32.9%)            -0.50
+        ==============================================================================
+        ...
+        """
+        if self._cohort is None:
+            raise DataError("This result was saved without its data. Call missingness() again.")
+        return TableOne._of(self._cohort, variables)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The patterns, and both strengths of the variables that matter most, from the top down.

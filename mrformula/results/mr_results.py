@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -11,6 +12,7 @@ from mrformula.analysis.diagnostics import survey_weights
 from mrformula.analysis.diagnostics import weights as diagnostics
 from mrformula.analysis.diagnostics.balance import SelectionStage, Variables, balance_of
 from mrformula.analysis.diagnostics.fitted_candidates import FittedCandidates
+from mrformula.analysis.diagnostics.table_one import cohort_of
 from mrformula.analysis.sensitivity.ranges import ShiftScale
 from mrformula.analysis.sensitivity.reference_based import reference_based
 from mrformula.errors import check_count
@@ -20,6 +22,7 @@ from mrformula.results.model_results import ModelResults
 from mrformula.results.open_candidates import OpenCandidates
 from mrformula.results.results import follow_up
 from mrformula.results.shiftable_results import ShiftableResults
+from mrformula.results.table_one import TableOne
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +76,8 @@ class MRResults(ModelResults, ShiftableResults, OpenCandidates, kind="fit"):
             In `mr_ate`, which selection to look at: into the arms, or from each arm to its
             respondents. The default is "treatment". In a randomised trial with dropout, it is
             "missing" for the variables that the treatment stage does not use, since treatment may
-            have changed them.
+            have changed them. At that stage, "after" compares the weighted respondents with their
+            whole arm as it is weighted for the treatment.
 
         Returns
         -------
@@ -92,6 +96,46 @@ class MRResults(ModelResults, ShiftableResults, OpenCandidates, kind="fit"):
         cd420       0.32   0.00
         """
         return balance_of(self._record, variables, stage).table
+
+    @follow_up
+    def table_one(self, variables: str | Sequence[str]) -> TableOne:
+        """A paper's first table: the arms, or the observed and the missing, side by side.
+
+        The groups are described before weighting and after it, with standardised differences.
+        After `mr_gee` it describes subjects, by whether they were seen at the last visit.
+
+        Parameters
+        ----------
+        variables : str or list of str
+            Columns, expressions such as "age > 65", or a one-sided formula. For the levels of a
+            number that is a code, write "C(race)".
+
+        Returns
+        -------
+        TableOne
+            With `to_text()`, `to_html()`, `to_latex()`, `to_markdown()` and `to_frame()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_ate
+        >>> trial = datasets.load_simulated_trial()
+        >>> effect = mr_ate("cd420 ~ offtrt", trial, propensity="~ cd40 + symptom")
+        >>> print(effect.table_one(["cd40", "symptom"]).to_text(1))
+        ==============================================================================
+                                         Arm 0                Arm 1         Std. diff.
+        ------------------------------------------------------------------------------
+        Before weighting
+        N                                 1435                  704
+        cd40                     354.9 (104.4)         352.9 (98.8)              -0.02
+        symptom = 1                260 (18.1%)          194 (27.6%)               0.23
+        After weighting
+        Effective N                       1426                  690
+        cd40                     353.9 (104.7)         353.3 (97.6)              -0.01
+        symptom = 1                      21.2%                21.2%               0.00
+        ==============================================================================
+        ...
+        """
+        return TableOne._of(cohort_of(self._record), variables)
 
     @follow_up
     def drop_one(self) -> pd.DataFrame:

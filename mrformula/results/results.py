@@ -23,6 +23,7 @@ from mrformula.analysis.margins.means import mean_functions
 from mrformula.analysis.margins.population import Design
 from mrformula.analysis.margins.prediction import design_for, linked_predictions, predictions
 from mrformula.analysis.record import Record, RowValues
+from mrformula.analysis.sensitivity.e_value import e_values
 from mrformula.errors import DataError, FormulaError, check_option, listing
 from mrformula.inference.estimates import Estimates
 from mrformula.inference.multiplicity import Adjustment, Alternative
@@ -537,6 +538,38 @@ class Results(Storable, ResultsWrapper, kind="results"):
         record = contrasts_of(self._record, which, reference, scale, adjust, alternative, null)
         # That class builds on this one, so it is found by the kind that it is stored under.
         return self._kinds["contrasts"](record)
+
+    @follow_up
+    def e_value(self, alpha: float = 0.05) -> pd.DataFrame:
+        """How strong an unmeasured confounder must be to explain away a ratio of risks.
+
+        To do so it must multiply both the chance of treatment and the risk by at least the E-value,
+        beyond the measured covariates, or one by less and the other by more (VanderWeele and Ding,
+        2017). It says nothing about gaps that are not at random: for those, see `sensitivity`.
+
+        Parameters
+        ----------
+        alpha : float
+            The interval covers 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            For each ratio, the E-values of the `estimate` and of the confidence `limit` nearer 1.
+            The latter is 1 if the interval includes 1.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_ate
+        >>> trial = datasets.load_simulated_trial()
+        >>> risk = mr_ate("I(cd420 < 300) ~ trt", trial, propensity="~ cd40", scale="ratio")
+        >>> risk.e_value().round(2)
+              estimate  limit
+        term
+        trt       2.35   1.98
+        """
+        labels = self._results.estimates.labels
+        return e_values(labels, self.params, self.conf_int(alpha).to_numpy())
 
     @follow_up
     def t_test_pairwise(

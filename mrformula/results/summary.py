@@ -113,7 +113,8 @@ def _notes(record: Record, estimates: WaldResults) -> Iterator[str]:
             yield f"That cannot be done for {listing(outside)}, whose estimate is outside it."
     if record.pooled:
         yield "fmi, the fraction of missing information, is the share of precision lost to gaps."
-    if "redundant" in (table := record.tables.get("candidates", ())) and table["redundant"].any():
+    candidates = record.tables.get("candidates", ())
+    if len(candidates) and candidates.groupby(["role", "name"])["redundant"].all().any():
         yield "A redundant candidate adds nothing to the others. It does no harm."
     if record.assumption:
         yield record.assumption.in_words()
@@ -164,12 +165,15 @@ def _coefficients(
 def _arms(record: Record, arms: Arms) -> list[list[str]]:
     is_of_levels = record.predictor is not None and record.predictor.levels
     quantity = "quantile" if record.quantiles else "share" if is_of_levels else "mean"
-    cells = [["Arm", "rows", "observed", quantity, "std err"]]
+    sizes = {"rows": list(map(str, arms.sizes)), "observed": list(map(str, arms.n_complete))}
+    if record.ess_by_step:
+        sizes["effective size"] = [f"{ess:.1f}" for ess in record.ess_by_step]
+    cells = [["Arm", *sizes, quantity, "std err"]]
     means = by_arm(record)
     for label, value, error in zip(means.labels, means.values, means.errors, strict=True):
         code = arms.levels.index(label.level)
         name = f"{label.name} (reference)" if code == arms.reference else label.name
-        counts = str(arms.sizes[code]), str(arms.n_complete[code])
+        counts = [column[code] for column in sizes.values()]
         cells.append([name, *counts, forg(value, prec=4).strip(), forg(error).strip()])
     return cells
 

@@ -106,7 +106,7 @@ def _sources(analysis: Analysis, selection: Selection) -> tuple[Array, Array]:
     should resemble the arm as weighted for that alone.
     """
     source = selection.source()
-    if not analysis.problem.has_arms or not analysis.full.estimate.arm_weights:
+    if not analysis.problem.has_arms:
         return source, source
     quantiles = np.array(analysis.record.quantiles or [0.5])
     return source, source * analysis.full.estimate.arm_weights[np.abs(quantiles - 0.5).argmin()][0]

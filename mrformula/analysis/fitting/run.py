@@ -70,6 +70,7 @@ def analyse(
     return replace(
         record,
         ess=float((1 / np.array(squares)).sum(axis=0).min()),
+        ess_by_step=(1 / np.array(squares)).min(axis=1).tolist(),
         largest_weight=float(weights.max()),
         converged=not full.log.unconverged,
         notes=[*compiled.rows.notes, *compiled.notes, *notes],

@@ -15,7 +15,7 @@ from mrformula.numerics.arrays import Array, indicator
 from mrformula.numerics.basis import Basis
 from mrformula.problem.builder import Builder, Built
 from mrformula.problem.candidates import Role
-from mrformula.problem.problem import Problem, Terms, WorkingModel
+from mrformula.problem.problem import NamedColumns, Problem, WorkingModel
 from mrformula.problem.response import check_range, response_of
 from mrformula.problem.roles import Parsed
 from mrformula.tasks.covariates.chains import Chain, variable_in
@@ -108,7 +108,7 @@ def build_joint(builder: Builder, chain: Chain, formula: Formula, main: ChainDes
             family=parsed.family,
             linear=design.observed,
             title=parsed.label,
-            terms=Terms.of([encoding.names[j] for j in design.arrangement], design.rotation),
+            terms=NamedColumns.of([encoding.names[j] for j in design.arrangement], design.rotation),
         )
         if is_response:
             check_range(builder.response, parsed.family, builder.table, parsed.label)

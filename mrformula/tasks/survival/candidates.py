@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -10,11 +11,12 @@ import numpy as np
 from mrformula.errors import DataError, FormulaError
 from mrformula.formula.parsing import Formula
 from mrformula.formula.syntax import Expression
+from mrformula.inference.labels import INTERCEPT
 from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.basis import Basis, find_rotation
 from mrformula.problem.builder import Builder, Setting
 from mrformula.problem.candidates import Role, resolve_family
-from mrformula.problem.problem import Step, WorkingModel
+from mrformula.problem.problem import NamedColumns, Step, WorkingModel
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.specification import Specification
 
@@ -78,11 +80,18 @@ class HazardBuilder:
             return model
         # The intervals' rates take the place of an intercept, however the formula spans one.
         columns = np.vstack([np.ones(steps[0].length), model.linear.basis.columns])
-        columns = find_rotation(columns, rows).apply(columns).columns[1:]
+        rotation = find_rotation(columns, rows)
+        columns = rotation.apply(columns).columns[1:]
         members = [indicator(step.at_risk, step.length) for step in steps]
         if len(steps) > 1 and find_rotation(np.vstack([*members, columns])).aliased:
             raise _on_arms(parsed.label)
-        return replace(model, linear=replace(model.linear, basis=Basis(columns)))
+        assert model.terms is not None
+        is_slope = np.array(model.terms.names) != INTERCEPT
+        terms = NamedColumns(
+            names=list(compress(model.terms.names, is_slope)),
+            to_design=model.terms.to_design[is_slope] @ rotation.to_original[1:, 1:],
+        )
+        return replace(model, linear=replace(model.linear, basis=Basis(columns)), terms=terms)
 
     def _across_arms(self, formula: Formula, label: str) -> Formula:
         """The formula less the treatment, since each arm has its own baseline already."""

@@ -103,7 +103,16 @@ def _report(model: WorkingModel, hazard: Hazard, risk: RiskSets) -> ModelReport:
     )
     error = float(np.sqrt(np.mean((spells.ended.sum(axis=0) - expected) ** 2)))
     fitted = 1 - staying if model.role == "outcome" else staying
-    return ModelReport(model, fitted, risk.rows, error, hazard.converged, hazard.separated)
+    return ModelReport(
+        model=model,
+        fitted=fitted,
+        rows=risk.rows,
+        error=error,
+        converged=hazard.converged,
+        separated=hazard.separated,
+        stage=hazard.stage,
+        regression=model.linear,
+    )
 
 
 def _learnt(problem: Problem, solver: Solver, model: WorkingModel, risk: RiskSets) -> Hazard:

@@ -14,6 +14,7 @@ from mrformula.errors import DataError, InferenceWarning, listing, warn
 from mrformula.inference.labels import Cell, Label, term_in_cell
 from mrformula.methods.base import Method, Use
 from mrformula.numerics.arrays import Array
+from mrformula.numerics.dual import summed, value_of
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.specification import Specification
@@ -135,6 +136,9 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
                 solver, self.measures
             ),
             n_copies=len(outputs),
+            arm_weights=[value_of(summed(arm.weights for arm in arms))]
+            if solver.reports_weights
+            else [],
             curves=curves,
         )
 

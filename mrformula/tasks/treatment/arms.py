@@ -37,7 +37,7 @@ from mrformula.tasks.treatment.assignment import (
     treatment_of,
 )
 
-Estimand: TypeAlias = Literal["ate", "att"]
+Estimand: TypeAlias = Literal["ate", "att", "atc"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,7 +48,7 @@ class ArmsProblem(Problem):
     second_role: ClassVar[Role] = "missing_propensity"  # of the models of being observed
 
     selections: list[Step]  # from the population into each arm; they share their propensities
-    treated: int | None = None  # the arm that is the population, for the effect on the treated
+    target_arm: int | None = None  # the population, where that is one arm such as the treated
 
     @property
     def main_rows(self) -> slice:
@@ -65,9 +65,9 @@ class ArmsProblem(Problem):
         that must be in the form.
         """
         by_arm = fitted if len(fitted) > 1 else [1 - fitted[0], fitted[0]]
-        if self.treated is None:
+        if self.target_arm is None:
             return by_arm[number]
-        return by_arm[number] / (by_arm[self.treated] + 1e-300)
+        return by_arm[number] / (by_arm[self.target_arm] + 1e-300)
 
     def without(self, role: Role, number: int) -> Self:
         selections = [step.without(role, number) for step in self.selections]
@@ -151,10 +151,10 @@ def compile_treatment(
 
     propensity = assignment.propensities(builder, parsed["propensity"])
     reference = assignment.code_of(options.reference)
-    treated = 1 - reference if options.estimand == "att" else None
-    population = slice(0, length) if treated is None else steps[treated].at_risk
-    if spec.cov_type in ASYMPTOTIC_COV_TYPES and (treated is not None or not is_complete.all()):
-        beyond = "missing outcomes" if treated is None else "the effect on the treated"
+    target_arm = {"ate": None, "att": 1 - reference, "atc": reference}[options.estimand]
+    population = slice(0, length) if target_arm is None else steps[target_arm].at_risk
+    if spec.cov_type in ASYMPTOTIC_COV_TYPES and (target_arm is not None or not is_complete.all()):
+        beyond = "missing outcomes" if target_arm is None else "an effect within one arm"
         raise FormulaError(f'cov_type={spec.cov_type!r} does not cover {beyond}. Use "jackknife".')
     counts = np.bincount(codes).tolist(), [step.n_observed for step in steps]
     # A variable that only the missingness models use may follow treatment, and so differ by arm.
@@ -183,7 +183,7 @@ def compile_treatment(
         arms=Arms(
             treatment.name, levels, reference, *counts, assignment.is_indicator, options.scale
         ),
-        treated=treated,
+        target_arm=target_arm,
         on_baseline=[number for number, names in later.items() if not names],
         unsure=sorted(set().union(*later.values())),
     )

@@ -36,6 +36,11 @@ from mrformula.tasks.treatment.shifts import ShiftedArms, with_baseline
 
 POOR_PROBABILITY = 0.01
 POOR_SHARE = 0.02
+_ESTIMANDS = {  # in words, for means and for quantiles
+    "ate": ("Average treatment effect (ATE)", "Effect on quantiles"),
+    "att": ("Average effect on the treated (ATT)", "Effect on quantiles among the treated"),
+    "atc": ("Average effect on the controls (ATC)", "Effect on quantiles among the controls"),
+}
 
 
 @dataclass(frozen=True)
@@ -102,20 +107,7 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
 
     def report(self, compiled: Compiled, fit: Fit[TreatmentProblem]) -> Report:
         problem = fit.problem
-        levels = problem.arms.levels
-        effect = (
-            "Average treatment effect (ATE)"
-            if problem.treated is None
-            else "Average effect on the treated (ATT)"
-        )
-        if self.q:
-            effect = "Effect on quantiles" + (
-                "" if problem.treated is None else " among the treated"
-            )
-        treated = "" if problem.treated is None else f" in arm {levels[problem.treated]!r}"
-        notes = [
-            f"{effect}{treated}, against the reference arm {levels[problem.arms.reference]!r}."
-        ]
+        notes = [self._in_words(problem)]
         if compiled.to_balance:
             notes.append(f"Taken as measured before treatment: {', '.join(compiled.to_balance)}.")
         notes += notes_on_known(problem)
@@ -127,6 +119,14 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
         fitted = fit.params.reshape(-1, len(members)) @ members
         names = [label.name for label in self.labelling([], problem.arms).labels]
         return Report(names, fitted, notes, findings=problem.arms)
+
+    def _in_words(self, problem: TreatmentProblem) -> str:
+        levels, (of_means, of_quantiles) = problem.arms.levels, _ESTIMANDS[self.estimand]
+        within = "" if problem.target_arm is None else f" in arm {levels[problem.target_arm]!r}"
+        return (
+            f"{of_quantiles if self.q else of_means}{within}, against the reference arm "
+            f"{levels[problem.arms.reference]!r}."
+        )
 
     def cautions(self, fit: Fit[TreatmentProblem]) -> Iterator[Caution]:
         return about_overlap(fit)
@@ -142,7 +142,8 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
 def chances_by_arm(problem: ArmsProblem, method: Method, solver: Solver) -> list[list[Rowwise]]:
     """For each arm, what each candidate for the treatment gives it to be weighted by."""
     members = [step.is_observed for step in problem.selections]
-    target = Target(members[len(members) == 2 :], problem.main_rows, problem.main_rows)
+    modelled = members[1:] if len(members) == 2 else members
+    target = Target(modelled, problem.main_rows, problem.main_rows)
     fitted = method.fit_models(problem, solver, problem.selections[0].propensity, target)
     return [[problem.chance(columns, arm) for columns in fitted] for arm in range(len(members))]
 
@@ -160,8 +161,8 @@ def about_overlap(fit: Fit[ArmsProblem]) -> Iterator[Caution]:
     problem = fit.problem
     for model in problem.selections[0].propensity:
         for number, fitted in enumerate(fit.probabilities(model)):
-            if number == problem.treated:
-                continue  # controls who could never be treated do no harm
+            if number == problem.target_arm:
+                continue  # rows that could never be in the target population do no harm
             arm = problem.selections[number]
             floor = POOR_PROBABILITY * min(1, 5 * arm.n_observed / problem.length)
             if (poor := fitted < floor).mean() > POOR_SHARE:
