@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.estimates.reported import null_value, reported
-from mrformula.analysis.follow_ups import fit_behind
+from mrformula.analysis.follow_ups import fit_behind, refusal
 from mrformula.analysis.grouping import By
 from mrformula.analysis.record import Record
 from mrformula.analysis.sensitivity.delta_adjustment import Delta, DeltaAdjustment
@@ -176,7 +176,7 @@ class Sensitivity(Storable, kind="sensitivity"):
             table, more = listed(self._table, ["term", *deltas], title)
             example = self._search.movement[self._terms[1:]].idxmax()
             more.append(f"For a term's tipping point, call summary({example!r}), say.")
-            if self._record.source is None:
+            if self._record.source is None and self._has_margins:
                 more.append("For an effect that no one term holds, start from marginal_effects().")
             return MRSummary([table], [*notes, *more])
         term = self._term(term)
@@ -303,11 +303,16 @@ class Sensitivity(Storable, kind="sensitivity"):
         return f"delta is {self._departure.meaning(self._moved + where, base)}."
 
     def _unmoved(self, term: str, axis: int) -> str:
+        example = ", such as the effect at the last visit from marginal_effects()"
         return (
             f"{term} does not depend on {self._moved}{self._where(axis)}, so this says nothing of "
-            "whether the conclusions hold. Choose a term that does, such as the effect at the last "
-            "visit from marginal_effects()."
+            "whether the conclusions hold. Choose a term that does"
+            f"{example if self._has_margins else ''}."
         )
+
+    @property
+    def _has_margins(self) -> bool:
+        return refusal(fit_behind(self._record), "marginal_effects") is None
 
     def _axis_label(self, axis: int) -> str:
         return f"delta{self._where(axis)}:\n{self._departure.on_axis(self._base_on_scale(axis))}"

@@ -65,7 +65,7 @@ class TrialTable(Comparison, kind="trial table"):
         if self._table["arm_estimate"].notna().any():
             notes[0] += " Each arm has its count, observed or not, and its adjusted estimate."
         if "hazard ratio" in self._scales.values():
-            notes[0] += " Beside a hazard ratio, that is its risk."
+            notes[0] += " Beside a hazard ratio, that is its risk or, with no horizon, its rate."
         for model, facts in self._facts.items():
             stated = [
                 f"{name.lower()} {facts[name]}" for name in ("Horizon", *OF_TESTS) if facts[name]

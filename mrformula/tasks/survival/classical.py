@@ -72,8 +72,9 @@ def logrank(problem: SurvivalProblem) -> tuple[float, int, float]:
     if (apart := first_unlinked(compares)) is not None:
         within = " of their stratum" if problem.strata else ""
         raise DataError(
-            f"logrank() cannot compare {steps[apart].description} with {steps[0].description}, "
-            f"since they are never both at risk at an event{within}."
+            f"The log-rank test cannot compare {steps[apart].description} with "
+            f"{steps[0].description}, since they are never both at risk at an event{within} by the "
+            "horizon. Compare their risks instead."
         )
     statistic, df = float(survdiff(times, events, arms, strata=strata)[0]), len(steps) - 1
     return statistic, df, float(chi2.sf(statistic, df))
