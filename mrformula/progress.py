@@ -100,8 +100,8 @@ def with_progress(method: Callable[Concatenate[F, P], T]) -> Callable[Concatenat
 
     @wraps(method)
     def watched(self: F, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        own = kwargs.get("progress")
-        with progress_bar(method.__name__, self._progress if own is None else bool(own)):
+        given = kwargs.get("progress")
+        with progress_bar(method.__name__, self._progress if given is None else bool(given)):
             return method(self, *args, **kwargs)
 
     return watched

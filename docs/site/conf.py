@@ -23,6 +23,7 @@ CONTENTS = {
     "Using it": [
         "docs/guide",
         "docs/results",
+        "docs/subgroups",
         "docs/dropout",
         "docs/survival",
         "docs/covariates",

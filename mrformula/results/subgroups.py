@@ -12,7 +12,12 @@ import pandas as pd
 from mrformula.analysis.contrasts.pairwise import wald_test_in_words
 from mrformula.analysis.estimates.reported import null_value
 from mrformula.analysis.subgroups.estimates import SubgroupFindings, subgroup_columns, title_of
-from mrformula.analysis.subgroups.heterogeneity import heterogeneity_table, heterogeneity_tests
+from mrformula.analysis.subgroups.heterogeneity import (
+    heterogeneity_table,
+    heterogeneity_tests,
+    untested_levels,
+)
+from mrformula.errors import listing
 from mrformula.inference.labels import p_in_words, written
 from mrformula.report.plots.estimates import with_interval
 from mrformula.report.plots.subgroups import ForestRow, subgroup_forest
@@ -44,8 +49,8 @@ class Subgroups(Results, kind="subgroups"):
         """For each variable, Wald's test that its levels agree on every term shown.
 
         The `statistic` is chi-squared on `df`. With clusters or visits it is F, on `df` and
-        `df_denom`. Ratios are compared on the log scale. A level with no standard error is left
-        out, and `p_value` is NaN where no test remains.
+        `df_denom`. Ratios are compared on the log scale. `n_left_out` counts the levels that
+        have no estimate or no standard error, and `p_value` is NaN where no test remains.
         """
         return heterogeneity_table(self._record)
 
@@ -100,6 +105,9 @@ class Subgroups(Results, kind="subgroups"):
             for label, reason in pairs
             if reason
         )
+        for variable, levels in untested_levels(self._record).items():
+            if levels and tests[variable]:
+                yield f"The test that {variable}'s levels agree leaves out {listing(levels)}."
         if self.cov_type != "none" and None in tests.values():
             yield (
                 "A test that the levels agree needs two levels with standard errors, and more "

@@ -113,7 +113,9 @@ def test_heterogeneity_is_the_test_of_the_interaction(study):
     terms = smf.ols("full ~ t * site", study).fit(cov_type="HC0").wald_test_terms(scalar=True)
     expected = terms.table.loc["t:site", ["statistic", "df_constraint", "pvalue"]]
     np.testing.assert_allclose(
-        subgroups.heterogeneity.loc["site"], expected.astype(float), rtol=1e-3
+        subgroups.heterogeneity.loc["site", ["statistic", "df", "p_value"]],
+        expected.astype(float),
+        rtol=1e-3,
     )
 
 
@@ -176,6 +178,13 @@ def test_a_level_without_the_reference_never_reports_another_contrast(study):
         assert estimates.iloc[0] == pytest.approx(means[1] - means[0])
 
 
+@pytest.mark.filterwarnings("ignore:.*No respondent has the level")
+def test_nor_does_a_level_without_the_first_level_of_the_response(study):
+    data = study[(study["z"] == 1) | (study["site"] != "north")]
+    estimates = mr_glm("site ~ x", data, family="multinomial", **PLAIN).subgroups("z").params
+    assert estimates.isna().tolist() == [True, True, False, False]
+
+
 def test_a_level_that_cannot_be_fitted_says_why_and_the_others_stand(study):
     data = study.assign(
         site=study["site"].mask(study.index.isin(study.query("t == 1").index[:5]), "east")
@@ -186,6 +195,8 @@ def test_a_level_that_cannot_be_fitted_says_why_and_the_others_stand(study):
     assert "1 distinct values" in east.note
     assert all(each.std_error > 0 for each in others)
     assert "No estimate where site=east" in repr(subgroups)
+    assert "leaves out 'east'" in repr(subgroups)
+    assert subgroups.heterogeneity.loc["site", "n_left_out"] == 1
     assert subgroups.heterogeneity.loc["site", "df"] == len(subgroups.contrasts().params) == 2
     assert subgroups.t_test(np.eye(4)[1]).pvalue == pytest.approx(others[0].p_value)
     with pytest.raises(DataError, match="no estimate of 't, site=east'"):

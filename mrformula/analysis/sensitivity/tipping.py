@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -133,7 +132,7 @@ class Search:
         if len(terms) < 2:
             return (terms or ["Intercept"])[0]
         by = [name for each in self.adjustments for name in names_in(each.by)][:1]
-        named = [x for x in terms if re.sub(r"\[T\.[^:]*\]$", "", x) in by]
+        named = [label.name for label in reported(self.record).labels if label.term in by]
         if len(named) != 1:
             return None
         # In arm * visit, the arm's own term is its effect at the first visit.

@@ -24,7 +24,7 @@ from mrformula.analysis.subgroups.levels import subgroups_of
 from mrformula.errors import DataError, FormulaError, InferenceWarning, check_option, listing, warn
 from mrformula.inference.estimates import Estimates
 from mrformula.inference.joint import WholeSample
-from mrformula.inference.labels import Label, level_title, subgroup_name
+from mrformula.inference.labels import Label, in_cell, level_title, subgroup_name
 from mrformula.inference.multiplicity import Hypotheses
 from mrformula.inference.parallel import Runner
 from mrformula.tasks.findings import Labelled, Labelling
@@ -118,6 +118,9 @@ def _rows(
 def _row(fitted: SubgroupFit, label: Label, whole: Record) -> _Row:
     if fitted.fit is None or fitted.estimates is None:
         return _Row(fitted, label, None, fitted.failure)
+    if (settings := labelling_of(fitted.fit).settings) != labelling_of(whole).settings:
+        reason = f"Its rows give other estimates, which have {in_cell('', settings)}."
+        return _Row(fitted, label, None, reason)
     is_coefficient = label.term and not label.variable
     if is_coefficient and whole.predictor and fitted.fit.predictor:
         if label.term in terms.terms_holding(whole.predictor, fitted.constant):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,18 @@ def heterogeneity_tests(record: Record) -> dict[str, ContrastResults | None]:
     return tests
 
 
+def untested_levels(record: Record) -> dict[str, list[Any]]:
+    """By variable, the levels that its test leaves out for want of any standard error."""
+    estimates = reported(record)
+    is_tested: dict[str, dict[Any, bool]] = defaultdict(lambda: defaultdict(bool))
+    for label, error in zip(estimates.labels, estimates.errors, strict=True):
+        is_tested[label.variable][label.level] |= bool(error > 0)
+    return {
+        variable: [level for level in levels if not levels[level]]
+        for variable, levels in is_tested.items()
+    }
+
+
 def heterogeneity_table(record: Record) -> pd.DataFrame:
     rows = {}
     for variable, test in heterogeneity_tests(record).items():
@@ -45,4 +58,5 @@ def heterogeneity_table(record: Record) -> pd.DataFrame:
             rows[variable] = [test.statistic, test.df_denom, np.inf, test.pvalue]
     columns = ["statistic", "df", "df_denom", "p_value"]
     table = pd.DataFrame(list(rows.values()), pd.Index(rows, name="variable"), columns, dtype=float)
+    table["n_left_out"] = [len(levels) for levels in untested_levels(record).values()]
     return table.drop(columns="df_denom") if record.df is None else table

@@ -56,6 +56,7 @@ def facts_of(result: Any, *, exponentiate: bool) -> dict[str, str]:
     if record and "events" in record.tables.get("arms", ()):
         observed, events = None, str(record.tables["arms"]["events"].sum())
     hypotheses = labelling.hypotheses
+    arms = [label for label in labelling.labels if label.term and label.count and not label.cell]
     nuisances = [label.name for label in labelling.labels if label.units == NUISANCE]
     is_exponentiated = exponentiate and units_of(labelling.labels) in EXPONENTIALS
     return {
@@ -65,6 +66,7 @@ def facts_of(result: Any, *, exponentiate: bool) -> dict[str, str]:
         "Tested against": written(null_value(record)) if record and hypotheses.null else "",
         "Horizon": written(labelling.settings.get("horizon", "")),
         "Rows": str(row_count(result) or ""),
+        **{f"Rows, {label.name}": str(label.count) for label in arms},
         "Events": events,
         "Observed": str(observed or ""),
         "Effective sample size": f"{record.ess:.0f}" if record and record.ess else "",
