@@ -43,6 +43,7 @@ LOGRANK = {
     "read": lambda test: test.statistic,
 }
 LARGE = make_competing(3000, ticks=8)
+BY_CHANCE = fit("Surv(y, event) ~ t + strata(arm)", LARGE, measure="hazard")
 NO_EVENT = DATA.assign(event=DATA["event"] * DATA["t"])
 
 ROWS = [
@@ -126,17 +127,12 @@ ROWS = [
         MEANS,
         read=lambda result: result.arm_means,
     ),
-    Remedy(
-        STRATIFIED.then("sensitivity", 50),
+    Remedy(  # these strata are unrelated to all else, so they hardly change the ratio
+        BY_CHANCE.then("sensitivity", 1),
         "own stratum's hazard",
-        doing(
-            "outcome=",
-            fit(STRATIFIED.args[0], LARGE, measure="hazard", outcome="~ z").then(
-                "sensitivity", -50
-            ),
-        ),
-        cox(LARGE.assign(y=LARGE["y"].where(LARGE["event"] == 1, 1)), 1, LARGE["z"])[0],
-        within=0.03,
+        doing("outcome=", BY_CHANCE.but(outcome="~ C(arm)").then("sensitivity", 1)),
+        fit(data=LARGE, measure="hazard").then("sensitivity", 1),
+        within=0.01,
         read=lambda analysis: np.log(analysis.summary_frame()["estimate"]),
     ),
     Remedy(

@@ -12,7 +12,7 @@ from mrformula.numerics.dual import Dual, value_of
 from mrformula.numerics.stack import Stage
 from mrformula.solving.solver import Solver
 from mrformula.tasks.survival.hazards import MANY_ROWS
-from mrformula.tasks.survival.terms import FittedArm, Terms, of_member
+from mrformula.tasks.survival.terms import FittedArm, RiskTerms, of_member
 
 
 def interval_risks(solver: Solver, arm: FittedArm) -> list[Stage]:
@@ -28,7 +28,7 @@ def shifted_risks(
 
 
 def _means(
-    solver: Solver, terms_of: Callable[[int], list[list[Terms]]], starts: Sequence[Stage] = ()
+    solver: Solver, terms_of: Callable[[int], list[list[RiskTerms]]], starts: Sequence[Stage] = ()
 ) -> list[Stage]:
     """For each cause, the mean of its terms, added to any start."""
     means = []
@@ -51,7 +51,7 @@ def _means(
     return stages
 
 
-def _record(stage: Stage, terms: Sequence[Terms], mean: Array, counts: Array) -> None:
+def _record(stage: Stage, terms: Sequence[RiskTerms], mean: Array, counts: Array) -> None:
     def moves_with(values: Dual, slopes: Array, rows: slice) -> None:
         columns = np.zeros((stage.size, len(counts)))
         columns[:, rows] = slopes

@@ -68,7 +68,7 @@ class Curves:
         def values(*inputs: Array) -> Array:
             risks, ended, survived, times = (_by_arm(each, n_arms) for each in inputs[:4])
             stratified = inputs[4].reshape(len(risks), -1, n_arms) if inputs[4:] else None
-            batch = _Totals(
+            batch = _ArmTotals(
                 follow_up, cumulative_risk(risks), ended, survived[:, 0], times, stratified
             )
             numbers = range(len(follow_up.horizons))
@@ -120,7 +120,7 @@ def _time_in_intervals(follow_up: FollowUp) -> Array:
 
 
 @dataclass(frozen=True)
-class _Totals:
+class _ArmTotals:
     """All that the measures are functions of."""
 
     follow_up: FollowUp

@@ -22,7 +22,7 @@ from mrformula.solving.solver import Solver
 from mrformula.solving.totals import STEP
 from mrformula.tasks.survival.follow_up import FollowUp
 from mrformula.tasks.survival.life_tables import LifeTables, stratified_ratios, stratified_scores
-from mrformula.tasks.survival.terms import FittedArm, Slopes, Terms, of_member
+from mrformula.tasks.survival.terms import FittedArm, RiskTerms, Slopes, of_member
 
 ENTRIES_PER_BATCH = 2**19
 
@@ -52,7 +52,7 @@ class _ArmTables:
     arm: FittedArm
     strata: Strata
     counts: Array  # the case weights
-    terms: list[list[Terms]]  # by cause
+    terms: list[list[RiskTerms]]  # by cause
     at_risk: Array  # each row's share of its stratum's weight at risk, over its own w
     survived: Array  # the same for those who survived the interval
     tables: Array  # (2 * causes + 1, strata, intervals): the risks, the endings and the survivors
@@ -72,7 +72,7 @@ class _ArmTables:
             rescaled = replace(arm, weights=arm.weights * scales[0, strata.codes])
             terms = [a + b for a, b in zip(terms, rescaled.shift_terms(member, delta), strict=True)]
 
-        def total(each: Terms) -> Array:
+        def total(each: RiskTerms) -> Array:
             row_weights = (counts * of_member(each.weights, member))[each.rows]
             return strata.totals(each.values * row_weights, each.rows)
 

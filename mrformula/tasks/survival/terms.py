@@ -69,7 +69,7 @@ class Slopes:
 
 
 @dataclass(frozen=True)
-class Terms:
+class RiskTerms:
     """Some rows' terms are `values` (intervals, rows) times their `weights`."""
 
     values: Array
@@ -145,7 +145,7 @@ class FittedArm:
         relative = of_member(self.censoring.relative, member)[self.step.at_risk]
         return 1 / _spared(cumulative, relative)[1:]
 
-    def terms(self, member: int, censoring_weights: Array) -> list[list[Terms]]:
+    def terms(self, member: int, censoring_weights: Array) -> list[list[RiskTerms]]:
         """For each cause: the predictions for all rows, and the corrections of the arm's."""
         rows, follow_up, n_causes = self.step.at_risk, self.follow_up, len(self.causes)
         chances = _Chances.of(
@@ -179,8 +179,8 @@ class FittedArm:
             corrections = ended[cause] + in_arm.endings[cause] * carried
             terms.append(
                 [
-                    Terms(ending, ALL, ones, of_predictions),
-                    Terms(corrections, rows, self.weights, partial(slopes, cause)),
+                    RiskTerms(ending, ALL, ones, of_predictions),
+                    RiskTerms(corrections, rows, self.weights, partial(slopes, cause)),
                 ]
             )
         return terms
@@ -189,7 +189,7 @@ class FittedArm:
     def censored(self) -> slice:
         return slice(self.step.observed.stop, self.step.at_risk.stop)
 
-    def shift_terms(self, member: int, delta: Array) -> list[list[Terms]]:
+    def shift_terms(self, member: int, delta: Array) -> list[list[RiskTerms]]:
         """For each cause, what is added if censoring multiplies the event's hazard by exp(delta).
 
         That is each censored row's later chances under the raised hazard, less those under its own.
@@ -197,7 +197,7 @@ class FittedArm:
         rows, delta = self.censored, np.clip(delta, -LARGEST_PREDICTOR, LARGEST_PREDICTOR)
         unraised = [shares[:, rows] for shares in self.follow_up.shares_to_come]
         raised = [unraised[0] * np.exp(delta[rows]), *unraised[1:]]
-        terms: list[list[Terms]] = [[] for _ in self.causes]
+        terms: list[list[RiskTerms]] = [[] for _ in self.causes]
         for weights, factors in ((self.weights, raised), (-self.weights, unraised)):
             chances = _Chances.of(
                 [
@@ -210,5 +210,5 @@ class FittedArm:
             )
             for cause, ending in enumerate(chances.endings):
                 slopes = partial(chances.slopes, cause, self.causes, factors)
-                terms[cause].append(Terms(ending, rows, weights, slopes))
+                terms[cause].append(RiskTerms(ending, rows, weights, slopes))
         return terms
