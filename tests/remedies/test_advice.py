@@ -34,7 +34,7 @@ def message_of(name):
         said = [str(error)]
     else:
         if hasattr(result, "summary") and not any(re.search(row.says, each) for each in said):
-            said.append(" ".join(result.summary().extra_txt.split()))
+            said.append(" ".join(str(result.summary()).split()))
     matching = [each for each in said if re.search(row.says, each)]
     assert matching, said
     return matching[0]
