@@ -32,6 +32,10 @@ class ConvergenceError(MRFormulaError):
     """A fit left no estimate that could be reported."""
 
 
+class AlreadyFitted(FormulaError, AttributeError):
+    """A result has no `fit`, as `hasattr` will say."""
+
+
 class MRFormulaWarning(UserWarning):
     """Base of every warning that mrformula issues."""
 

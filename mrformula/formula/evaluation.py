@@ -47,7 +47,7 @@ Values = Array | Levels
 _INSTEAD = {
     **dict.fromkeys(("s", "rcs", "pspline", "lo"), " For a smooth curve, write ns(x, df=4)."),
     "tt": " Covariates that change with time are not covered.",
-    "frailty": " Frailties and recurrent events are not covered. For clusters, pass groups=.",
+    "frailty": " Frailties and recurrent events are not covered.",
     "strata": " To adjust for a factor, write C(site).",
     **dict.fromkeys(("lag", "history"), " It is for the candidates of mr_gee."),
 }
@@ -175,7 +175,8 @@ class Run:
         name = dotted[0] if dotted else head
         if f"{name} (" not in self.expression.code:
             return unknown_column(name, self.user, self.table.names)
-        instead = on_clusters() if name in ("cluster", "Error") else _INSTEAD.get(name)
+        instead = _INSTEAD.get(name, "")
+        instead += on_clusters() if name in ("cluster", "Error", "frailty") else ""
         remedy = instead or (
             f"{nearest_function(as_in_r(name))} Define or import it where you call the fit, or "
             "compute the term as a column."

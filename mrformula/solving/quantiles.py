@@ -128,7 +128,7 @@ def weighted_quantile(
     if not solver.is_refit:
         if not np.isfinite(coef).all():
             raise ConvergenceError(
-                f"The linear program for q={q:g} failed. Look for extreme values or weights."
+                f"The fit of the quantile {q:g} failed. Look for extreme values or weights."
             )
         warm_start["start"] = coef
     return Output(solver.stack.add(coef), problem.to_original)

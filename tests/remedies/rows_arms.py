@@ -1,10 +1,10 @@
-"""Comparisons of arms, quantiles, shares, kernels, donors and covariates with gaps."""
+"""Comparisons of arms, quantiles, kernels, donors and covariates with gaps."""
 
 import numpy as np
 import statsmodels.formula.api as smf
 from sklearn.linear_model import LinearRegression
 
-from mrformula import Candidate, Known, cel_glm, mr_ate, mr_glm, mr_impute, mr_mean, mr_quantreg
+from mrformula import Candidate, Known, cel_glm, mr_ate, mr_glm, mr_impute, mr_quantreg
 from tests.remedies.data import HOLES, QUICK, STUDY, least_squares
 from tests.remedies.table import Remedy, call, doing, passing, removing
 
@@ -12,9 +12,7 @@ DATA = STUDY.assign(
     p0=0.2,
     p1=0.5,
     p2=0.3,
-    place=STUDY["site"].where(STUDY["r"] == 1),
     coded=STUDY["x"].mask(STUDY.index < 20, 99),
-    rare=STUDY["site"].mask(STUDY.index.isin(STUDY.query("r == 1").index[:3]), "isle"),
     unseen=STUDY["site"].mask(STUDY.index.isin(STUDY.query("r == 0").index[:3]), "isle"),
 )
 TWO_ARMS = DATA[DATA["arm"] < 2]
@@ -32,14 +30,6 @@ def standardised(response="full", data=DATA):
     """Each arm's regression on x, averaged over everyone."""
     fit = smf.ols(f"{response} ~ t * x", data).fit()
     return np.mean(fit.predict(data.assign(t=1)) - fit.predict(data.assign(t=0)))
-
-
-def shares(**options):
-    return call(mr_mean, "place", DATA, **QUICK | options)
-
-
-def observed_shares():
-    return DATA["place"].value_counts(normalize=True).sort_index()
 
 
 def modelled(formula="full ~ x", data=HOLES, **options):
@@ -65,7 +55,6 @@ CC, OR = {"method": "cc"}, {"outcome": "~ x", "method": "or"}
 TRUTH = least_squares("full ~ x")
 NEAR_TRUTH = {"right": TRUTH, "within": 0.05}  # 20 of 300 values of x are gone
 CHAIN = {"outcome": "~ . + full + s"}
-BOTH = HOLES.assign(s=STUDY["s"].where(STUDY.index >= 20))
 
 ROWS = [
     Remedy(ate(), "no candidates", passing('method="cc"'), difference()),
@@ -140,19 +129,6 @@ ROWS = [
         doing("I(y - offset) ~ x", call(mr_quantreg, "I(full - s) ~ x", DATA, **QUICK)),
         lambda: smf.quantreg("I(full - s) ~ x", DATA).fit(p_tol=1e-9).params,
         within=1e-4,
-    ),
-    # Shares
-    Remedy(
-        shares(propensity="~ 1", cov_type="propensity"),
-        "does not cover shares",
-        doing('"jackknife"', cov_type="jackknife"),
-        observed_shares,
-    ),
-    Remedy(
-        shares(outcome=Candidate("~ 1", link="log")),
-        "multinomial logit or a learner",
-        doing("without family= or link=", outcome="~ 1"),
-        observed_shares,
     ),
     # Covariates with gaps
     Remedy(

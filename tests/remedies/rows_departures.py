@@ -3,10 +3,11 @@
 import numpy as np
 
 from mrformula import mr_ate, mr_glm, mr_mean
-from tests.remedies.data import CC, HOLES, QUICK, STUDY
+from tests.remedies.data import CC, HOLES, QUICK, STUDY, least_squares
 from tests.remedies.table import Remedy, call, doing
 
 DATA = STUDY.assign(
+    y=STUDY["y"] + STUDY["t"],
     place=STUDY["site"].where(STUDY["r"] == 1),
     group=np.where(STUDY["t"], "active", "placebo"),
     ward=STUDY["z"].where(STUDY.index > 9),
@@ -93,6 +94,54 @@ ROWS = [
                 'without cov_type="none"',
             ),
         ]
+    ),
+    Remedy(
+        fit("y ~ t + x + z").then("sensitivity", [-1, 0, 1]),
+        "For a term's tipping point",
+        doing("summary(", FIT.then("sensitivity", {1: 1}, by="t", term="t")),
+        EFFECT + GONE[1],
+        read=last_estimate,
+    ),
+    Remedy(
+        FIT.then("sensitivity", {1: [0, 1]}, by="t", term="Intercept"),
+        "does not depend on the missing values",
+        doing(
+            "marginal_effects()",
+            FIT.then("marginal_effects", "t").then("sensitivity", {1: 1}, by="t"),
+        ),
+        EFFECT + GONE[1],
+        read=last_estimate,
+    ),
+    *(
+        Remedy(
+            FIT.then("sensitivity", delta, **options),
+            says,
+            doing("summary_frame()"),
+            rows,
+            read=lambda analysis: len(analysis.summary_frame()),
+        )
+        for delta, options, says, rows in [
+            (np.linspace(0, 1, 41), {}, "These are the first", 82),
+            (
+                {0: np.linspace(0, 1, 12), 1: np.linspace(0, 1, 12)},
+                {"by": "t", "term": "t"},
+                "are skipped here",
+                288,
+            ),
+        ]
+    ),
+    Remedy(
+        ATE.but(outcome="~ x", missing_propensity="~ s").then("sensitivity", {1: 1}),
+        "The arms differ at baseline",
+        doing(
+            "in propensity=",
+            ATE.but(outcome="~ x", missing_propensity="~ s", propensity="~ x").then(
+                "sensitivity", {1: 1}
+            ),
+        ),
+        1 + least_squares("full ~ t + x")["t"] + GONE[1],
+        within=0.15,
+        read=last_estimate,
     ),
     jump_to_control(
         FIT.then("reference_based", "t", kept=2), "must be a number", doing("0, for jump", kept=0)

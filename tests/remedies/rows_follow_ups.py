@@ -1,10 +1,12 @@
 """Predictions, margins, tests and tables that follow a fit."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 
-from mrformula import compare, missingness, mr_ate, mr_glm, mr_mean, mr_quantreg, pool
+from mrformula import compare, missingness, mr_ate, mr_glm, mr_impute, mr_mean, mr_quantreg, pool
 from tests.remedies.data import CC, HOLES, QUICK, STUDY, glm, least_squares
 from tests.remedies.table import Remedy, call, doing, passing, removing
 
@@ -79,7 +81,7 @@ ROWS = [
                 [[0], [1]],
                 0,
                 "needs a column",
-                doing("'Intercept', 'x'", RATES.then("predict", [[1, 0], [1, 1]], False, 0)),
+                doing("'Intercept', 'x'", RATES.then("predict", [[1, 0], [1, 1]], False, offset=0)),
             ),
         ]
     ),
@@ -117,7 +119,7 @@ ROWS = [
     Remedy(
         FIT.then("marginal_means", "site", by="x"),
         "too many for subgroups",
-        doing("at={'x': [...]}", at={"x": [DATA["x"].mean()]}),
+        doing("at={'x': [...]}", by=None, at={"x": [DATA["x"].mean()]}),
         SITES,
     ),
     Remedy(
@@ -191,7 +193,7 @@ ROWS = [
     Remedy(
         ATE.then("marginal_effects", "t", by="z"),
         "none for subgroups",
-        doing("subgroups('z')", ATE.then("subgroups", "z")),
+        doing("subgroups(['z'])", ATE.then("subgroups", "z")),
         DATA.groupby(["z", "t"])["full"].mean().diff()[:, 1],
     ),
     Remedy(
@@ -224,6 +226,9 @@ ROWS = [
         lambda: robust().bse[1:],
     ),
     # Tests and intervals
+    Remedy(
+        FIT.then("fit"), "already fitted", doing("Leave out .fit()", FIT), lambda: robust().params
+    ),
     Remedy(
         on(FIT.then("marginal_effects", "x"), lambda margins: margins.equality_test()),
         "nothing to compare",
@@ -295,7 +300,7 @@ ROWS = [
     Remedy(
         call(
             lambda **options: mr_ate(
-                "x + 0.3 ~ t", DATA, method="cc", **BOOTSTRAP, **options
+                "x + 0.33 ~ t", DATA, method="cc", **BOOTSTRAP, **options
             ).conf_int(method="percentile"),
             scale="ratio",
         ),
@@ -312,7 +317,7 @@ ROWS = [
         read=lambda table: table["estimate"],
     ),
     Remedy(
-        SHARES.then("predict"),
+        SHARES.then("marginal_effects", "x"),
         "Shares have no covariates",
         doing("I(y == 'yes')", fit("I(place == 'west') ~ 1")),
         (DATA["place"].dropna() == "west").mean(),
@@ -323,6 +328,22 @@ ROWS = [
         passing('method="percentile"'),
         [1, 1],
         still="tied at the quantile|beyond rounding error",
+    ),
+    Remedy(
+        call(
+            lambda: pool([smf.wls("full ~ x", DATA, weights=DATA["w"]).fit()] * 2).marginal_effects(
+                "x"
+            )
+        ),
+        "keeps them from unweighted",
+        doing(
+            "Imputations.fit",
+            call(mr_impute, "y", DATA, outcome="~ full", by="site", rng=0)
+            .then("fit", "y ~ site")
+            .then("marginal_means", "site"),
+        ),
+        means_at("full ~ site", "site", ["north", "south", "west"]),
+        within=0.05,
     ),
     # Tables
     *(
@@ -363,18 +384,17 @@ ROWS = [
         removing("df_complete"),
         lambda: robust().params,
     ),
-    Remedy(
-        call(pool, [smf.ols("full ~ x", DATA)] * 2),
-        r"\.fit\(\)|cov_params",
-        doing("", call(pool, [smf.ols("full ~ x", DATA).fit()] * 2)),
-        lambda: least_squares("full ~ x"),
-    ),
-    Remedy(
-        call(compare, [smf.ols("full ~ x", DATA)]),
-        "fitted results",
-        doing("", call(compare, [smf.ols("full ~ x", DATA).fit()])),
-        True,
-        read=printed("Intercept"),
+    *(
+        Remedy(
+            call(pool, [given] * 2),
+            says,
+            doing(advice, call(pool, [smf.ols("full ~ x", DATA).fit()] * 2)),
+            lambda: least_squares("full ~ x"),
+        )
+        for given, says, advice in [
+            (SimpleNamespace(), "has none", "what .fit() returns"),
+            (SimpleNamespace(params=np.ones(2)), "to pool", "Pass fitted results"),
+        ]
     ),
     Remedy(
         call(missingness, DATA.assign(**{f"v{j}": DATA["x"] for j in range(30)}), "y"),

@@ -175,6 +175,13 @@ ROWS = [
         "ifelse(is.na(gappy), 0, gappy - mean(gappy, na.rm=TRUE))",
         FILLED.format("mean"),
     ),
+    filled_in(
+        "I(x > quantile(sqrt(x), 0.5))",
+        "meets gaps",
+        "na.rm=TRUE",
+        "I(x > quantile(sqrt(x), 0.5, na.rm=TRUE))",
+        "I(x > np.median(x[x > 0] ** 0.5))",
+    ),
     Remedy(
         glm("x:offset(s)"),
         "part of an interaction",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mrformula import Known, missingness, mr_gee
+from mrformula import Candidate, Known, missingness, mr_gee
 from tests.remedies.data import QUICK, least_squares
 from tests.remedies.table import Remedy, call, doing, passing
 from tests.tasks.dropout.panels import make_panel
@@ -42,7 +42,76 @@ IN_ORDER = pd.Categorical(WORDS["week"], categories=["early", "middle", "late"],
 UNADJUSTED = {"propensity": None, "outcome": None, "method": "cc"}
 RESPONDS = "ifelse(is.na(y), 0, y > 5) ~ C(week) + arm"
 
+GAPS = make_panel(120, gaps=0.15).rename(columns={"id": "patient", "visit": "week"})
+WARDS = PANEL.assign(ward=PANEL["site"].where(PANEL["patient"] > 102), day=7 * PANEL["week"])
+BY_ARM = PANEL.groupby(["arm", "week"])["y"].mean()
+SATURATED = gee(WARDS, "y ~ C(week) * arm", **UNADJUSTED, cov_type="sandwich")
+BY_DAY = gee(WARDS, "y ~ day + I(week^2)", **UNADJUSTED, cov_type="sandwich")
+SMALL = make_panel(30, n_visits=6).rename(columns={"id": "patient", "visit": "week"})
+
 ROWS = [
+    *(
+        Remedy(
+            SATURATED.then("visit_means", by=by),
+            says,
+            doing(advice, by="arm"),
+            np.sort(BY_ARM),
+            read=lambda table: np.sort(table["adjusted"]),
+        )
+        for by, says, advice in [
+            ("x", "the limit is", "such as the arm"),
+            ("s", "in one group", "such as the arm"),
+            ("ward", "is missing for", "by="),
+        ]
+    ),
+    Remedy(
+        BY_DAY.then("marginal_means", "day", at={"day": 10}),
+        "No visit has those values",
+        doing("set it too in at=", at={"day": 10, "week": 10 / 7}),
+        lambda: least_squares("y ~ day + I(week**2)", WARDS) @ [1, 10, (10 / 7) ** 2],
+    ),
+    row(
+        gee(GAPS, outcome="~ . + lag(y)"),
+        "missed a visit and returned",
+        doing("C(lag(week))", outcome="~ . + lag(y) * C(lag(week))"),
+        lambda: least_squares("full ~ C(week) + arm", GAPS),
+        within=0.15,
+    ),
+    row(
+        gee(
+            SMALL,
+            "y ~ arm",
+            propensity="~ x + w + history(y) + history(s) + history(cost)",
+            outcome=None,
+        ),
+        "has too few subjects",
+        doing("Candidate(..., pooled=True)", propensity=Candidate("~ lag(y)", pooled=True)),
+        lambda: least_squares("full ~ arm", SMALL),
+        within=0.3,
+        still="set aside",
+    ),
+    *(
+        Remedy(
+            given,
+            says,
+            doing(advice, call(missingness, PANEL, "y", groups="patient", time="week")),
+            SEEN.groupby("week").size(),
+            read=lambda look: look.attendance()["seen"],
+        )
+        for given, says, advice in [
+            (
+                call(missingness, SEEN, "y").then("attendance"),
+                "no visits",
+                "Pass groups= and time=",
+            ),
+            (call(missingness, SEEN, "y"), "may have no row", "Pass groups= and time="),
+            (
+                call(missingness, PANEL, "y", groups="patient", time="week"),
+                "last value of x",
+                "lag(x)",
+            ),
+        ]
+    ),
     row(gee(groups=None, time=None), "needs the subject", passing('groups="patient", time="week"')),
     Remedy(
         call(missingness, PANEL, "y", groups="patient"),

@@ -1,17 +1,31 @@
 """Weights that are heavy or do not exist, survey designs, refits, and diagnostics."""
 
+import os
 from functools import partial
+from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import OptimizeResult
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
-from mrformula import Candidate, datasets, mr_ate, mr_glm, mr_impute, mr_mean, simulate
+from mrformula import (
+    Candidate,
+    Known,
+    cel_glm,
+    datasets,
+    mr_ate,
+    mr_glm,
+    mr_impute,
+    mr_mean,
+    simulate,
+)
 from mrformula.analysis.diagnostics import survey_weights
+from mrformula.numerics import local_likelihood
 from replication import han, validation
-from tests.remedies.data import CC, QUICK, STUDY, least_squares, regression_mean
+from tests.remedies.data import CC, QUICK, STUDY, glm, least_squares, regression_mean
 from tests.remedies.table import Remedy, call, doing, passing, removing
 
 
@@ -21,6 +35,13 @@ def poor_overlap(n, slope, seed):
     x = rng.normal(size=n)
     y = np.where(rng.random(n) < expit(slope * x), x + rng.normal(size=n), np.nan)
     return pd.DataFrame({"x": x, "y": y})
+
+
+def with_a_stray_respondent(slope):
+    """The row with the least chance of being observed is."""
+    data = poor_overlap(1000, slope, 3)
+    least = data["x"].idxmin()
+    return data.assign(y=data["y"].mask(data.index == least, data["x"]))
 
 
 def mean(data=STUDY, response="y", **options):
@@ -48,18 +69,39 @@ FACTORS = {j: 2.0 * (STUDY.index // 2**j % 2) for j in range(6)}
 FULL = {j: STUDY["w"] * factor for j, factor in FACTORS.items()}
 LEARNER = Candidate("~ s + x", learner=LinearRegression())
 WEIGHTED = mean(propensity="~ s + z")
+ONE_FOR_ALL = mean(
+    STUDY.assign(q=(STUDY["r"] == 0) | (STUDY.index == 0)), balance="~ q", calibration="entropy"
+)
 TRIAL = datasets.simulate_trial(700, rng=11)
 MIXED = {"propensity": [validation.RIGHT, validation.WRONG], "outcome": validation.WRONG}
 MIXED |= {"method": "mix", "n_boot": 30, "n_splits": 2, "rng": 1}
 CONFOUNDED = validation.treatment_study(1000, np.random.default_rng(2))
-LONE = STUDY.assign(
-    rare=STUDY.index.isin([*STUDY.query("r == 1").index[:1], *STUDY.query("r == 0").index[:9]])
+IS_HIGHEST = STUDY["s"].where(STUDY["r"] == 1).rank(ascending=False)
+RARE_LEVEL = STUDY.assign(
+    level=STUDY["site"].where(STUDY["r"] == 1).mask(IS_HIGHEST.isin([1, 3, 4]), "isle"),
+    p=np.where(IS_HIGHEST == 2, 0.05, 0.7),
 )
+LONE = STUDY.assign(rare=STUDY.index.isin(STUDY.groupby("event").head(1).index))
 
 
 def weights_with_little_memory(**options):
     with patch.object(survey_weights, "MOST_ENTRIES", 1000):
         return WEIGHTED().survey_weights(**options)
+
+
+def stalled_kernel():
+    def stalled(function, start, **options):
+        return OptimizeResult(x=start + 3, fun=function(start + 3)[0], success=False)
+
+    with patch.object(local_likelihood, "minimize", stalled):
+        return cel_glm("y ~ x", STUDY, propensity="~ s", outcome="~ . + s")
+
+
+def trial_from_an_empty_folder():
+    with TemporaryDirectory() as folder:
+        nowhere = dict.fromkeys(("MRFORMULA_DATA", "XDG_CACHE_HOME", "HOME"), folder)
+        with patch.dict(os.environ, nowhere):
+            return datasets.load_actg175(download=False)
 
 
 def mean_by(table):
@@ -79,7 +121,7 @@ ROWS = [
         within=0.1,
     ),
     Remedy(
-        mean(poor_overlap(1000, 2.5, 3), propensity="~ x", outcome="~ x", method="aipw"),
+        mean(with_a_stray_respondent(2.5), propensity="~ x", outcome="~ x", method="aipw"),
         "A few rows carry",
         passing('method="mr"'),
         0,
@@ -87,14 +129,11 @@ ROWS = [
         still="A few rows carry",
     ),
     Remedy(
-        mean(poor_overlap(1000, 4, 3), outcome="~ x", calibration="entropy"),
+        ONE_FOR_ALL,
         "A few rows carry",
-        doing(
-            "drop_one()",
-            mean(poor_overlap(1000, 4, 3), outcome="~ x", calibration="entropy").then("drop_one"),
-        ),
-        poor_overlap(1000, 4, 3)["y"].mean(),
-        read=lambda table: table.iloc[1],
+        doing("drop_one()", ONE_FOR_ALL.then("drop_one")),
+        (STUDY["y"].sum() + STUDY["y"][0] * STUDY["y"].isna().sum()) / len(STUDY),
+        read=lambda table: table.iloc[0],
         still="A few rows carry",
     ),
     Remedy(
@@ -103,7 +142,7 @@ ROWS = [
         ),
         "No positive weights",
         passing('method="ensemble"'),
-        han.TRUTH,
+        list(han.TRUTH.values()),
         within=2,  # two standard errors, with 40 rows
     ),
     Remedy(
@@ -166,11 +205,19 @@ ROWS = [
         within=0.02,
     ),
     Remedy(
-        call(mr_glm, "y ~ rare", LONE, method="cc", cov_type="bootstrap", n_boot=2, rng=0),
+        call(
+            mr_glm,
+            "event ~ rare",
+            LONE,
+            family="binomial",
+            method="cc",
+            cov_type="bootstrap",
+            n_boot=2,
+            rng=0,
+        ),
         "leaves no standard error",
         passing('cov_type="none"'),
-        lambda: least_squares("y ~ rare", LONE),
-        still="single observed row",
+        lambda: glm("event ~ rare", "Binomial", LONE),
     ),
     # Survey designs
     *(
@@ -245,6 +292,30 @@ ROWS = [
         doing('method="mr"', WEIGHTED.then("drop_one")),
         STUDY["y"].mean(),
         read=lambda table: table.iloc[1],
+    ),
+    Remedy(
+        call(stalled_kernel),
+        "did not converge at any bandwidth",
+        doing(
+            "use mr_glm", call(mr_glm, "y ~ x", STUDY, propensity="~ s", outcome="~ . + s", **QUICK)
+        ),
+        lambda: least_squares("full ~ x"),
+        within=0.1,
+    ),
+    Remedy(
+        mean(RARE_LEVEL, "level", propensity=Known("p"), outcome="~ s", method="aipw"),
+        "is below zero",
+        passing('method="mr"'),
+        True,
+        read=lambda fit: fit.params.between(0, 1).all(),
+        still="separation|A few rows",
+    ),
+    Remedy(
+        call(trial_from_an_empty_folder),
+        "Cannot load ACTG 175",
+        doing("datasets.load_simulated_trial()", call(datasets.load_simulated_trial)),
+        2139,
+        read=len,
     ),
     # Donors, simulation and data sets
     Remedy(

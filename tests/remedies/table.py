@@ -13,6 +13,7 @@ A message that lists choices has a row for each that suits some input.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,10 @@ class Call:
     def __call__(self):
         return self.function(*self.args, **self.kwargs)
 
+    @cached_property
+    def _result(self):
+        return self()
+
     def but(self, **kwargs):
         return replace(self, kwargs=self.kwargs | kwargs)
 
@@ -37,7 +42,7 @@ class Call:
         """A method of this call's result, as the call that a remedy changes."""
 
         def follow_up(*args, **kwargs):
-            return getattr(self(), method)(*args, **kwargs)
+            return getattr(self._result, method)(*args, **kwargs)
 
         return Call(follow_up, args, kwargs)
 

@@ -33,8 +33,9 @@ def message_of(name):
     except MRFormulaError as error:
         said = [str(error)]
     else:
-        if hasattr(result, "summary") and not any(re.search(row.says, each) for each in said):
-            said.append(" ".join(str(result.summary()).split()))
+        if not any(re.search(row.says, each) for each in said):
+            printed = result.summary() if hasattr(result, "summary") else result
+            said.append(" ".join(str(printed).split()))
     matching = [each for each in said if re.search(row.says, each)]
     assert matching, said
     return matching[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from scipy import special, stats
 from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.stats.contrast import ContrastResults
 
-from mrformula.errors import FormulaError, InferenceWarning, warn
+from mrformula.errors import AlreadyFitted, FormulaError, InferenceWarning, warn
 from mrformula.formula.engines import linear_constraints
 from mrformula.inference.estimates import Estimates
 from mrformula.inference.labels import INTERCEPT
@@ -86,6 +86,13 @@ class WaldResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> Array:
         return self.tests.p_values()
+
+    @property
+    def fit(self) -> NoReturn:
+        raise AlreadyFitted(
+            "This result is already fitted: unlike statsmodels' models, the function that made it "
+            "does the fitting. Leave out .fit()."
+        )
 
     @property
     def llf(self) -> float:

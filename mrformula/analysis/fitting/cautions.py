@@ -17,6 +17,7 @@ from mrformula.errors import (
     InferenceWarning,
     WeightWarning,
     listing,
+    on_other_rows,
 )
 from mrformula.formula.parsing import parse
 from mrformula.formula.syntax import in_formula
@@ -149,20 +150,26 @@ def about_models(log: Log, separated: str = "") -> Iterator[Caution]:
             ConvergenceWarning,
         )
     for label, fitted in _across_steps(x for x in log.separated if _is_harmful(x, log)):
-        effect = (
-            "Some coefficients are really infinite, and their standard errors mean nothing."
-            if fitted == MAIN_MODEL
-            else "Those that had no chance of being observed, or of an arm, have none like them to "
-            "stand for them."
-            if fitted.role in PROPENSITIES
-            else "Its predictions there are extreme."
-        )
-        cause = separated if separated and fitted == MAIN_MODEL else PREDICTS_PERFECTLY
         yield (
-            f"There is separation in {label}: {cause}. {effect} Merge sparse levels or remove a "
-            "term.",
+            f"There is separation in {label}: its covariates predict some rows perfectly. "
+            + _after_separation(fitted),
             ConvergenceWarning,
         )
+
+
+def _after_separation(fitted: Subject | WorkingModel) -> str:
+    if fitted == MAIN_MODEL:
+        return (
+            "Some coefficients are really infinite, and their standard errors mean nothing. Merge "
+            "sparse levels or remove a term."
+        )
+    if fitted.role not in PROPENSITIES:
+        return "Its predictions there are extreme. Merge sparse levels or remove a term."
+    return (
+        "Those that had no chance of being observed, or of an arm, have none like them to stand "
+        "for them. If a sparse level is the cause, merge it with another. If such rows really had "
+        f"no chance, removing the term would only hide that: {on_other_rows()}."
+    )
 
 
 def _is_harmful(separated: Subject | WorkingModel, log: Log) -> bool:
@@ -219,11 +226,13 @@ def _heaviness(problem: Problem, step: Step, weights: Array) -> tuple[float, flo
 
 def _about_ties(fit: Fit, weights: Array) -> Iterator[Caution]:
     if share := tied_share(fit, weights):
+        remedy = "Analyse"
+        if fit.problem.spec.cov_type == "bootstrap":
+            remedy = 'Use conf_int(method="percentile"), which allows for ties, or analyse'
         yield (
             f"{share:.0%} of the observed responses are tied at the quantile. It then moves in "
-            "jumps, so its standard error, p-value and Wald interval cannot be trusted. Use "
-            'conf_int(method="percentile"), which allows for ties, or analyse a mean or a '
-            "proportion such as I(y >= 3).",
+            f"jumps, so its standard error, p-value and Wald interval cannot be trusted. {remedy} "
+            "a mean or a proportion such as I(y >= 3).",
             InferenceWarning,
         )
 

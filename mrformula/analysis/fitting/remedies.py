@@ -16,6 +16,7 @@ from mrformula.solving.constraints import Infeasible
 from mrformula.tasks.base import Task
 
 BY_CHANCE = 1e-5  # that so many rows are all missing, were they missing completely at random
+KEEPING = " (but keep any variable that bears on the response, or the estimate will be biased)"
 FEW_RESPONDENTS = 10
 LEAST_SHARE = 0.02  # of the rows; the far tail of any predictor of missingness has no respondent
 
@@ -25,21 +26,18 @@ def explained(error: Infeasible, task: Task, compiled: Compiled) -> CalibrationE
     steps = dict.fromkeys((*problem.first_steps, *problem.steps))
     if cause := _unreached(compiled, list(steps)):
         return CalibrationError(f"{error} {cause}")
-    able = methods_for((*task.needs, "missing covariates") if compiled.modelled else task.needs)
-    remedy = "Remove or simplify one of those"
-    if not call_takes("method") or problem.spec.balance:  # which other methods would refuse
-        able = []
+    remedy = f"Remove or simplify one of those{KEEPING}"
     if all(model.role in PROPENSITIES for model in error.models):
-        for name in [name for name in able if METHODS[name].takes == ("one", "one")][:1]:
-            remedy += f', or use method="{name}", which needs no calibration'
-    elif Ensemble.name in able:
+        # Another method would only hide that some rows have no respondent like them.
+        return CalibrationError(f"{error} {remedy}.")
+    able = methods_for((*task.needs, "missing covariates") if compiled.modelled else task.needs)
+    if Ensemble.name in able and call_takes("method") and problem.spec.method != Ensemble.name:
         remedy += (
             f', or use method="{Ensemble.name}", in which outcome candidates cost no constraint'
         )
     elif not problem.has_arms and problem.main.basis.size > 1:
         remedy += ", or use fewer terms in the main formula"
-    has_outcome = any(model.role not in PROPENSITIES for model in error.models)
-    return CalibrationError(f"{error}{_sparse_level(compiled) * has_outcome} {remedy}.")
+    return CalibrationError(f"{error}{_sparse_level(compiled)} {remedy}.")
 
 
 def _sparse_level(compiled: Compiled) -> str:
@@ -71,17 +69,18 @@ def for_heavy_weights(task: Task, compiled: Compiled, step: Step, *, has_models:
         return cause
     if task.is_censored:
         return (
-            "Choose an earlier horizon if few are followed to it. If not, simplify the candidates."
+            "Choose an earlier horizon if few are followed to it. If not, simplify the "
+            f"candidates{KEEPING}."
         )
     if not METHODS[spec.method].calibrates:
         able = [name for name in methods_for(task.needs) if METHODS[name].calibrates]
         other = f' Try method="{able[0]}", which never inverts a probability.' if able else ""
-        return f"See plot_overlap(), and simplify the propensity model.{other}"
+        return f"See plot_overlap(), and simplify the propensity model{KEEPING}.{other}"
     if spec.calibration == "el" and call_takes("calibration"):
         return (
             'Use calibration="entropy", which spreads the weights more evenly, and see drop_one().'
         )
-    return "See drop_one() and plot_overlap(), and simplify the candidates."
+    return f"See drop_one() and plot_overlap(), and simplify the candidates{KEEPING}."
 
 
 def _unreached(compiled: Compiled, steps: list[Step]) -> str:

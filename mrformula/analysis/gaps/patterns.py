@@ -1,5 +1,6 @@
 """Patterns of gaps: which variables were observed together, and in how many rows."""
 
+import numpy as np
 import pandas as pd
 
 from mrformula.analysis.estimator import Analysis
@@ -25,9 +26,15 @@ def patterns_of(record: Record) -> pd.DataFrame | None:
     if "patterns" in record.tables:
         return record.tables["patterns"].copy()
     if record.inputs is not None and record.pooled is None:
-        compiled = Analysis.of(record).compiled
+        analysis = Analysis.of(record)
+        compiled = analysis.compiled
         table, responses = compiled.rows.table, compiled.response_variables
         gaps = {name: table.gaps(name) for name in (*responses, *compiled.variables)}
+        is_missing = np.isnan(compiled.response.values)
+        by_columns = np.any([gaps[name] for name in responses], axis=0)
+        if not analysis.task.is_censored and (is_missing != by_columns).any():
+            responses = [compiled.response.name]  # which fills gaps, or makes its own
+            gaps = {responses[0]: is_missing, **gaps}
         observed = {name: ~rows for name, rows in gaps.items() if name in responses or rows.any()}
         return _complete_first(count_patterns(pd.DataFrame(observed)))
     if record.nobs_complete is None:

@@ -187,8 +187,8 @@ def _subgroups(population: Population, by: Sequence[str]) -> tuple[list[Cell], l
         grouping.refuse_gaps(population.table)
         if not each.is_countable:
             raise FormulaError(
-                f"by={each.name!r} has {len(each.values)} values, too many for subgroups. Choose "
-                f"some with at={{{each.name!r}: [...]}}."
+                f"by={each.name!r} has {len(each.values)} values, too many for subgroups. Take it "
+                f"out of by=, and set it to some values with at={{{each.name!r}: [...]}}."
             )
     return crossed(groupings, len(population.table))
 

@@ -168,7 +168,7 @@ def through_jacobian(
     if not (np.isfinite(values[0]).all() and np.isfinite(jacobian).all()):
         raise DataError(
             "The model predicts no finite mean for some rows at these values. Set values nearer "
-            "the data's, or fit with the log link."
+            "the data's, or fit with another link."
         )
     return coefficients.transform(lambda _: (values, jacobian), labels)
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mrformula.analysis.margins.population import Population, variables_of
 from mrformula.analysis.record import Predictor
-from mrformula.errors import FormulaError, listing, suggestion
+from mrformula.errors import FormulaError, listing, misspelling, suggestion
 from mrformula.formula.engines import Levels
 from mrformula.formula.evaluation import Evaluator
 from mrformula.formula.functions.factors import GAP_LEVEL
@@ -85,9 +85,9 @@ class Variable:
         for known in (self.labels, self.values):
             if plain in known:
                 return self.labels[known.index(plain)]
+        nearest = misspelling(str(value), list(map(str, self.labels)))
         raise FormulaError(
-            f"{self.name!r} has no level {value!r}.{suggestion(str(value), self.labels)} Use one "
-            f"of {listing(self.labels)}."
+            f"{self.name!r} has no level {value!r}.{nearest} Use one of {listing(self.labels)}."
         )
 
     def filled(self, label: Any) -> Any:
