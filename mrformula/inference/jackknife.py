@@ -46,21 +46,22 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     # Where influence values are not the estimator's own derivative, no unit can be spared.
     is_rough = fit.estimate.theorem is not None or fit.problem.spec.has_learner
     is_few = sampling.n_units <= (FEW_CLUSTERS if sampling.is_clustered else FEW_ROWS)
-    has_many_shares = _has_many_shares(fit) and not (
-        exhaustive or is_rough or is_few or _is_vast(fit)
-    )
-    smooth = _without_redundancy(fit) if has_many_shares else fit
-    linear = sampling.changes(smooth.influence())
+    refits_all = exhaustive or is_rough or is_few
+    if _has_many_shares(fit) and not refits_all:
+        fit = _without_redundancy(fit)
+    linear = sampling.changes(fit.influence())
     sandwich, shares = (
         np.einsum("ij,ij,j->i", linear, linear, sampling.deletion_scales),
-        _largest_shares(smooth, linear),
+        _largest_shares(fit, linear),
     )
-    if exhaustive or is_rough or is_few:
+    if refits_all:
         start = _Approximation(linear, shares, shares, sampling.n_units)
-    elif has_many_shares:
-        start = _for_many_shares(fit, smooth, linear, shares)
     else:
         start = _by_one_step(fit, linear) or _by_influence(fit, linear, shares)
+        if _has_many_shares(fit) and not _is_vast(fit):
+            # Each row is much of its own level's variance, so rounds would go on to refit most.
+            n_refits = np.clip(ROWS_IN_REFITS_OF_SHARES // fit.problem.length, 8, MANY_REFITS)
+            start = replace(start, first_round=int(n_refits), is_only_round=True)
     n_refits, failed = _refit_in_order(fit, runner, start, linear)
     if failed:
         _replace_wild(fit, runner, start.changes, np.array(failed))
@@ -75,7 +76,7 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
         )
     is_refuted = not is_rough and linearity.is_overstated(fit, sandwich, np.diag(matrix))
     if is_refuted or (
-        n_refits < FEW_ROWS < sampling.n_units and linearity.is_far_from_linear(smooth, runner)
+        n_refits < FEW_ROWS < sampling.n_units and linearity.is_far_from_linear(fit, runner)
     ):
         cautions.append(linearity.CAUTION)
     reweightings = Reweightings(start.changes, sampling.jackknife_variance, sampling.changes)
@@ -127,23 +128,13 @@ def _without_redundancy(fit: Fit) -> Fit:
     """The fit less any constraints that are nearly redundant, whose derivatives are wild.
 
     A candidate's probabilities of many levels are smooth functions of a few covariates, and so
-    nearly collinear. What is left out barely moves the estimate.
+    nearly collinear. What is left out barely moves the estimate, yet each deletion turns it so far
+    that the jackknife would overstate the errors severalfold.
     """
     if not linearity.is_nearly_redundant(fit) or fit.problem.trims_constraints:
         return fit
     problem = replace(fit.problem, trims_constraints=True)
     return fit_estimator(problem, fit.estimator.procedure, linearise=True)
-
-
-def _for_many_shares(fit: Fit, smooth: Fit, linear: Array, shares: Array) -> _Approximation:
-    """A number of refits that does not grow with the levels.
-
-    Each row is a large part of its own level's variance, so rounds would go on to refit most rows.
-    """
-    start = _by_one_step(smooth, linear) or _by_influence(smooth, linear, shares)
-    n_refits = int(np.clip(ROWS_IN_REFITS_OF_SHARES // fit.problem.length, 8, MANY_REFITS))
-    priority = np.maximum(start.priority, _reach(fit) ** 2)
-    return replace(start, priority=priority, first_round=n_refits, is_only_round=True)
 
 
 def _reach(fit: Fit) -> Array | float:

@@ -28,12 +28,14 @@ def without_rounding_error(fit: Fit, covariance: Covariance) -> Covariance:
     is_real = ~(np.sqrt(np.abs(np.diag(covariance.matrix))) <= resolution(fit))
     if is_real.all():
         return covariance
+    matrix = covariance.matrix * np.outer(is_real, is_real)
+    if fit.problem.n_shares and is_real.any():  # the task names the level that an arm lacks
+        return replace(covariance, matrix=matrix)
     caution = (
         f"{(~is_real).sum()} of the {len(is_real)} estimates do not vary from one sample to the "
         "next beyond rounding error. Their standard errors are zero, and they have no test of "
         f"their own. {_cause(fit)}"
     )
-    matrix = covariance.matrix * np.outer(is_real, is_real)
     others = covariance.cautions if is_real.any() else []
     return replace(covariance, matrix=matrix, cautions=[*others, caution])
 

@@ -126,6 +126,8 @@ class Method(ABC):
             terms = [(m, selection.at_risk), *correction]
         respondents = times(weights * response.is_observed, within.weights)
         fit = ArmFit(weights, respondents, terms, (None, selection.at_risk), completed, gaps)
+        if problem.categories and within.prediction is None and across.prediction is None:
+            fit = replace(fit, over=(respondents, response.observed))  # so that shares sum to one
         return [fit] * max(len(arm.quantiles), 1)
 
     def scaled_equation(self, step: FittedStep, solver: Solver) -> Equation:

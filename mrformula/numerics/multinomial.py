@@ -75,6 +75,10 @@ class MultinomialLogit(SlopesByLevel):
         return maximise(derivatives, start, tolerance)
 
     def labels(self, terms: Sequence[str], levels: Sequence[Any]) -> list[Coefficient]:
+        """A name says what its level is set against, which differs if a subgroup lacks a level."""
+        first, *others = levels
         return [
-            Coefficient(f"{level}:{term}", term, level) for level in levels[1:] for term in terms
+            Coefficient(f"{level} vs {first}:{term}", term, level)
+            for level in others
+            for term in terms
         ]

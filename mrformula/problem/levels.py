@@ -54,27 +54,27 @@ class Categories:
             unused=[level for level in declared if not is_used(level)],
         )
         is_ordinal = family.name == "ordinal"
-        return positions, categories.in_order('family="ordinal"') if is_ordinal else categories
+        return positions, categories.in_order() if is_ordinal else categories
 
-    def in_order(self, user: str) -> Categories:
+    def in_order(self) -> Categories:
         """These levels as ordered ones, if they are declared so or are ascending numbers."""
         are_numbers = all(isinstance(level, Real) for level in self.levels)
         if self.is_ordered or (are_numbers and self.levels == sorted(self.levels)):
             return replace(self, is_ordered=True)
         raise DataError(
-            f"{user} needs the order of the levels of {self.name!r} ({listing(self.levels)}), and "
-            "will not take it from the alphabet. List them from lowest to highest: in the formula "
-            'as ordered(y, levels=c("low", "middle", "high")), or in the data with '
-            "pd.Categorical(y, categories=[...], ordered=True). If they have no order, use "
-            'family="multinomial".'
+            f"An ordinal model or a win probability needs the order of the levels of {self.name!r} "
+            f"({listing(self.levels)}), which is never taken from the alphabet. List them from "
+            'lowest to highest: in the formula, as ordered(y, levels=c("low", "middle", "high")), '
+            "or in the data, with pd.Categorical(y, categories=[...], ordered=True). A model of "
+            'levels with no order is family="multinomial".'
         )
 
     def check_count(self, most: int = MOST_MODELLED) -> None:
         if len(self.levels) > most:
             raise DataError(
                 f"{self.name!r} has {len(self.levels)} levels ({listing(self.levels, 4)}), and at "
-                f"most {most} can be analysed here. Treat the response as a number, and leave "
-                "family= out; or merge levels."
+                f"most {most} can be analysed as a factor. Treat the response as a number, with "
+                'family="gaussian", or merge levels.'
             )
 
     @property
@@ -102,7 +102,7 @@ def check_model_of_levels(
         if offset is not None:
             raise FormulaError(f"{user} is a multinomial logit, which takes no offset. Remove it.")
         return
-    categories.in_order(f'{user}, with family="ordinal",')
+    categories.in_order()
     if terms[:1] != ["Intercept"]:
         raise FormulaError(
             f"{user} is ordinal, and its thresholds take the intercept's place. Write its formula "

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mrformula.analysis.estimates.units import EXPONENTIALS, RATIOS, UNKNOWN
+from mrformula.analysis.estimates.units import EXPONENTIALS, RATIOS, UNKNOWN, no_effect
 from mrformula.errors import FormulaError, check_count, check_option
 from mrformula.inference.labels import p_in_words
 from mrformula.report.markup import Layout
@@ -142,7 +142,7 @@ class Comparison(PrintedTable, kind="comparison"):
             table = table[is_effect]
         scales = {name: self._scales[name] for name in table["model"] if name in self._scales}
         kinds = set(scales.values())
-        nulls = {float(kind in RATIOS) for kind in kinds}
+        nulls = set(map(no_effect, kinds))
         nulls = nulls or ({0.0, 1.0} if np.isnan(self._null) else {self._null})
         says_scale = self._needs_scale and len(kinds) > 1
         models = [

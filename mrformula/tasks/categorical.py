@@ -18,7 +18,6 @@ from mrformula.tasks.regression import Regression, compile_regression
 class LevelCoefficients(Findings):
     tag = "level coefficients"
 
-    levels: list[Any]
     terms: list[str | None]  # of the formula, for each coefficient; a threshold has none
 
     def labelling(self, names: list[str]) -> Labelling:
@@ -27,8 +26,7 @@ class LevelCoefficients(Findings):
             Label(name, "log odds" if term else NUISANCE, term=term or INTERCEPT)
             for name, term in zip(names, self.terms, strict=True)
         ]
-        has_thresholds = None in self.terms
-        return Labelling(labels, settings={} if has_thresholds else {"first level": self.levels[0]})
+        return Labelling(labels)
 
 
 @dataclass(frozen=True)
@@ -51,7 +49,6 @@ class CategoricalRegression(Regression):
         }
         coefficients = fit.problem.main.labels(encoding.names, levels)
         findings = LevelCoefficients(
-            levels=levels,
             terms=[each.column and term_of[each.column] for each in coefficients],
         )
         return replace(report, notes=[self.how_to_read(levels), *report.notes], findings=findings)

@@ -34,8 +34,8 @@ from mrformula.tasks.findings import Findings, Labelling
 from mrformula.tasks.regression import compile_regression, report_regression
 
 MOST_LEVELS = 100
-# The levels squared, times the rows and the outcome candidates. Each takes about 100 bytes.
-MOST_SLOPES = 15_000_000
+# The levels squared, times the rows and the outcome candidates. Each takes up to 200 bytes.
+MOST_SLOPES = 8_000_000
 
 
 @dataclass(frozen=True)

@@ -169,3 +169,38 @@ def test_refusals(fit):
     for name in ("get_prediction", "marginal_means", "t_test_pairwise", "wald_test_terms"):
         with pytest.raises(FormulaError, match="Shares have no covariates or terms"):
             getattr(fit, name)("y")
+
+
+def many_levels(count, n):
+    rng = np.random.default_rng(0)
+    x, u = rng.normal(size=(2, n))
+    y = pd.Series(pd.qcut(x + 2 * rng.normal(size=n), count, labels=False))
+    return pd.DataFrame({"y": y.where(rng.random(n) < expit(1 - x)), "x": x, "u": u})
+
+
+def test_the_refits_do_not_grow_with_the_levels_and_collinearity_does_not_inflate_the_errors():
+    """A multinomial logit's 20 probabilities, from two covariates, are nearly collinear."""
+    few, many = (mr_mean("factor(y)", many_levels(k, 3000), **MODELS) for k in (6, 20))
+    assert many._record.n_refits == few._record.n_refits
+    weighted = mr_mean("factor(y)", many_levels(20, 3000), propensity="~ x")
+    assert (many.bse / weighted.bse).between(0.9, 1.2).all()
+
+
+def test_a_size_that_would_fill_the_memory_is_refused_at_once():
+    data = many_levels(100, 5000)
+    with pytest.raises(DataError, match="more than 40 would fill the memory. Leave out outcome="):
+        mr_mean("factor(y)", data, **MODELS)
+    assert len(mr_mean("factor(y)", data, propensity="~ x", cov_type="sandwich").params) == 100
+
+
+def test_ordinal_candidates_and_the_papers_variances_serve_shares_too(fit):
+    efficient = mr_mean("y", POLL, **MODELS, cov_type="efficient")
+    np.testing.assert_allclose(efficient.bse, fit.bse, rtol=0.1)
+    ordinal = mr_mean(
+        "code",
+        POLL.assign(code=POLL["y"].cat.codes.replace(-1, np.nan)),
+        **MODELS,
+        family="ordinal",
+    )
+    assert list(ordinal.candidates["kind"]) == ["logit", "ordinal"]
+    assert (np.abs(ordinal.params.to_numpy() - fit.params) < 0.5 * fit.bse).all()

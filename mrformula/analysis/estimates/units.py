@@ -30,6 +30,10 @@ def units_of_coefficients(link: str | None) -> str:
     return UNKNOWN if link is None else _BY_LINK.get(link, f"{link} scale")
 
 
+def no_effect(units: str) -> float:
+    return 0.5 if units == "win probability" else float(units in RATIOS)
+
+
 def on_logs(units: str) -> str:
     """The same units, where the response is a natural logarithm."""
     return _ON_LOGS.get(units, units)

@@ -112,7 +112,7 @@ def check_arm(level: object, respondents: Array, clusters: Array | None) -> None
 
 
 def for_arm(model: WorkingModel, code: int, levels: list[Any]) -> WorkingModel:
-    if model.known is None:
+    if model.known is None or model.family.is_categorical:  # whose columns are levels
         return model
     _check_one_column_each(model, len(model.known), levels)
     return replace(model, known=model.known[[code]])

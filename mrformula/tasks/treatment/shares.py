@@ -53,7 +53,7 @@ class TreatmentShares(Treatment):
         if categories.note_on_unused:
             compiled.rows.caution(categories.note_on_unused)
         if SCALES[self.scale].compares_ranks:
-            categories = categories.in_order(f"scale={self.scale!r}")
+            categories = categories.in_order()
         # A candidate's probabilities of several levels are nearly collinear, and calibrating on all
         # that is left of them would add noise and nothing else.
         has_outcome_model = bool(spec.of("outcome") or spec.of("missing_outcome"))
@@ -75,15 +75,17 @@ class TreatmentShares(Treatment):
         return replace(
             report,
             names=[label.name for label in findings.labelling([]).labels],
-            notes=[*report.notes, *self._notes_on_order(findings)],
+            notes=[*report.notes, *self._notes_on_order(findings, fit.problem)],
             findings=findings,
         )
 
-    def _notes_on_order(self, shares: ArmShares) -> Iterator[str]:
+    def _notes_on_order(self, shares: ArmShares, problem: TreatmentProblem) -> Iterator[str]:
         if not shares.is_ordered:
             return
         yield f"The levels are {' < '.join(map(str, shares.categories))}."
-        if not SCALES[self.scale].compares_ranks:
+        if SCALES[self.scale].compares_ranks:
+            yield from _absent_levels(problem)
+        else:
             yield (
                 'For one comparison of the arms across them all, use scale="win-probability" or '
                 '"win-odds".'
@@ -92,15 +94,21 @@ class TreatmentShares(Treatment):
     def cautions(self, fit: Fit[TreatmentProblem]) -> Iterator[Caution]:
         yield from super().cautions(fit)
         yield from about_negative_shares(fit)
-        problem = fit.problem
         if SCALES[self.scale].compares_ranks:
             return  # which do not rest on any one share
-        for step in problem.steps:
-            seen = set(problem.y[step.observed])
-            if absent := [level for at, level in enumerate(problem.categories) if at not in seen]:
-                yield (
-                    f"No respondent in {step.description} has the level {listing(absent)}. Its "
-                    "share there is zero with no standard error, so the intervals of that level's "
-                    "contrasts are too narrow. Merge it with another level.",
-                    InferenceWarning,
-                )
+        for absence in _absent_levels(fit.problem):
+            yield (
+                f"{absence} The intervals of that level's contrasts are then too narrow. Merge it "
+                "with another level.",
+                InferenceWarning,
+            )
+
+
+def _absent_levels(problem: TreatmentProblem) -> Iterator[str]:
+    for step in problem.steps:
+        seen = set(problem.y[step.observed])
+        if absent := [level for place, level in enumerate(problem.categories) if place not in seen]:
+            yield (
+                f"No respondent in {step.description} has the level {listing(absent)}, so its "
+                "share there is zero, with no standard error."
+            )
