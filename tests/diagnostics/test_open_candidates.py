@@ -94,7 +94,7 @@ def test_coefficients_of_three_arms(data):
     codes, arms = pd.factorize(data["arm"], sort=True)
     theirs = sm.MNLogit(codes, sm.add_constant(data["x"])).fit(disp=False).params
     ours = fit.candidate_params(PROPENSITY)
-    assert ours.index[-1] == f"{arms[-1]}:x"
+    assert ours.index[-1] == f"{arms[-1]} vs {arms[0]}:x"
     np.testing.assert_allclose(ours, theirs.T.to_numpy().ravel(), rtol=1e-5)
     for arm, ours in fit.candidate_params(OUTCOME).items():
         assert np.isnan(ours["I(2 * x)"])
