@@ -58,8 +58,8 @@ def small_trial(rng, n=80):
 
 def small_estimators():
     baseline = "~ x1 + x2 + x3 + x4 + x5"
-    models = {"outcome": baseline, "missing_outcome": f"{baseline} + early"}
-    pooled = {role: Candidate(formula, pooled=True) for role, formula in models.items()}
+    models = {"outcome": [baseline], "missing_outcome": [f"{baseline} + early", "~ early"]}
+    pooled = {role: [Candidate(x, pooled=True) for x in each] for role, each in models.items()}
     fit = partial(quiet, mr_ate, "y ~ arm", missing_propensity="~ early + x1")
     return {
         "ensemble": fit(**models, method="ensemble"),

@@ -1,5 +1,6 @@
 """mr_ate."""
 
+import re
 from typing import get_args
 
 from numpy.typing import ArrayLike
@@ -16,6 +17,7 @@ from mrformula.problem.specification import Calibration, CovType, Engine, Lonely
 from mrformula.results.categorical_results import ArmSharesResults
 from mrformula.results.treatment_results import TreatmentResults
 from mrformula.tasks.treatment.arms import Estimand
+from mrformula.tasks.treatment.rates import TreatmentRates
 from mrformula.tasks.treatment.shares import TreatmentShares
 from mrformula.tasks.treatment.task import Treatment
 
@@ -29,6 +31,7 @@ def mr_ate(
     missing_propensity: Candidates = None,
     missing_outcome: Candidates = None,
     family: FamilyLike = "gaussian",
+    offset: PerRow = None,
     method: MethodName = "mr",
     estimand: Estimand = "ate",
     scale: Scale | WinScale = "difference",
@@ -72,12 +75,16 @@ def mr_ate(
     propensity, outcome : str, Candidate, Known, or a list of them
         Models for the treatment, and for the outcome within each arm. They may use only variables
         measured before treatment. A randomised trial needs no `propensity`.
+        ``Candidate(..., pooled=True)`` is one outcome model for all arms, here or below.
     missing_propensity, missing_outcome : str, Candidate, Known, or a list of them
         Models, within each arm, for being observed and for the outcome. They may use variables
         measured after treatment. One model must be right in each of the two stages.
     family : str or statsmodels family
         That of the outcome candidates. For a factor it defaults to "ordinal" if that is ordered,
         and else to "multinomial". Either one makes a factor of numbers.
+    offset : str, Series or array, optional
+        The logarithm of each row's exposure, as ``offset(...)`` in the formula is. The arms' rates
+        are then compared. It needs a log link, as in ``family="poisson"``.
     method : str
         "mr", "ensemble", "mix", "aipw", "ipw", "or", or "cc" for the unadjusted complete cases.
     estimand : str
@@ -129,6 +136,8 @@ def mr_ate(
     kind, results = (
         (TreatmentShares, ArmSharesResults) if is_factor else (Treatment, TreatmentResults)
     )
+    if offset is not None or re.search(r"\boffset\s*\(", str(formula)):
+        kind = TreatmentRates
     task = kind(estimand, scale, reference, () if q is None else quantiles_of(q))
     candidates: Roles = {
         "propensity": propensity,
@@ -150,7 +159,7 @@ def mr_ate(
         allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
-    return results(run(task, formula, data, models, design, settings))
+    return results(run(task, formula, data, models, design, settings, offset=offset))
 
 
 def _family_for(formula: str, data: Data, family: FamilyLike, scale: str) -> FamilyLike:

@@ -99,6 +99,7 @@ SCALES_OF_UNITS = {
     "proportion": ("difference", "ratio", "odds-ratio"),
     "risk": ("difference", "ratio", "odds-ratio"),
     "quantile": ("difference", "ratio"),
+    "rate": ("difference", "ratio"),
     "restricted mean": ("difference", "ratio"),
     "time lost": ("difference", "ratio"),
     "mean of logs": ("difference", "ratio", "odds-ratio"),
@@ -112,6 +113,7 @@ _UNITS_OF_DIFFERENCES = {
     "quantile": "difference",
     "mean of logs": "log response",
     "quantile of logs": "log response",
+    "rate": "rate difference",
     "risk": "risk difference",
     "restricted mean": "restricted mean difference",
 }

@@ -34,7 +34,9 @@ def two_stages(method: Method, /, problem: Problem, arm: Arm, solver: Solver) ->
             *balance_constraints(problem),
         ]
         for model in selection.outcome:
-            weights = _weights_for(model, gaps, solver, bool(quantiles)) if gaps else None
+            weights = None
+            if gaps and (quantiles or model not in solver.fitted):
+                weights = _weights_for(model, gaps, solver, bool(quantiles))
             fitted_to = Target(
                 unstacked(problem.response), response.observed, slice(0, problem.length)
             )
@@ -74,6 +76,6 @@ def _weights_for(
     warm_start = solver.warm_start()
     if not solver.is_refit:  # a fit to bounded predictions would run away from them again
         warm_start["is_bounded"] = any(each.title in solver.log.bounded for each in gaps.outcome)
-    if model.linear is None or warm_start["is_bounded"]:
+    if model.linear is None or model in solver.fitted or warm_start["is_bounded"]:
         return gaps.calibrated(solver, gaps.on_predictions())
     return gaps.calibrated(solver, gaps.on_scores(solver, model.linear, with_spread=with_spread))

@@ -156,7 +156,7 @@ class Builder:
         if parsed.role not in PROPENSITIES:
             self.check_offset(parsed, built)
         if setting.treatment in parsed.formula.variables:
-            built = self._within_arm(built, setting, label)
+            built = self.within_arm(built, setting, label)
         built = self._without_unseen(built, parsed, setting, label)
         if (
             parsed.family.is_categorical
@@ -224,7 +224,7 @@ class Builder:
                 "under the same link, or give it an offset(...) or a term of its own."
             )
 
-    def _within_arm(self, built: Built, setting: Setting, label: str) -> Built:
+    def within_arm(self, built: Built, setting: Setting, label: str) -> Built:
         """The design as it would be if everyone had this arm's treatment."""
         assert setting.treatment is not None
         member = np.full(len(self.table), self.order[setting.fitted.start])

@@ -52,7 +52,7 @@ class Candidate:
         What summaries and messages call the model.
     pooled : bool
         In `mr_gee`, fit one propensity model across the visits, in place of one at each visit.
-        In `mr_survival`, let the arms share the coefficients of an event or censoring model.
+        In `mr_ate` and `mr_survival`, let the arms share a model's slopes, as small trials need.
 
     Examples
     --------
@@ -174,8 +174,8 @@ def check_pooled(models: Mapping[Role, Sequence[Model]], pools: Sequence[Role]) 
                 reason = (
                     f"is for {' and '.join(pools)} models here"
                     if pools
-                    else "fits one model across the visits of mr_gee or the arms of mr_survival. "
-                    "This analysis has no visits and no time to an event"
+                    else "fits one model across the visits of mr_gee or the arms of mr_ate and "
+                    "mr_survival. This analysis has no visits and no arms"
                 )
                 raise FormulaError(
                     f'The {role} candidate "{each.formula}" has pooled=True, which {reason}. '

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -163,7 +164,20 @@ class Solver:
         self.ok = np.ones(len(case_weights), dtype=bool)
         self.stack = Stack(case_weights[0] if linearise else None)
         self.log = Log()
+        # The predictions of candidates that were fitted ahead of their steps, as pooled ones are.
+        self.fitted: dict[WorkingModel, list[Rowwise]] = {}
         self._step = 0
+
+    @contextmanager
+    def unreported(self) -> Iterator[None]:
+        """For the candidates' fits to a second response, of which only a failure is told."""
+        log, fitted = self.log, self.fitted
+        self.log, self.fitted = Log(), {}
+        try:
+            yield
+        finally:
+            log.unconverged += self.log.unconverged
+            self.log, self.fitted = log, fitted
 
     def warm_start(self) -> WarmStart:
         """The next step's notes: blank in the full fit, and as it left them in a refit."""

@@ -51,6 +51,8 @@ def predict(
 
     A fit on part of the sample (`is_partial`) is one of many, so its troubles raise no warning.
     """
+    if model in solver.fitted:
+        return solver.fitted[model]
     subject = None if is_partial else model
     if model.linear is None:
         known = model.known

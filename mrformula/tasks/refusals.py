@@ -57,6 +57,12 @@ REFUSALS: dict[str, dict[tuple[str, ...], str]] = {
     "Treatment effects": {
         ("get_margeff",): "is not needed: mr_ate's params are marginal effects already. Use those.",
     },
+    "Rates": {
+        ("survey_weights",): (
+            "cannot reproduce a rate, whose count and exposure each have their own weights. Use "
+            "mr_glm with the same offset."
+        ),
+    },
     "Quantiles": {
         ("sensitivity",): _NEEDS_A_MEAN,
         ("reference_based",): _NEEDS_A_REGRESSION,

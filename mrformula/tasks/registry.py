@@ -9,6 +9,7 @@ from mrformula.tasks.quantiles import QuantileRegression
 from mrformula.tasks.regression import Mean, Regression
 from mrformula.tasks.shares import LevelShares
 from mrformula.tasks.survival.task import Survival
+from mrformula.tasks.treatment.rates import TreatmentRates
 from mrformula.tasks.treatment.shares import TreatmentShares
 from mrformula.tasks.treatment.task import Treatment
 
@@ -22,6 +23,7 @@ TASKS: dict[str, type[Task]] = {
         LevelShares,
         QuantileRegression,
         Treatment,
+        TreatmentRates,
         TreatmentShares,
         LocalRegression,
         Imputation,

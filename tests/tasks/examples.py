@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
 import mrformula as mr
@@ -19,7 +20,11 @@ BASELINE = {"propensity": "~ x + z", "outcome": "~ x + age"}
 def study():
     data = make_study(500, seed=2)
     answer = pd.cut(data["y"], [-99, 4.5, 6, 99], labels=["low", "middle", "high"])
-    return data.assign(answer=answer, partial=data["x"].where(data.index % 5 > 0))
+    return data.assign(
+        log_years=np.log(data["age"] / 40) + data["z"] / 5,
+        answer=answer,
+        partial=data["x"].where(data.index % 5 > 0),
+    )
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,12 @@ EXAMPLES = {
     "arms": Example("ate", glm("y ~ arm", mr.mr_ate, **BASELINE, **GAPS), ("arms",)),
     "treated": Example(
         "ate", glm("y ~ t", mr.mr_ate, **BASELINE, **GAPS, estimand="att"), ("arms",)
+    ),
+    "rates": Example(
+        "ate rates",
+        glm("count ~ t", mr.mr_ate, **BASELINE, **GAPS, family="poisson", offset="log_years"),
+        ("arms",),
+        has_units=False,
     ),
     "arm quantiles": Example(
         "ate", glm("y ~ t", mr.mr_ate, **BASELINE, **GAPS, q=0.31), ("arms", "quantiles")

@@ -112,7 +112,7 @@ def test_a_chain_is_saved_searched_and_drawn():
     pd.testing.assert_series_equal(tips, grid.tipping_point(level=1))
     at_tip = jump.sensitivity({1: tips[-1.0]}, among=AE).sensitivity({0: -1}, among=OTHER)
     assert at_tip.summary_frame()["conf_low"].item() == pytest.approx(0, abs=1e-4)
-    assert "where t = 1 and reason == 'AE'" in loaded.summary().as_text()
+    assert "where t = 1 and reason == 'AE'" in loaded.summary().extra_txt
     assert "reason != 'AE'" in loaded.plot().get_xlabel()
     assert len(compare(loaded).summary_frame()) == 4
 

@@ -13,12 +13,12 @@ from mrformula.formula.parsing import Formula, parse
 from mrformula.frames.table import Table
 from mrformula.inference.scales import Scale, WinScale
 from mrformula.methods.registry import METHODS
-from mrformula.numerics.arrays import ALL
+from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis, Ones
 from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.families import GAUSSIAN
 from mrformula.numerics.glm import Linear
-from mrformula.problem.builder import Builder, Setting
+from mrformula.problem.builder import MAIN, Builder, Setting
 from mrformula.problem.candidates import ROLES, STAGES, Role
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.gaps import Needs
@@ -36,6 +36,7 @@ from mrformula.tasks.treatment.assignment import (
     for_arm,
     treatment_of,
 )
+from mrformula.tasks.treatment.pooled import pooled_models
 
 Estimand: TypeAlias = Literal["ate", "att", "atc"]
 
@@ -82,6 +83,10 @@ class TreatmentProblem(ArmsProblem):
     unsure: list[str]  # the others' variables, which may follow treatment
     baseline: Basis | None = None
 
+    @property
+    def is_proportion(self) -> bool:
+        return self.exposure is None and super().is_proportion
+
 
 @dataclass(frozen=True)
 class ArmOptions:
@@ -95,7 +100,10 @@ def compile_treatment(
     options: ArmOptions, spec: Specification, inputs: Inputs
 ) -> Compiled[TreatmentProblem]:
     table = inputs.table()
-    main = parse(spec.formula, table.names)
+    whole = parse(spec.formula, table.names)
+    main = replace(
+        whole, offsets=()
+    )  # an exposure may follow treatment, so no candidate inherits it
     treatment = treatment_of(main, table, "mr_ate takes 'outcome ~ treatment'")
     responses = response_variables(main, table)
     reader = Reader(table, main, spec.family, responses)
@@ -107,12 +115,13 @@ def compile_treatment(
         for role in ROLES
     }
     balance = baseline.read_balance(spec.balance)
-    needs = Needs(main, [each for role in ROLES for each in parsed[role]], balance)
+    needs = Needs(whole, [each for role in ROLES for each in parsed[role]], balance)
     if any(map(spec.of, STAGES[1])) or not METHODS[spec.method].adjusts:
         needs = replace(needs, exempt=responses)
     elif spec.missing != "drop":
         _refuse_missing_outcome(main, table)
     rows = select_rows(table, inputs, needs, spec.missing)
+    offset, rows = rows.offset, replace(rows, offset=None)
     response = rows.response(main, spec.family)
     assignment = Assignment.read(treatment, rows.table)
     codes, levels = assignment.codes, assignment.levels
@@ -128,27 +137,7 @@ def compile_treatment(
     for each in (*parsed["missing_propensity"], *parsed["missing_outcome"]):
         if each.formula is not None:
             builder.refuse_levels_without_respondents(each.formula, each.label, is_complete)
-    steps, outcomes, start = [], [], 0
-    for code, level in enumerate(levels):
-        members = slice(start, start + int((codes == code).sum()))
-        complete = slice(start, start + int(is_complete[codes == code].sum()))
-        check_arm(level, order[complete], rows.sampling.clusters)
-        setting = Setting(complete, ALL, level, treatment.variables[0])
-        within = replace(setting, predicted=members)
-        step = Step(
-            members,
-            complete,
-            length,
-            _models(builder, parsed["missing_propensity"], replace(within, fitted=members)),
-            _models(builder, parsed["missing_outcome"], within),
-            f"arm {level!r}",
-            level,
-        )
-        steps.append(step)
-        outcome = _models(builder, parsed["outcome"], setting)
-        outcomes.append([for_arm(each, code, levels) for each in outcome])
-        start = members.stop
-
+    steps, outcomes = _steps(builder, parsed, assignment, is_complete, spec.method)
     propensity = assignment.propensities(builder, parsed["propensity"])
     reference = assignment.code_of(options.reference)
     target_arm = {"ate": None, "att": 1 - reference, "atc": reference}[options.estimand]
@@ -171,6 +160,7 @@ def compile_treatment(
         sampling=rows.sampling.take(order),
         main=Linear(Ones.of_length(length), GAUSSIAN),
         to_original=np.eye(1),
+        exposure=_exposure(builder, whole, offset),
         categories=response.categories.levels if response.categories else (),
         steps=steps,
         balance=builder.balance_columns(balance),
@@ -221,5 +211,63 @@ def _refuse_missing_outcome(main: Formula, table: Table) -> None:
         )
 
 
-def _models(builder: Builder, parsed: list[Parsed], setting: Setting) -> list[WorkingModel]:
-    return [builder.working_model(each, setting) for each in parsed]
+def _steps(
+    builder: Builder,
+    parsed: dict[Role, list[Parsed]],
+    assignment: Assignment,
+    is_complete: Array,
+    method: str,
+) -> tuple[list[Step], list[list[WorkingModel]]]:
+    """For each arm, the step to its respondents, and its candidates in outcome=."""
+    levels, codes, variable = assignment.levels, assignment.codes, assignment.treatment.variables[0]
+    members, respondents, start = [], [], 0
+    for code, level in enumerate(levels):
+        members.append(slice(start, start + int((codes == code).sum())))
+        respondents.append(slice(start, start + int(is_complete[codes == code].sum())))
+        check_arm(level, builder.order[respondents[-1]], builder.rows.sampling.clusters)
+        start = members[-1].stop
+
+    def by_arm(role: Role, fitted: list[slice], predicted: list[slice]) -> list[list[WorkingModel]]:
+        places = zip(fitted, predicted, levels, strict=True)
+        settings = [Setting(rows, wanted, level, variable) for rows, wanted, level in places]
+        by_candidate = [_in_each_arm(builder, x, settings, members, method) for x in parsed[role]]
+        return [[models[code] for models in by_candidate] for code in range(len(levels))]
+
+    propensities = by_arm("missing_propensity", members, members)
+    predictions = by_arm("missing_outcome", respondents, members)
+    baseline = by_arm("outcome", respondents, [ALL] * len(levels))
+    steps = [
+        Step(
+            at_risk=members[code],
+            observed=respondents[code],
+            length=len(codes),
+            propensity=propensities[code],
+            outcome=predictions[code],
+            description=f"arm {level!r}",
+            level=level,
+        )
+        for code, level in enumerate(levels)
+    ]
+    return steps, [[for_arm(x, code, levels) for x in each] for code, each in enumerate(baseline)]
+
+
+def _in_each_arm(
+    builder: Builder, parsed: Parsed, settings: list[Setting], members: list[slice], method: str
+) -> list[WorkingModel]:
+    if not getattr(parsed.source, "pooled", False):
+        return [builder.working_model(parsed, setting) for setting in settings]
+    if METHODS[method].mixes:
+        raise FormulaError(
+            f"{parsed.label} is shared by the arms, but method={method!r} judges candidates on "
+            'halves of one arm. Use method="ensemble".'
+        )
+    return pooled_models(builder, parsed, settings, members)
+
+
+def _exposure(builder: Builder, formula: Formula, given: Array | None) -> Array | None:
+    """On the sorted rows, from the formula's offsets and the argument."""
+    offsets = [None if given is None else given[builder.order]]
+    if formula.offsets:
+        offsets.append(builder.build(replace(formula, terms=((),)), MAIN).matrix.offset)
+    present = [offset for offset in offsets if offset is not None]
+    return np.exp(np.sum(present, axis=0)) if present else None

@@ -1,8 +1,8 @@
 """Each arm's mean or quantiles, in the population of interest."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import TypeAlias, cast
 
 import numpy as np
 
@@ -32,10 +32,13 @@ from mrformula.tasks.treatment.arms import (
     TreatmentProblem,
     compile_treatment,
 )
+from mrformula.tasks.treatment.pooled import fit_pooled
 from mrformula.tasks.treatment.shifts import ShiftedArms, with_baseline
 
 POOR_PROBABILITY = 0.01
 POOR_SHARE = 0.02
+
+Chances: TypeAlias = list[list[Rowwise]]  # for each arm and each candidate for the treatment
 _ESTIMANDS = {  # in words, for means and for quantiles
     "ate": ("Average treatment effect (ATE)", "Effect on quantiles"),
     "att": ("Average effect on the treated (ATT)", "Effect on quantiles among the treated"),
@@ -46,6 +49,7 @@ _ESTIMANDS = {  # in words, for means and for quantiles
 @dataclass(frozen=True)
 class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
     name, title = "ate", "Treatment Effects"
+    pools, poolable = True, ("outcome", "missing_propensity", "missing_outcome")
 
     @property
     def needs(self) -> tuple[Use, ...]:
@@ -79,8 +83,9 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
         """Parameters run over the arms, and then over the quantiles or a factor's levels."""
         chances = chances_by_arm(problem, method, solver)
         by_arm = []
-        for selection, pi, step in zip(problem.selections, chances, problem.steps, strict=True):
-            fits = method.fit_arm(problem, Arm(selection, pi, step, self.q), solver)
+        for step, fits in zip(
+            problem.steps, fit_arms(problem, chances, method, solver, self.q), strict=True
+        ):
             pairs = zip(fits, each_of(self.q), strict=True)
             by_level = [(level, q) for fit, q in pairs for level in fit.by_level()]
             by_arm.append([(_output(problem, step, fit, q, solver), fit) for fit, q in by_level])
@@ -96,14 +101,22 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
                 for step, (_, fit) in zip(problem.steps, of_quantile, strict=True):
                     arm_weights[-1][:, step.at_risk] = value_of(fit.everyone)[..., step.at_risk]
                     weights[-1][:, step.observed] = value_of(fit.respondents)[..., step.observed]
+        reported = self.reporting(problem, chances, method, solver)
+        outputs = reported(outputs)
         arms = ShiftedArms(problem, [fit for (_, fit), *_ in by_arm], outputs, solver)
         return Estimate(
             outputs,
             weights,
-            shifted=arms.means,
+            shifted=lambda shift: reported(arms.means(shift)),
             missing_means=arms.means_of_missing,
             arm_weights=arm_weights,
         )
+
+    def reporting(
+        self, problem: TreatmentProblem, chances: Chances, method: Method, solver: Solver
+    ) -> Callable[[list[Output]], list[Output]]:
+        """The function from the arms' means to the parameters, which here are those means."""
+        return list
 
     def report(self, compiled: Compiled, fit: Fit[TreatmentProblem]) -> Report:
         problem = fit.problem
@@ -139,7 +152,20 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
         return with_baseline(compiled, compiled.problem)
 
 
-def chances_by_arm(problem: ArmsProblem, method: Method, solver: Solver) -> list[list[Rowwise]]:
+def fit_arms(
+    problem: ArmsProblem,
+    chances: Chances,
+    method: Method,
+    solver: Solver,
+    quantiles: Sequence[float],
+) -> Iterator[list[ArmFit]]:
+    """Each arm's fits in turn, one for each quantile."""
+    fit_pooled(problem, method, solver)
+    for selection, pi, step in zip(problem.selections, chances, problem.steps, strict=True):
+        yield method.fit_arm(problem, Arm(selection, pi, step, quantiles), solver)
+
+
+def chances_by_arm(problem: ArmsProblem, method: Method, solver: Solver) -> Chances:
     """For each arm, what each candidate for the treatment gives it to be weighted by."""
     members = [step.is_observed for step in problem.selections]
     modelled = members[1:] if len(members) == 2 else members

@@ -31,6 +31,7 @@ REFUSALS = {
     "means": {MARGINS: "It has none; use mr_glm", ("column_effects",): "no covariates"},
     "shares": {(*MARGINS, "prediction"): "no covariates", ("sensitivity",): "one level's share"},
     "arms": {("column_effects",): "are marginal effects already"},
+    "ate rates": {("survey_weights",): "cannot reproduce a rate"},
     "quantiles": {SHIFTS: "does not cover quantiles", ("influence",): "not smooth"},
     "censoring": {
         (*MARGINS, "column_effects", "prediction"): "needs a regression on covariates",
@@ -147,7 +148,7 @@ def test_a_cell(name, design, missing):
             continue
         expected, expected_errors = use(twin, other, variable)
         # mr_ate adjusts a shift with knots at the rows' quartiles, whatever their weights.
-        has_knots = EXAMPLES[name].task == "ate" and design == "weights"
+        has_knots = EXAMPLES[name].task.startswith("ate") and design == "weights"
         has_knots &= use.__name__ in (*SHIFTS, "reference_based")
         assert_close(values, expected, errors, 0.05 if has_knots else 0.01, (use.__name__, "twin"))
         if errors is None or is_random:

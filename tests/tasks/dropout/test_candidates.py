@@ -97,7 +97,7 @@ def test_only_mr_gees_propensities_can_be_pooled(panel, study):
     pooled = Candidate("~ x", pooled=True)
     with pytest.raises(FormulaError, match="pooled=True, which is for propensity models"):
         gee(FORMULA, panel, outcome=pooled)
-    for function in (mr.mr_glm, mr.mr_ate, mr.mr_quantreg, mr.cel_glm, mr.mr_mean, mr.mr_impute):
+    for function in (mr.mr_glm, mr.mr_quantreg, mr.cel_glm, mr.mr_mean, mr.mr_impute):
         formula = "y" if function in (mr.mr_mean, mr.mr_impute) else "y ~ t"
         with pytest.raises(FormulaError, match="This analysis has no visits"):
             function(formula, study, propensity=pooled, outcome="~ x")
