@@ -112,6 +112,9 @@ class _Guard(_Rewriter):
         is_method, name = bool(path) and not isinstance(owner, ast.Name), path.rpartition(".")[2]
         if name == "where" and not is_method and len(node.args) == 3:
             return self._call("_where", *node.args)
+        if name == "select" and ast.unparse(owner) in ("np", "numpy"):
+            node.func = ast.Name("_select", ast.Load())
+            return self.generic_visit(node)
         if name in _MIND_GAPS or _callee(node) in self.ours:
             self.generic_visit(node)
             if name in ("where", "mask") and is_method and node.args:

@@ -24,6 +24,7 @@ def guards(index: pd.Index, *, is_legacy: bool) -> dict[str, Any]:
         "_attribute": attrgetter,
         "_method": _method,
         "_where": _where,
+        "_select": _select,
         "_is_true": _is_true,
     }
 
@@ -97,3 +98,10 @@ def _where(test: Any, yes: Any, no: Any) -> Array:
     if not np.isnan(truth).any():
         return result
     return np.where(np.isnan(truth), np.nan, result.astype(object))
+
+
+def _select(condlist: list[Any], choicelist: list[Any], default: Any = 0) -> Array:
+    """np.select(), as one np.where() within another."""
+    for test, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = _where(test, choice, default)
+    return default

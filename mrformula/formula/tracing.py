@@ -21,7 +21,7 @@ NA_NAMES = ("NA", "NaN", "NA_real_", "NA_integer_", "NA_character_")
 _NA_ATTRIBUTES = ("nan", "NA", "NaT")
 _WRITES_GAPS = re.compile(rf"\b({'|'.join(NA_NAMES)})\b|\.(nan|NaT|where|mask)\b")
 _ASKS_ABOUT_GAPS = re.compile(r"\b(is_na|isna|isnull|notna|notnull|isnan|fillna|na_rm)\b")
-_CHOOSES = re.compile(r"\b(ifelse|where|mask|and|or)\b")
+_CHOOSES = re.compile(r"\b(ifelse|where|select|mask|and|or)\b")
 _NA = ast.Name("NA")
 
 

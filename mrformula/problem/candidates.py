@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal, Protocol, TypeAlias, get_args
 
+import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
@@ -150,7 +151,8 @@ def as_models(given: Candidates, argument: Role) -> tuple[Model, ...]:
 
 
 def _as_candidate(given: object, argument: Role) -> Candidate:
-    if isinstance(given, float) or (hasattr(given, "__array__") and not hasattr(given, "fit")):
+    has_values = isinstance(given, float) or hasattr(given, "__array__")
+    if has_values and np.asarray(given).dtype.kind in "biuf":
         raise FormulaError(
             f"{argument} takes formulas, not {type(given).__name__}. For values that are known or "
             "were fitted elsewhere, add them to the data, as with data.assign(p=values), and pass "

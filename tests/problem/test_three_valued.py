@@ -37,6 +37,7 @@ PARTLY_MISSING = {
     "ifelse(y > 4, log(y - 4), NA)": np.log((Y - 4).where(Y > 4)),
     "y.mask(y > 6, 6)": Y.clip(upper=6),
     "np.where(y > 5, 1, 0)": HIGH,
+    "np.select([stopped == 1, y > 5], [0, 1], 0)": HIGH.mask(STOPPED, 0),
     "y - mean(y)": Y - Y.mean(),
     "y - median(x)": Y - DATA["x"].median(),
 }
