@@ -1,5 +1,6 @@
 """Terms that can be fitted, but that are probably not what the writer meant."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -57,6 +58,8 @@ def doubts_about(
 
 def misspelt_levels(expression: Expression, table: Table, user: str) -> Iterator[str]:
     """For a response, which may well be constant: a level that is close to one in the data."""
+    if not re.search(r"==|!=|\bin\b", expression.code):
+        return
     for column, value in Evaluator(table, user).unmet(expression):
         if _is_misspelt(column, value):
             yield (

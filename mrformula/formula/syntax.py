@@ -203,7 +203,8 @@ def _expression(tokens: list[Token], columns: Collection[str]) -> Expression:
     typed = tokens[0].string[tokens[0].start() : tokens[-1].end()]
     try:
         code, variables = translate(tokens, columns)
-        is_too_deep = _height(ast.parse(code, mode="eval").body) > MOST_OPERATIONS + 2
+        tree = ast.parse(code, mode="eval").body
+        is_too_deep = len(tokens) > MOST_OPERATIONS and _height(tree) > MOST_OPERATIONS + 2
     except (RecursionError, MemoryError):  # Python's parser has limits of its own
         is_too_deep = True
     except SyntaxError as error:

@@ -59,7 +59,7 @@ def with_true_zeros(column: pd.Series) -> pd.Series:
         return column.cat.rename_categories(mended.to_list()) if is_mended else column
     if column.dtype.kind != "f":
         return column
-    values = column.to_numpy(dtype=float, na_value=np.nan)
+    values = column.to_numpy() if column.dtype == float else column.to_numpy(float, na_value=np.nan)
     is_tiny = (values > 0) & (values < 1e4 * SAS_ZERO)
     if not is_tiny.any():
         return column

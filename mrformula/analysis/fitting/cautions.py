@@ -119,7 +119,7 @@ def _about_imputed_rows(compiled: Compiled) -> Iterator[Caution]:
 def _about_dots(compiled: Compiled) -> Iterator[Caution]:
     """In R a dot is every other column, but here it is the main formula's right-hand side."""
     problem, names = compiled.problem, compiled.rows.table.names
-    if not problem.has_arms:
+    if not problem.has_arms or not any("." in x.formula for x in problem.spec.candidates()):
         return
     main = parse(problem.spec.formula, names)
     for role, models in problem.spec.models.items():
