@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from mrformula import Candidate, mr_ate, mr_gee, mr_glm
+from mrformula import Candidate, mr_ate, mr_gee, mr_glm, mr_survival
 from replication.common import quiet
+from replication.survival import HORIZON, RIGHT, SMALL_TRIAL
 
 GAPS = {"missing_propensity": "~ early", "missing_outcome": "~ early + x"}
 EFFECT = 1.0
@@ -153,6 +154,50 @@ class Shifted:
         return self._limits
 
 
+def rare_events(rng, n=300):
+    """Risks of 13% and 4%, and so about 25 events before a fifth of the outcomes go missing."""
+    arm, early = np.arange(n) % 2, rng.integers(2, size=n)
+    event = rng.random(n) < np.where(arm, 0.04, 0.13) * (0.5 + early)
+    is_seen = rng.random(n) < np.where(early, 0.7, 0.9)
+    return pd.DataFrame({"y": np.where(is_seen, event, np.nan), "arm": arm, "early": early})
+
+
+class Scored:
+    """A fit whose intervals are Newcombe's."""
+
+    def __init__(self, fit, data):
+        self._fit = fit(data)
+        self.params, self.bse = self._fit.params, self._fit.bse
+
+    def conf_int(self, alpha=0.05):
+        return self._fit.conf_int(alpha, method="score")
+
+
+def with_score_interval(fit):
+    return {"score interval": partial(Scored, fit), "control: Wald interval": fit}
+
+
+def rare_event_studies():
+    risk = quiet(
+        mr_survival, "Surv(time, event) ~ arm", horizon=HORIZON, measure="risk", outcome=RIGHT
+    )
+    share = quiet(mr_ate, "y ~ arm", missing_propensity="~ early")
+    return {
+        "A difference of risks in a trial of 100 with 25 events": (
+            partial(SMALL_TRIAL.sample, 100),
+            with_score_interval(risk),
+            SMALL_TRIAL.truth()["risk"],
+            600,
+        ),
+        "A difference of proportions in a trial of 300 with 25 events": (
+            rare_events,
+            with_score_interval(share),
+            -0.09,
+            600,
+        ),
+    }
+
+
 def studies():
     """By title: the generator, the estimators, the truth and the number of replications."""
     blocks = {
@@ -164,19 +209,23 @@ def studies():
         )
         for n, n_strata in ((100, 4), (100, 20), (100, 40), (400, 4), (400, 40))
     }
-    return blocks | {
-        "A trial of 40 subjects an arm": (small_trial, small_estimators(), EFFECT, 600),
-        "A rate ratio, n = 600": (partial(exacerbations, 600), rate_estimators(), 0.6, 400),
-        "Treatment policy with retrieved dropouts, 400 subjects": (
-            partial(treatment_policy_trial, 400),
-            policy_estimators(),
-            policy_effect(),
-            300,
-        ),
-        "A shift of the log odds, n = 400": (
-            partial(responders, 400),
-            {"scale='link'": partial(Shifted, scale="link")},
-            effect_on_responders(),
-            500,
-        ),
-    }
+    return (
+        blocks
+        | rare_event_studies()
+        | {
+            "A trial of 40 subjects an arm": (small_trial, small_estimators(), EFFECT, 600),
+            "A rate ratio, n = 600": (partial(exacerbations, 600), rate_estimators(), 0.6, 400),
+            "Treatment policy with retrieved dropouts, 400 subjects": (
+                partial(treatment_policy_trial, 400),
+                policy_estimators(),
+                policy_effect(),
+                300,
+            ),
+            "A shift of the log odds, n = 400": (
+                partial(responders, 400),
+                {"scale='link'": partial(Shifted, scale="link")},
+                effect_on_responders(),
+                500,
+            ),
+        }
+    )

@@ -19,6 +19,10 @@ class ArmEstimate:
 
     estimate: float
     count: int | None
+    # Of a proportion: the simple random sample that would be as precise, and its standard error
+    # unless it is one.
+    effective_size: float | None = None
+    std_error: float | None = None
 
 
 @dataclass(frozen=True)

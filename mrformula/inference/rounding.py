@@ -49,9 +49,11 @@ def _cause(fit: Fit) -> str:
         return f"That comes from tied responses or an exact fit{example}."
     fact = f"Everyone in {' and in '.join(x.description for x in constant)} has the same response"
     if problem.has_arms:
+        remedy = ' For a difference of proportions, use conf_int(method="score").'
         return (
             f"{fact}, as when there is no event. A comparison with such an arm leaves out its "
             "uncertainty, so the interval is too narrow and the p-value too small."
+            f"{remedy if problem.is_proportion else ''}"
         )
     return f"{fact}, as at a baseline visit." if has_visits else f"{fact}."
 

@@ -15,6 +15,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from mrformula.analysis.contrasts.of_levels import Which, contrasts_of
 from mrformula.analysis.contrasts.pairwise import pairwise_tests
 from mrformula.analysis.estimates.reported import null_value, reported
+from mrformula.analysis.estimates.score import score_intervals
 from mrformula.analysis.estimates.tables import percentile_intervals, summary_frame, wald_results
 from mrformula.analysis.estimates.units import UNKNOWN
 from mrformula.analysis.follow_ups import check_offered
@@ -179,7 +180,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         alpha: float = 0.05,
         cols: Sequence[int | str] | None = None,
         *,
-        method: Literal["wald", "percentile"] = "wald",
+        method: Literal["wald", "percentile", "score"] = "wald",
     ) -> pd.DataFrame:
         """Confidence intervals.
 
@@ -191,8 +192,10 @@ class Results(Storable, ResultsWrapper, kind="results"):
             The intervals cover 1 - alpha.
         cols : list, optional
             The terms wanted, by position or by name. The default is all.
-        method : {"wald", "percentile"}
+        method : {"wald", "percentile", "score"}
             From the standard errors or, after a bootstrap, from the replicates' percentiles.
+            "score" is Newcombe's interval for a difference of proportions or risks, which suits
+            rare events and an arm with none.
 
         Returns
         -------
@@ -208,10 +211,12 @@ class Results(Storable, ResultsWrapper, kind="results"):
                0     1
         trt -0.3  34.1
         """
-        check_option("method", method, ("wald", "percentile"))
+        check_option("method", method, ("wald", "percentile", "score"))
         bounds = self._results.conf_int(alpha)
         if method == "percentile":
             bounds = percentile_intervals(self._record, alpha)
+        elif method == "score":
+            bounds = score_intervals(self._record, self._results, alpha)
         table = pd.DataFrame(bounds, self.params.index)
         return table if cols is None else _chosen(table, cols)
 

@@ -8,10 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from mrformula.analysis.estimates.effective_sizes import arm_estimates
 from mrformula.analysis.estimates.units import on_logs, units_of_coefficients
 from mrformula.analysis.record import Record
 from mrformula.inference.estimates import Contrast, Estimates, LevelsInCell, against
-from mrformula.inference.labels import ArmEstimate, Label
+from mrformula.inference.labels import Label
 from mrformula.inference.refits import Reweightings
 from mrformula.inference.scales import DIFFERENCE, PROPORTIONS, SCALES, ContrastScale
 from mrformula.numerics.arrays import Array
@@ -94,10 +95,10 @@ def contrasted(
     """Contrasts of the record's arms or levels. That of a pair carries the pair's own estimates."""
     contrasts, levels = compared(record).finite().contrast(wanted, scale), by_arm(record)
     arms = {}
-    for label, value in zip(levels.labels, levels.scale.shown(levels.values), strict=True):
+    for label, arm in zip(levels.labels, arm_estimates(record, levels), strict=True):
         cell = (label.variable, *label.cell.items())
         if label.reference is None:
-            arms[cell, label.level] = ArmEstimate(float(value), label.count)
+            arms[cell, label.level] = arm
         elif label.arms:
             arms[cell, label.level], arms[cell, label.reference] = label.arms
 
