@@ -28,16 +28,15 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
         ):
             for model in models:
                 adds_nothing[model].append(redundant)
-
-    def is_redundant(model: WorkingModel) -> bool:
-        """A copy that its arm did not need is judged by the candidate's other copies."""
-        if model in log.set_aside:
-            return True
-        if adds_nothing[model] or reports[model]:
-            return bool(adds_nothing[model]) and all(adds_nothing[model])
-        copies = [x for x in problem.models if (x.role, x.name) == (model.role, model.name)]
-        return all(is_redundant(copy) for copy in copies if reports[copy])
-
+    is_redundant = {
+        model: model in log.set_aside or all(adds_nothing[model] or [False])
+        for model in problem.models
+        if reports[model] or adds_nothing[model]
+    }
+    for model in set(problem.models) - set(is_redundant):
+        # A copy that its arm did not need is judged by the candidate's other copies.
+        copies = [x for x in is_redundant if (x.role, x.name) == (model.role, model.name)]
+        is_redundant[model] = all(is_redundant[copy] for copy in copies)
     rows = [
         (
             model.role,
@@ -47,7 +46,7 @@ def candidates_table(problem: Problem, log: Log) -> pd.DataFrame:
             _kind(model, reports[model]),
             model.linear.basis.size if model.linear else np.nan,
             *_quality(reports[model]),
-            is_redundant(model),
+            is_redundant[model],
             log.mixing.get(model, np.nan),
         )
         for model in working_models(problem)
@@ -77,7 +76,8 @@ def _quality(reports: list[ModelReport]) -> tuple[bool, bool, float, float, floa
     """Over a model's fits: one, several if it was mixed, or none if nothing needed it."""
     if not reports:
         return True, False, np.nan, np.nan, np.nan
-    fitted = sum(report.fitted[:, report.rows] for report in reports) / np.float64(len(reports))
+    by_fit = [report.fitted[:, report.rows] for report in reports]
+    fitted = by_fit[0] if len(by_fit) == 1 else np.mean(by_fit, axis=0)
     return (
         all(report.converged for report in reports),
         all(report.separated for report in reports),

@@ -60,6 +60,7 @@ class Averages(Derived):
     arms: list[tuple[ArmEstimate, ...]] = field(default_factory=list)
     level_key: str = ""  # in the cells, where these are the probabilities of a factor's levels
     is_ordered: bool = False  # that factor
+    compares: str = ""  # for contrasts, the units of the levels' own means
 
     @property
     def has_levels(self) -> bool:
@@ -84,7 +85,9 @@ class Averages(Derived):
                 is_ranked = self.is_ordered and self.quantity == "mean"
                 label = replace(label, share_of=self.level_key, is_ranked=is_ranked)
             if self.reference is not None:
-                label = replace(label, level=item, reference=self.reference, arms=sides)
+                label = replace(
+                    label, level=item, reference=self.reference, arms=sides, compares=self.compares
+                )
             elif self.has_levels:
                 label = replace(label, level=item, count=sides[0].count if sides else None)
             labels.append(label)
@@ -211,8 +214,12 @@ def _of_means(record: Record, asked: Cells) -> _Plan:
         _means(asked),
         Averages(name, quantity, levels, [], fixed=asked.fixed),
         [note, *asked.notes],
-        asked.population.predictor.family.gives_probabilities or record.proportions,
+        _are_proportions(record, asked),
     )
+
+
+def _are_proportions(record: Record, asked: Cells) -> bool:
+    return asked.population.predictor.family.gives_probabilities or record.proportions
 
 
 def _of_effects(record: Record, asked: Cells, scale: ContrastScale) -> _Plan:
@@ -235,7 +242,16 @@ def _of_effects(record: Record, asked: Cells, scale: ContrastScale) -> _Plan:
     notes = [note + _averaged_over(record, asked), *asked.notes]
     if scale.is_ratio:
         notes += warn_of_ratio_of_logarithms(record.response, record.log_base)
-    findings = Averages(name, quantity, items, [], scale.name, reference, fixed=asked.fixed)
+    findings = Averages(
+        variable=name,
+        quantity=quantity,
+        items=items,
+        cells=[],
+        scale=scale.name,
+        reference=reference,
+        fixed=asked.fixed,
+        compares="proportion" if _are_proportions(record, asked) else "mean",
+    )
     return _Plan("Marginal Effects", titles, average, findings, notes)
 
 
