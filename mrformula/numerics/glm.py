@@ -9,12 +9,23 @@ from typing import Any
 import numpy as np
 
 from mrformula.numerics import dual
-from mrformula.numerics.arrays import ALL, ROWS_WORTH_THINNING, THINNED, Array, members, solve_each
+from mrformula.numerics.arrays import (
+    ALL,
+    ROWS_WORTH_THINNING,
+    THINNED,
+    Array,
+    blocks,
+    members,
+    solve_each,
+)
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.families import Family
 from mrformula.numerics.main_model import Coefficient, MainModel, ScoreBlock, is_drifting
 from mrformula.numerics.newton import Solution, Tolerance, maximise
 from mrformula.numerics.stack import Stage
+
+ROWS_PER_PASS = 2**14
+MANY_ROWS = 2**17
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,25 +88,40 @@ def fit_glm(
     model: Linear, y: Array, weights: Array, start: Array, tolerance: Tolerance
 ) -> Solution:
     """Solve sum_i weights_i x_i D_i (y_i - mu_i) = 0, where y may leave the family's range."""
-    basis, family, size = model.basis, model.family, len(weights)
+    size = len(weights)
+    # With many rows, a block's temporary arrays stay in the cache and reuse their memory.
+    is_long = (
+        model.basis.length > MANY_ROWS and model.family.is_canonical and not model.basis.is_sparse
+    )
+    parts = list(blocks(model.basis.length, ROWS_PER_PASS))
 
     def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
-        weight = members(weights, active, size)
-        eta = model.predictor(coef)
-        mean = family.mean(eta)
-        residual = weight * (members(y, active, size) - mean)
-        information = weight if family.is_linear else weight * family.slope(eta, mean)
-        if family.is_canonical:
-            return basis.project(residual), basis.gram(information)
-        multiplier, change = family.multiplier(eta, mean)
-        information = information * multiplier
-        hessian = basis.gram(information - change * residual)
-        indefinite = np.linalg.eigvalsh(np.nan_to_num(hessian))[:, 0] <= 0
-        if indefinite.any():  # Fisher scoring still climbs where Newton's step would not
-            hessian[indefinite] = basis.gram(information[indefinite])
-        return basis.project(multiplier * residual), hessian
+        response, weight = members(y, active, size), members(weights, active, size)
+        if not is_long:
+            return _derivatives(model, coef, response, weight)
+        by_part = [_derivatives(model.on(x), coef, response[..., x], weight[:, x]) for x in parts]
+        gradients, hessians = zip(*by_part, strict=True)
+        return np.sum(gradients, axis=0), np.sum(hessians, axis=0)
 
     return maximise(derivatives, start, tolerance)
+
+
+def _derivatives(model: Linear, coef: Array, y: Array, weights: Array) -> tuple[Array, Array]:
+    """The summed scores, and minus their slopes."""
+    basis, family = model.basis, model.family
+    eta = model.predictor(coef)
+    mean = family.mean(eta)
+    residual = weights * (y - mean)
+    information = weights if family.is_linear else weights * family.slope(eta, mean)
+    if family.is_canonical:
+        return basis.project(residual), basis.gram(information)
+    multiplier, change = family.multiplier(eta, mean)
+    information = information * multiplier
+    hessian = basis.gram(information - change * residual)
+    indefinite = np.linalg.eigvalsh(np.nan_to_num(hessian))[:, 0] <= 0
+    if indefinite.any():  # Fisher scoring still climbs where Newton's step would not
+        hessian[indefinite] = basis.gram(information[indefinite])
+    return basis.project(multiplier * residual), hessian
 
 
 def typical_dispersion(family: Family, y: Array, weights: Array) -> float:

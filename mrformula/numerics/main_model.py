@@ -12,7 +12,7 @@ from typing_extensions import Self
 
 from mrformula.numerics.arrays import ALL, Array
 from mrformula.numerics.basis import Basis
-from mrformula.numerics.dual import Rowwise, slopes_of, times, unstacked, value_of
+from mrformula.numerics.dual import Rowwise, slopes_of, unstacked, value_of
 from mrformula.numerics.families import Family
 from mrformula.numerics.newton import Solution, Tolerance
 from mrformula.numerics.stack import Stage
@@ -122,7 +122,8 @@ class MainModel(ABC):
     ) -> None:
         """Tell a linearised stage that the weighted scores sum to zero over `rows`."""
         for score in self.scores(eta, y):
-            stage.solves(score.basis, times(score.residual, weights), rows, score.span)
+            # As a factor of their own, the weights need no copy of each of their slopes.
+            stage.solves_each([score.basis], [weights], score.residual, rows, score.span)
 
     def score_matrix(self, coef: Array, y: Array) -> Array:
         """Each row's score at one set of coefficients: (size, n)."""

@@ -52,7 +52,7 @@ class Compiled(Generic[P_co]):
     @property
     def positions(self) -> Array:
         """Where each of the problem's rows stands in the caller's frame."""
-        return np.flatnonzero(self.rows.kept)[self.order]
+        return self.order if self.rows.kept.all() else np.flatnonzero(self.rows.kept)[self.order]
 
     @property
     def sampled_rows(self) -> Array:
