@@ -268,7 +268,9 @@ class Sensitivity(Storable, kind="sensitivity"):
             )
             labels = self._axis_label(axis), self._axis_label(self._search.varying[0])
             possible = self._search.possible(axis), self._search.possible(self._search.varying[0])
-            return plots.contours(grid, labels, term, null, self._level, possible, ax)
+            return plots.contours(
+                grid, labels, term, null, self._level, possible, self._assumption, ax
+            )
         lines, curves = self._search.lines(axis), {}
         for start in lines:
             fixed = [
@@ -284,7 +286,10 @@ class Sensitivity(Storable, kind="sensitivity"):
             else np.nan
         )
         labels = self._axis_label(axis), f"{term}, with {self._level} interval"
-        return plots.curves(curves, labels, null, tip or np.nan, self._search.possible(axis), ax)
+        possible_range = self._search.possible(axis)
+        return plots.curves(
+            curves, labels, null, tip or np.nan, possible_range, self._assumption, ax
+        )
 
     def __repr__(self) -> str:
         return self.summary().as_text()

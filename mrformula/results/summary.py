@@ -90,7 +90,8 @@ def _facts(record: Record, yname: str | None) -> list[list[str]]:
     left.append(("Covariance Type:", record.cov_type))
 
     right = [("No. Observations:", str(record.nobs))]
-    if record.nobs_complete is not None:
+    task = (record.source or record).task
+    if record.nobs_complete is not None and not (task and task.is_censored):
         right.append(("Rows observed:", str(record.nobs_complete)))
         right.append(("Rows missing:", str(record.nobs - record.nobs_complete)))
     if record.ess is not None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import wraps
 from typing import TYPE_CHECKING
 
@@ -168,7 +167,7 @@ class SurvivalResults(TreatmentResults, kind="survival"):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> MRSummary:
-        record = replace(self._record, nobs_complete=None)  # the counts by arm say more
+        record = self._record
         summary = summarise(record, self._results, yname, xname, title, alpha)
         summary.tables[2 : 2 + bool(labelling_of(record).arms)] = _tables_by_arm(record)
         return summary

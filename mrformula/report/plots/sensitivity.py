@@ -23,6 +23,7 @@ def curves(
     null: float,
     tip: float,
     possible: Range,
+    assumption: str,
     ax: Axes | None,
 ) -> Axes:
     """Each curve is indexed by delta and has the columns estimate, conf_low and conf_high."""
@@ -40,7 +41,7 @@ def curves(
         ax.axvline(tip, color="black", linestyle=":", label=f"Tipping point, {tip:.3g}")
     _hatch_impossible(ax, possible)
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
-    ax.set_title("Sensitivity to missing at random")
+    ax.set_title(f"Sensitivity to {assumption}")
     return legend_beside(ax)
 
 
@@ -51,6 +52,7 @@ def contours(
     null: float,
     level: str,
     possible: tuple[Range, Range],
+    assumption: str,
     ax: Axes | None,
 ) -> Axes:
     """`grid` is indexed by two deltas, y then x, and has estimate, conf_low and conf_high."""
@@ -79,7 +81,7 @@ def contours(
         ax.plot(0, 0, "o", color="black", clip_on=False, zorder=4, label="Missing at random")
     _hatch_impossible(ax, *possible)
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
-    ax.set_title(text(f"Sensitivity of {term} to missing at random"))
+    ax.set_title(text(f"Sensitivity of {term} to {assumption}"))
     return legend_beside(ax)
 
 

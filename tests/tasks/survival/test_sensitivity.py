@@ -86,7 +86,10 @@ def test_the_tipping_point_its_words_and_its_plot(cohort):
     words = " ".join(str(analysis).split())
     assert f"where t = 1 and age > 30 then have {np.exp(tip):.4g} times the hazard" in words
     assert "missing" not in words
-    assert "log hazard ratio" in analysis.plot().get_xlabel()
+    ax = analysis.plot()
+    assert "log hazard ratio" in ax.get_xlabel()
+    assert ax.get_title() == "Sensitivity to censoring at random"
+    assert "missing" not in fit.contrasts().summary().as_text()
     pyplot.close("all")
     loaded = pickle.loads(pickle.dumps(analysis))
     pd.testing.assert_frame_equal(loaded.summary_frame(), analysis.summary_frame())
