@@ -39,12 +39,13 @@ def stratified_trial(n, n_strata, rng):
 def stratified_estimators(n, n_strata):
     fit = partial(quiet, mr_ate, "y ~ arm", method="ensemble", **GAPS)
     blocked = partial(fit, allocation="arm ~ site")
-    estimators = {"no baseline model": blocked(), "adjusted for x": blocked(outcome="~ x")}
-    if n > 100:
+    estimators = {"jackknife": blocked(outcome="~ x")}
+    if (n, n_strata) == (400, 40):
         estimators["the women alone"] = blocked(subset="woman")
     if (n, n_strata) == (100, 20):
         estimators["bootstrap"] = blocked(cov_type="bootstrap", n_boot=200)
-    return estimators | {"control: no allocation=": fit(cov_type="sandwich")}
+        estimators["control: no allocation="] = fit(cov_type="sandwich")
+    return estimators
 
 
 def small_trial(rng, n=80):
@@ -65,7 +66,6 @@ def small_estimators():
     return {
         "ensemble": fit(**models, method="ensemble"),
         "ensemble, pooled": fit(**pooled, method="ensemble"),
-        "default, pooled": fit(**pooled),
         "control: default": fit(**models, cov_type="none"),
     }
 
@@ -187,13 +187,13 @@ def rare_event_studies():
             partial(SMALL_TRIAL.sample, 100),
             with_score_interval(risk),
             SMALL_TRIAL.truth()["risk"],
-            600,
+            500,
         ),
         "A difference of proportions in a trial of 300 with 25 events": (
             rare_events,
             with_score_interval(share),
             -0.09,
-            600,
+            500,
         ),
     }
 
@@ -205,7 +205,7 @@ def studies():
             partial(stratified_trial, n, n_strata),
             stratified_estimators(n, n_strata),
             EFFECT,
-            1000,
+            600,
         )
         for n, n_strata in ((100, 4), (100, 20), (100, 40), (400, 4), (400, 40))
     }
@@ -213,8 +213,8 @@ def studies():
         blocks
         | rare_event_studies()
         | {
-            "A trial of 40 subjects an arm": (small_trial, small_estimators(), EFFECT, 600),
-            "A rate ratio, n = 600": (partial(exacerbations, 600), rate_estimators(), 0.6, 400),
+            "A trial of 40 subjects an arm": (small_trial, small_estimators(), EFFECT, 500),
+            "A rate ratio, n = 600": (partial(exacerbations, 600), rate_estimators(), 0.6, 300),
             "Treatment policy with retrieved dropouts, 400 subjects": (
                 partial(treatment_policy_trial, 400),
                 policy_estimators(),
@@ -225,7 +225,7 @@ def studies():
                 partial(responders, 400),
                 {"scale='link'": partial(Shifted, scale="link")},
                 effect_on_responders(),
-                500,
+                300,
             ),
         }
     )

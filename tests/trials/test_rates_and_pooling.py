@@ -149,6 +149,6 @@ def test_pooling_refuses_a_model_of_the_treatment_and_mixing(study):
 def test_a_small_trial_without_weights_is_sent_to_the_ensemble():
     fits = trials.small_estimators()
     data = trials.small_trial(np.random.default_rng(0))
-    with pytest.raises(CalibrationError, match='method="ensemble"'):
+    with pytest.raises(CalibrationError, match='method="ensemble".*arms under 100'):
         fits["control: default"](data)
     assert np.isfinite(fits["ensemble, pooled"](data).bse["arm"])

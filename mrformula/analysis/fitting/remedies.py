@@ -18,6 +18,7 @@ from mrformula.tasks.base import Task
 BY_CHANCE = 1e-5  # that so many rows are all missing, were they missing completely at random
 KEEPING = " (but keep any variable that bears on the response, or the estimate will be biased)"
 FEW_RESPONDENTS = 10
+SMALL_ARM = 100
 LEAST_SHARE = 0.02  # of the rows; the far tail of any predictor of missingness has no respondent
 
 
@@ -35,6 +36,9 @@ def explained(error: Infeasible, task: Task, compiled: Compiled) -> CalibrationE
         remedy += (
             f', or use method="{Ensemble.name}", in which outcome candidates cost no constraint'
         )
+        smallest = min(step.n_observed + step.n_missing for step in problem.steps)
+        if problem.has_arms and smallest < SMALL_ARM:
+            remedy += f". For arms under {SMALL_ARM}, as here, the ensemble is the better choice"
     elif not problem.has_arms and problem.main.basis.size > 1:
         remedy += ", or use fewer terms in the main formula"
     return CalibrationError(f"{error}{_sparse_level(compiled)} {remedy}.")
