@@ -8,7 +8,7 @@ import numpy as np
 import statsmodels.formula.api as smf
 
 import mrformula
-from benchmarks import covariates, dropout, rivals, subgroups, survival, sweep
+from benchmarks import covariates, dropout, factors, rivals, subgroups, survival, sweep
 from benchmarks.memory import HAN, HAN_FORMULA, SITES, many_sites
 from benchmarks.timing import against, plain, python, seconds
 from mrformula import (
@@ -178,7 +178,7 @@ OWN = trial, table6, sites, duplicates, large, other_tasks, survey, processes
 SECTIONS = {each.__name__: each for each in OWN}
 SECTIONS |= {
     each.__name__.rpartition(".")[2]: each.main
-    for each in (covariates, dropout, subgroups, survival, sweep)
+    for each in (covariates, dropout, factors, subgroups, survival, sweep)
 }
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ CONTENTS = {
         "docs/guide",
         "docs/results",
         "docs/subgroups",
+        "docs/ordinal",
         "docs/dropout",
         "docs/survival",
         "docs/covariates",

@@ -182,6 +182,8 @@ class Estimates:
         self, wanted: Callable[[LevelsInCell], Sequence[Contrast]], scale: ContrastScale
     ) -> Estimates:
         """The `wanted` contrasts of the levels in each cell. A ratio's weights apply to logs."""
+        if self.scale.compares_ranks:  # as between subgroups
+            return self.as_shown().contrast(wanted, scale)
         if scale.compares_ranks:
             return self._wins(wanted, scale)
         rows, labels = [], []

@@ -22,7 +22,8 @@ class IPW(SharedWeightsMethod):
         return step.inverse_weights
 
     def fit_arm(self, problem: Problem, arm: Arm, solver: Solver) -> list[ArmFit]:
-        if not arm.quantiles:  # which no scaling of the weights changes
+        # No scaling of the weights changes a quantile, and shares are scaled.
+        if not (arm.quantiles or problem.categories):
             solver.log.note(
                 "These inverse probability weights are not scaled to sum to one in each arm (the "
                 "Horvitz-Thompson form), so the estimates change if a constant is added to the "

@@ -173,12 +173,9 @@ def _hint_at_max_t(adjust: str) -> str:
 def _scale(record: Record, given: str | None) -> ContrastScale:
     """Levels' own estimates go on any scale that suits their units, and effects keep theirs."""
     estimates, labelling = compared(record), labelling_of(record)
-    if estimates.scale.compares_ranks:
-        raise FormulaError(
-            "The win odds of two arms do not follow from theirs against a third. Call contrasts() "
-            "on the fit itself."
-        )
     offered = SCALES_OF_UNITS.get(estimates.units, (estimates.scale.name,))
+    if estimates.scale.compares_ranks:  # two subgroups' wins, which are not ranked themselves
+        offered = ("difference",) if estimates.scale.is_probability else ("ratio",)
     if estimates.labels[0].is_ranked:
         offered = (*offered, *get_args(WinScale))
     elif given in get_args(WinScale) and given not in offered:

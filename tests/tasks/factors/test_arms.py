@@ -159,6 +159,8 @@ def test_win_odds_in_subgroups_and_pooled():
     by_site = [odds(rows) for _, rows in SCORES.groupby("site")]
     subgroups = odds(SCORES).subgroups("site")
     np.testing.assert_allclose(subgroups.params, [each.params.item() for each in by_site])
+    ratios = subgroups.params.to_numpy()[1:] / subgroups.params.iloc[0]
+    np.testing.assert_allclose(subgroups.contrasts().params, ratios)
     assert subgroups.heterogeneity.loc["site", "df"] == 2
     copies = [odds(SCORES.sample(300, random_state=k)) for k in range(3)]
     geometric_mean = stats.gmean([each.params.item() for each in copies])
