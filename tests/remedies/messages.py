@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[2] / "mrformula"
-SPELLS_OUT = re.compile(r"[a-z_]=(?!=)|[A-Za-z_]\(")
+SPELLS_OUT = re.compile(r"[a-z_\0]=(?!=)|[A-Za-z_]\(")
 BLANK = "\0"
 LEAST_WORDS = 4  # shorter text is a label, or a piece of code
 

@@ -4,11 +4,13 @@ import re
 import warnings
 from functools import cache
 from importlib import import_module
+from inspect import isfunction, signature
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import mrformula
 from mrformula import MRFormulaError, MRFormulaWarning
 
 ROWS = {
@@ -51,3 +53,21 @@ def test_following_the_advice_gives_the_right_answer(name):
     if type(right).__module__.startswith("mrformula"):
         right = row.read(right)
     np.testing.assert_allclose(np.ravel(row.read(result)), np.ravel(right), 0, row.within)
+
+
+def test_a_message_names_only_arguments_that_its_call_has():
+    functions = (getattr(mrformula, name) for name in mrformula.__all__)
+    arguments = {x: set(signature(x).parameters) for x in functions if isfunction(x)}
+    # A message about a candidate, or about seq(), may name their arguments too.
+    of_any, strays = set().union(*arguments.values()) - {"by"}, {}
+    for name, row in ROWS.items():
+        if row.given.function in arguments:
+            message = message_of(name)
+            offered = [x for x in arguments if x.__name__ in message or x is row.given.function]
+            named = set(re.findall(r"(?<![\w(])(\w+)=(?!=)", message)) & of_any
+            named -= (
+                set(signature(mrformula.Candidate).parameters) if " model " in message else set()
+            )
+            strays[name] = named.difference(*map(arguments.get, offered))
+    assert len(strays) > 100
+    assert {name: names for name, names in strays.items() if names} == {}
