@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any, TypeAlias, get_args
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from mrformula.analysis.fitting.run import analyse
 from mrformula.analysis.fitting.survey_design import compile_in_design
@@ -238,18 +237,6 @@ def formula_of_response(response: object, data: Data) -> str:
             f"Give the response alone, not {response!r}. For a regression use mr_glm."
         )
     return f"{left.strip()} ~ 1"
-
-
-def quantiles_of(q: ArrayLike) -> tuple[float, ...]:
-    try:
-        values = np.array(q, dtype=float).ravel()
-    except (TypeError, ValueError):
-        values = np.array([])
-    if not values.size or not ((values > 0) & (values < 1)).all() or len(set(values)) < values.size:
-        raise FormulaError(
-            f"q must be a number between 0 and 1, or distinct such numbers; not {q!r}."
-        )
-    return tuple(values.tolist())
 
 
 def names_of(columns: str | Sequence[str] | None) -> tuple[str, ...]:

@@ -2,14 +2,14 @@
 
 from numpy.typing import ArrayLike
 
-from mrformula.api.options import Models, Rng, Roles, Settings, quantiles_of, run
+from mrformula.api.options import Models, Rng, Roles, Settings, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.methods.registry import MethodName
 from mrformula.problem.candidates import Candidates
 from mrformula.problem.inputs import Data, PerRow
 from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing
 from mrformula.results.mr_results import MRResults
-from mrformula.tasks.quantiles import QuantileRegression
+from mrformula.tasks.quantiles import QuantileRegression, quantiles_of
 
 
 def mr_quantreg(

@@ -5,7 +5,7 @@ from typing import get_args
 
 from numpy.typing import ArrayLike
 
-from mrformula.api.options import Models, Rng, Roles, Settings, quantiles_of, run
+from mrformula.api.options import Models, Rng, Roles, Settings, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.errors import FormulaError, check_option
 from mrformula.inference.scales import SCALES, Scale, WinScale
@@ -16,6 +16,7 @@ from mrformula.problem.response import factor_with_many_levels
 from mrformula.problem.specification import Calibration, CovType, Engine, LonelyPSU, Missing, Shares
 from mrformula.results.categorical_results import ArmSharesResults
 from mrformula.results.treatment_results import TreatmentResults
+from mrformula.tasks.quantiles import quantiles_of
 from mrformula.tasks.treatment.arms import Estimand
 from mrformula.tasks.treatment.rates import TreatmentRates
 from mrformula.tasks.treatment.shares import TreatmentShares

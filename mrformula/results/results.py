@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import wraps
 from os import PathLike
@@ -25,7 +26,7 @@ from mrformula.analysis.margins.population import Design
 from mrformula.analysis.margins.prediction import design_for, linked_predictions, predictions
 from mrformula.analysis.record import Record, RowValues
 from mrformula.analysis.sensitivity.e_value import e_values
-from mrformula.errors import DataError, FormulaError, check_option, listing
+from mrformula.errors import DataError, FormulaError, MRFormulaError, check_option, listing
 from mrformula.inference.estimates import Estimates
 from mrformula.inference.multiplicity import Adjustment, Alternative
 from mrformula.numerics.arrays import Array
@@ -670,6 +671,9 @@ class Results(Storable, ResultsWrapper, kind="results"):
         record, predictor = self._record, self._record.predictor
         if predictor is not None and predictor.unportable:  # such as a term read from a frame
             predictor = replace(predictor, namespace={})
+        with suppress(MRFormulaError):  # as for an old result that no longer compiles
+            if record.inputs is not None and (patterns := patterns_of(record)) is not None:
+                record = replace(record, tables=record.tables | {"patterns": patterns})
         self._record = replace(record, rows=None, inputs=None, predictor=predictor, source=None)
 
     def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:

@@ -164,3 +164,21 @@ def test_stacked_endpoints_and_repeated_subjects_are_not_pooled_in_silence(cohor
     chosen = estimates(data, subset="paramcd == 'OS'")
     pd.testing.assert_series_equal(chosen.params, estimates(cohort).params)
     estimates(data, "Surv(y, event) ~ paramcd", groups="USUBJID")
+
+
+def test_the_patterns_outlast_the_data(cohort):
+    fit = estimates(cohort)
+    before = fit.patterns
+    fit.remove_data()
+    assert fit.patterns["rows"].tolist() == before["rows"].tolist()
+
+
+@pytest.mark.parametrize("models", [{}, MODELS])
+def test_a_curve_that_has_reached_zero_is_known_from_then_on(cohort, models):
+    is_short = (cohort["y"] < 0.5) | (cohort["event"] == 1) & (cohort["y"] < 1)
+    data = cohort[(cohort["t"] == 1) | is_short]
+    fit = survival(data, **models, cov_type="sandwich")
+    assert fit.survival([1, 1.5]).query("arm == 0")["estimate"].tolist() == [0, 0]
+    if not models:
+        area = kaplan_meier(data[data["t"] == 0], [1.5])[1]
+        assert fit.arm_means[0] == pytest.approx(area, abs=0.05 * fit.arms.bse.iloc[0])
