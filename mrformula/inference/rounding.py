@@ -6,6 +6,7 @@ import numpy as np
 
 from mrformula.inference.refits import Covariance
 from mrformula.numerics.arrays import Array
+from mrformula.solving.equation import Aside
 from mrformula.solving.fit import Fit
 
 OF_SPREAD, OF_LEVEL = 1e-9, 1e-13  # the precision of an estimate, against the response
@@ -31,8 +32,12 @@ def without_rounding_error(fit: Fit, covariance: Covariance) -> Covariance:
     matrix = covariance.matrix * np.outer(is_real, is_real)
     if fit.problem.n_shares and is_real.any():  # the task names the level that an arm lacks
         return replace(covariance, matrix=matrix)
+    outputs = fit.estimate.outputs
+    tested = is_real[np.concatenate([[not isinstance(x, Aside)] * len(x.loading) for x in outputs])]
+    if tested.all():
+        return replace(covariance, matrix=matrix)
     caution = (
-        f"{(~is_real).sum()} of the {len(is_real)} estimates do not vary from one sample to the "
+        f"{(~tested).sum()} of the {len(tested)} estimates do not vary from one sample to the "
         "next beyond rounding error. Their standard errors are zero, and they have no test of "
         f"their own. {_cause(fit)}"
     )

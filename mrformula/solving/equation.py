@@ -32,6 +32,10 @@ class Equation:
         return self.prediction + self.weights * (y - self.prediction)
 
 
+class Aside(Output):
+    """Parameters that are only shown beside those asked for, and are not tested."""
+
+
 @dataclass(frozen=True)
 class Estimate:
     outputs: list[Output]

@@ -14,6 +14,7 @@ from mrformula.numerics.basis import Basis
 from mrformula.numerics.hazards import quotient
 from mrformula.numerics.newton import ROUNDING
 from mrformula.numerics.stack import Stage
+from mrformula.solving.equation import Aside
 from mrformula.solving.solver import Output, Solver
 from mrformula.solving.totals import function_of, totals
 from mrformula.tasks.survival.curves import interval_risks, shifted_risks
@@ -46,7 +47,7 @@ class Curves:
         ]
         return replace(self, risks=risks, delta=delta)
 
-    def measures(self, solver: Solver, wanted: Sequence[Measure]) -> list[Output]:
+    def measures(self, solver: Solver, wanted: Sequence[Measure], asked: Measure) -> list[Output]:
         """For each horizon and then each measure, the arms' values.
 
         They are found with the last horizon as the unit of time.
@@ -76,10 +77,11 @@ class Curves:
 
         stage, horizon = function_of(solver, groups, values), follow_up.horizon
         units = {"rmst": horizon, "time-lost": horizon, "risk": 1.0, "hazard": 1 / horizon}
-        return [
-            Output(stage, units[each] * np.eye(n_arms, stage.size, number * n_arms))
-            for number, each in enumerate(list(wanted) * len(follow_up.horizons))
-        ]
+        outputs = []
+        for number, measure in enumerate(list(wanted) * len(follow_up.horizons)):
+            loading = units[measure] * np.eye(n_arms, stage.size, number * n_arms)
+            outputs.append(Output(stage, loading) if measure == asked else Aside(stage, loading))
+        return outputs
 
     def _totals(
         self, solver: Solver, indicators: Sequence[Array], values: Array | None = None

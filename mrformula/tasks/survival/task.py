@@ -20,7 +20,7 @@ from mrformula.problem.inputs import Inputs
 from mrformula.problem.specification import Specification
 from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit
-from mrformula.solving.solver import Solver
+from mrformula.solving.solver import Output, Solver
 from mrformula.tasks.base import Caution, Report, Task
 from mrformula.tasks.departures import ShiftOfHazards
 from mrformula.tasks.findings import Arms, Findings, Labelling
@@ -128,13 +128,15 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
         """Parameters run over the arms, then over the measures, and then over the horizons."""
         arms = fit_arms(problem, method, solver, range(len(problem.steps)))
         curves = Curves.of(solver, arms, problem.strata)
-        outputs = curves.measures(solver, self.measures)
+
+        def measured(curves: Curves) -> list[Output]:
+            return curves.measures(solver, self.measures, asked=self.measure)
+
+        outputs = measured(curves)
         return CurvesEstimate(
             outputs=outputs,
             weights=[reported_weights(arms, solver)],
-            shifted=lambda shift: curves.shifted(solver, shift.delta).measures(
-                solver, self.measures
-            ),
+            shifted=lambda shift: measured(curves.shifted(solver, shift.delta)),
             n_copies=len(outputs),
             arm_weights=[value_of(summed(arm.weights for arm in arms))]
             if solver.reports_weights
