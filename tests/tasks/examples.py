@@ -57,6 +57,15 @@ EXAMPLES = {
     "regression": Example("glm", glm("y ~ x + site", **BOTH), ("regressions",)),
     "mean": Example("mean", glm("y", mr.mr_mean, **BOTH), ("means",)),
     "shares": Example("shares", glm("answer", mr.mr_mean, **BOTH), ("means",), has_units=False),
+    "ordinal": Example(
+        "ordinal", glm("answer ~ x", **BOTH, family="ordinal"), ("regressions",), has_units=False
+    ),
+    "multinomial": Example(
+        "multinomial",
+        glm("answer ~ z", **BOTH, family="multinomial"),
+        ("regressions",),
+        has_units=False,
+    ),
     "covariates": Example("glm", glm("y ~ partial", **MODELLED), ("missing covariates",)),
     "quantiles": Example("quantreg", glm("y ~ x", mr.mr_quantreg, **BOTH, q=0.31), ("quantiles",)),
     "arms": Example("ate", glm("y ~ arm", mr.mr_ate, **BASELINE, **GAPS), ("arms",)),
@@ -68,6 +77,9 @@ EXAMPLES = {
         glm("count ~ t", mr.mr_ate, **BASELINE, **GAPS, family="poisson", offset="log_years"),
         ("arms",),
         has_units=False,
+    ),
+    "arm shares": Example(
+        "ate shares", glm("answer ~ t", mr.mr_ate, **BASELINE, **GAPS), ("arms",), has_units=False
     ),
     "arm quantiles": Example(
         "ate", glm("y ~ t", mr.mr_ate, **BASELINE, **GAPS, q=0.31), ("arms", "quantiles")

@@ -119,7 +119,8 @@ class SharesWaldResults(WaldResults):
                 "The shares sum to one, so this hypothesis is either certain or impossible. Leave "
                 "one share out of it."
             )
-        return super().wald_test((free @ matrix, free @ values), *args, **kwargs)
+        hypothesis = r_matrix if len(free) == len(matrix) else (free @ matrix, free @ values)
+        return super().wald_test(hypothesis, *args, **kwargs)
 
 
 def _with_fixed_sums(labels: Sequence[Label]) -> list[list[int]]:

@@ -110,5 +110,5 @@ def _absent_levels(problem: TreatmentProblem) -> Iterator[str]:
         if absent := [level for place, level in enumerate(problem.categories) if place not in seen]:
             yield (
                 f"No respondent in {step.description} has the level {listing(absent)}, so its "
-                "share there is zero, with no standard error."
+                "share there is at or near zero, with no real standard error."
             )

@@ -25,12 +25,16 @@ pytestmark = pytest.mark.filterwarnings("ignore::mrformula.MRFormulaWarning")
 NAMES = [name for name, each in EXAMPLES.items() if "missing" not in each.call.keywords]
 MARGINS = "marginal_means", "marginal_effects", "margin_sensitivity", "margin_subgroups"
 SHIFTS = "sensitivity", "margin_sensitivity"
+OF_A_NUMBER = *SHIFTS, "reference_based"
 # By an example's task, or what it needs of its method: the uses that it refuses, and its words.
 REFUSALS = {
     "mean": {("contrasts",): "It has none; use mr_glm"},
     "means": {MARGINS: "It has none; use mr_glm", ("column_effects",): "no covariates"},
     "shares": {(*MARGINS, "prediction"): "no covariates", ("sensitivity",): "one level's share"},
     "arms": {("column_effects",): "are marginal effects already"},
+    "ordinal": {OF_A_NUMBER: "a factor has none", ("column_effects",): "for a single mean"},
+    "multinomial": {OF_A_NUMBER: "a factor has none", ("column_effects",): "for a single mean"},
+    "ate shares": {OF_A_NUMBER: "a factor has none"},
     "ate rates": {("survey_weights",): "cannot reproduce a rate"},
     "quantiles": {SHIFTS: "does not cover quantiles", ("influence",): "not smooth"},
     "censoring": {

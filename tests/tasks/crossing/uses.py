@@ -27,7 +27,9 @@ def table(fit, data, variable):
 
 
 def plot(fit, data, variable):
-    return np.concatenate([line.get_xdata() for line in fit.plot().lines]), None
+    ax = fit.plot()
+    bars = [bar.datavalues for bar in ax.containers if hasattr(bar, "datavalues")]
+    return np.concatenate([*(line.get_xdata() for line in ax.lines), *bars]), None
 
 
 def joint_test(fit, data, variable):
@@ -39,7 +41,9 @@ def joint_test(fit, data, variable):
 
 def prediction(fit, data, variable):
     found = fit.get_prediction(data.attrs["new rows"])
-    np.testing.assert_allclose(found.predicted_mean, fit.predict(data.attrs["new rows"]))
+    np.testing.assert_allclose(
+        found.predicted_mean, np.ravel(fit.predict(data.attrs["new rows"]).T)
+    )
     return found.predicted_mean, found.se_mean
 
 
@@ -79,7 +83,7 @@ def margin_subgroups(fit, data, variable):
 
 
 def contrasts(fit, data, variable):
-    has_levels = (len(fit.params) > 1 and "Intercept" not in fit.params) or hasattr(fit, "arms")
+    has_levels = fit._record.task.name == "shares" or hasattr(fit, "arms")
     levels = fit if has_levels else fit.marginal_means(variable, at={variable: [0, 1]})
     return _of(levels.contrasts("pairwise"))
 
