@@ -166,10 +166,10 @@ EACH_RIGHT = {
 }
 
 
-def by_sandwich(estimator, **options):
+def by_sandwich(estimator):
     """With each kind of model right, and with none. The jackknife would be far slower."""
     return {
-        name: partial(estimator, **models, **options, cov_type="sandwich")
+        name: partial(estimator, **models, cov_type="sandwich")
         for name, models in (EACH_RIGHT | {"control: no candidates": {}}).items()
     }
 
@@ -188,11 +188,14 @@ def studies():
             CONFOUNDED.truth(),
             260,
         ),
-        "Competing risks, by the sandwich: n = 400": (
+        "Competing risks: n = 400": (
             partial(COMPETING.sample, 400),
-            by_sandwich(AllMeasures, competing="other"),
+            {
+                **{name: fit(**x, competing="other") for name, x in EACH_RIGHT.items()},
+                "control: Aalen and Johansen": fit(competing="other", cov_type="sandwich"),
+            },
             COMPETING.truth(),
-            1000,
+            500,
         ),
         "Median survival, by the sandwich: n = 400": (
             partial(SHORT_LIVED.sample, 400),

@@ -7,7 +7,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, survdiff
 from mrformula import mr_survival
 from tests.remedies.data import risk_difference
 from tests.remedies.table import Remedy, call, doing, passing
-from tests.tasks.survival.cohorts import cox, kaplan_meier, make_competing
+from tests.tasks.survival.cohorts import cox, kaplan_meier, make_cohort, make_competing
 
 DATA = make_competing(300, ticks=8)
 DATA = DATA.assign(USUBJID=DATA.index, status=DATA["status"].replace({1: 2, 2: 1}))  # 2 is death
@@ -44,6 +44,7 @@ LOGRANK = {
 }
 LARGE = make_competing(3000, ticks=8)
 BY_CHANCE = fit("Surv(y, event) ~ t + strata(arm)", LARGE, measure="hazard")
+PAIRS = make_cohort(600).assign(t=np.arange(600) % 2, pair=np.arange(600) // 2)
 NO_EVENT = DATA.assign(event=DATA["event"] * DATA["t"])
 
 ROWS = [
@@ -134,6 +135,14 @@ ROWS = [
         fit(data=LARGE, measure="hazard").then("sensitivity", 1),
         within=0.01,
         read=lambda analysis: np.log(analysis.summary_frame()["estimate"]),
+    ),
+    Remedy(
+        fit("Surv(y, event) ~ t + strata(pair)", PAIRS, measure="hazard", cov_type="sandwich"),
+        "strata are small",
+        doing("groups=", groups="pair"),
+        cox(PAIRS, 1, PAIRS["pair"])[1],
+        within=0.005,
+        read=lambda result: result.bse / result.params,
     ),
     Remedy(
         fit("Surv(y, event) ~ 1").then("logrank"),

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from decimal import ROUND_FLOOR, Context
 
 import numpy as np
+import pandas as pd
 
 from mrformula.errors import DataError, InferenceWarning, WeightWarning
 from mrformula.numerics.arrays import Array
@@ -16,6 +17,7 @@ from mrformula.tasks.survival.times import exactly
 from mrformula.tasks.treatment.task import POOR_PROBABILITY, POOR_SHARE
 
 FEW_AT_RISK = 10
+MANY_STRATA = 20  # enough to serve as clusters
 RUNAWAY = 1e6  # a hazard ratio this large is on its way to infinity
 
 
@@ -36,6 +38,22 @@ def check_hazard_ratios(problem: SurvivalProblem, hazards: Array) -> None:
                 f"No event in {low} comes while anyone{within} in {high} is at risk, so their "
                 f"hazard ratio is zero or infinite. {remedy}"
             )
+
+
+def about_small_strata(problem: SurvivalProblem) -> Iterator[Caution]:
+    """An event among m at risk has its variance misjudged by about 1 / m, if rows are the units."""
+    strata, follow_up = problem.strata, problem.follow_up
+    if not strata or strata.count < MANY_STRATA or problem.sampling.is_clustered:
+        return
+    times = pd.Series(follow_up.times).groupby(strata.codes)
+    at_risk = times.rank(method="max", ascending=False)[follow_up.has_event]
+    if (1 / at_risk[at_risk > 1]).mean() > 1 / FEW_AT_RISK and problem.spec.cov_type != "none":
+        yield (
+            f"The {strata.count} strata are small, as matched sets are, so the hazard ratio's "
+            "standard error is too large by the jackknife and too small by the sandwich. Pass a "
+            "column that names the strata as groups=.",
+            InferenceWarning,
+        )
 
 
 def about_censoring(fit: Fit[SurvivalProblem]) -> Iterator[Caution]:

@@ -215,6 +215,7 @@ class Survival(SurvivalOptions, Task[SurvivalProblem, CurvesEstimate]):
         problem = fit.problem
         if problem.arms and self.measure == "hazard":
             cautions.check_hazard_ratios(problem, self._values(fit, "hazard"))
+            yield from cautions.about_small_strata(problem)
         yield from about_overlap(fit)
         if not problem.follow_up.is_whole:  # a hazard ratio gives the tail next to no weight
             yield from cautions.about_censoring(fit)
