@@ -10,7 +10,7 @@ import mrformula as mr
 from mrformula.methods.registry import METHODS, methods_for
 from tests.support import make_study
 from tests.tasks.dropout.panels import FORMULA, MODELS, gee, make_panel
-from tests.tasks.survival.cohorts import make_cohort
+from tests.tasks.survival.cohorts import make_cohort, make_competing
 
 BOTH = {"propensity": "~ s + z", "outcome": "~ x + s"}
 GAPS = {f"missing_{role}": model for role, model in BOTH.items()}
@@ -94,6 +94,20 @@ EXAMPLES = {
         ("censoring",),
         partial(make_cohort, 500, ticks=5),
         only="ensemble",
+    ),
+    "competing risks in strata": Example(
+        "survival",
+        glm(
+            "Surv(y, event) ~ t + strata(age > 45)",
+            survival,
+            **HAZARDS,
+            competing="status == 2",
+            measure="hazard",
+        ),
+        ("censoring",),
+        partial(make_competing, 1100, ticks=5),
+        only="ensemble",
+        has_units=False,
     ),
 }
 # It draws donors at random and takes no weights, so it is held to the checks that then apply.
