@@ -93,41 +93,46 @@ class _ArmTables:
 
         Its slopes in the rates go into row `place` of the stage's Jacobians.
         """
-        arm, strata, counts = self.arm, self.strata, self.counts
-        rows, sizes, result = arm.step.at_risk, strata.totals(counts), _Sum(counts, stage, place)
-        in_scales = np.zeros_like(self.at_risk)  # the slopes in the logs of the rescaling
-        for cause, (predictions, corrections, *shifts) in enumerate(self.terms):
-            loadings = quotient(gradient[cause].T, sizes)[:, strata.codes]
-            for each in (predictions, corrections, *shifts):
-                values = (loadings[:, each.rows] * each.values).sum(axis=0)
-                result.add(values, each.weights, each.rows)
-                for slopes in each.slopes():
-                    combined = slopes.combined(loadings[:, each.rows])
-                    result.add_slopes(slopes, combined, each.weights, each.rows)
-                    if slopes.hazard is arm.censoring:
-                        of_censoring = slopes
-                        in_scales += combined * value_of(arm.weights)[0, rows]
-                if any(each is shift for shift in shifts):  # which have the first interval's scale
-                    in_scales[0, arm.step.n_observed :] += (
-                        values * value_of(each.weights)[0, each.rows]
-                    )
+        strata, counts, rows = self.strata, self.counts, self.arm.step.at_risk
+        result, sizes = _Sum(counts, stage, place), strata.totals(counts)
+        for cause, terms in enumerate(self.terms):
+            self._add_risks(result, terms, quotient(gradient[cause].T, sizes)[:, strata.codes])
+        # The risks are means over each stratum, whereas the observed tables are totals.
+        means = quotient(strata.totals(counts * value_of(result.terms)[0]), sizes)
+        result.terms -= means[strata.codes]
+        of_observed = gradient[len(self.terms) :]
+        for slopes, indicators in zip(of_observed, _observed(self.arm.follow_up), strict=True):
+            values = (slopes[strata.codes[rows]].T * indicators[:, rows]).sum(axis=0)
+            result.add(values, np.ones((1, len(counts))), rows)
+        return result.terms
 
+    def _add_risks(self, result: _Sum, terms: list[RiskTerms], loadings: Array) -> None:
+        """One cause's terms times `loadings` (intervals, n), and the effect of the rescaling."""
+        arm, rows = self.arm, self.arm.step.at_risk
+        in_scales = np.zeros_like(loadings)  # the terms' slopes in the log of each interval's scale
+        for each in terms:
+            result.add(_combined(each, loadings), each.weights, each.rows)
+            for slopes in each.slopes():
+                combined = slopes.combined(loadings[:, each.rows])
+                result.add_slopes(slopes, combined, each.weights, each.rows)
+                if slopes.hazard is arm.censoring:  # a scale multiplies 1 / G
+                    of_censoring = slopes
+                    in_scales[:, rows] = combined * value_of(arm.weights)[0, rows]
+        _, _, *shifts = terms
+        for each in shifts:  # whose weights have the first interval's scale
+            weights = value_of(each.weights)[0, each.rows]
+            in_scales[0, each.rows] += _combined(each, loadings) * weights
         # An interval's scale is a factor of every later one.
-        onward = strata.totals(in_scales * counts[rows], rows)[::-1].cumsum(axis=0)[::-1]
-        onward = onward[:, strata.codes[rows]]
+        onward = self.strata.totals(in_scales * self.counts)[::-1].cumsum(axis=0)[::-1]
+        onward = onward[:, self.strata.codes[rows]]
         rescaling = -onward * self.at_risk
         rescaling[:-1] += onward[1:] * self.survived[:-1]
         result.add(rescaling.sum(axis=0), arm.weights, rows)
         result.add_slopes(of_censoring, rescaling, arm.weights, rows)
-        # The risks are means over each stratum, whereas the observed tables are totals.
-        means = quotient(strata.totals(counts * value_of(result.terms)[0]), sizes)
-        result.terms -= means[strata.codes]
-        for slopes, indicators in zip(
-            gradient[len(self.terms) :], _observed(arm.follow_up), strict=True
-        ):
-            values = (slopes[strata.codes[rows]].T * indicators[:, rows]).sum(axis=0)
-            result.add(values, np.ones((1, len(counts))), rows)
-        return result.terms
+
+
+def _combined(terms: RiskTerms, loadings: Array) -> Array:
+    return (loadings[:, terms.rows] * terms.values).sum(axis=0)
 
 
 def _observed(follow_up: FollowUp) -> list[Array]:
