@@ -138,6 +138,8 @@ def mr_ate(
         (TreatmentShares, ArmSharesResults) if is_factor else (Treatment, TreatmentResults)
     )
     if offset is not None or re.search(r"\boffset\s*\(", str(formula)):
+        if is_factor:
+            raise FormulaError("A factor has shares and no rates. Remove the offset.")
         kind = TreatmentRates
     task = kind(estimand, scale, reference, () if q is None else quantiles_of(q))
     candidates: Roles = {

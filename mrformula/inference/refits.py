@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -82,14 +82,23 @@ def refit(
     np.empty(HEAP_TO_KEEP, dtype=np.uint8)
     # NumPy releases the interpreter lock, so threads serve; many learners do not.
     prefer = "processes" if estimator.problem.spec.has_learner else "threads"
-    task = partial(_refit_batch, estimator.weights if of_weights else estimator, case_weights)
+    function = estimator.weights if of_weights else estimator
+    # A batch has one random stream. A factor's has an array for each level, so it goes in parts.
+    part_size = max(batch_size(estimator.problem) // max(len(estimator.problem.categories), 1), 1)
+    task = partial(_refit_batch, function, case_weights, part_size)
     results = runner.map(task, batches, description=description, sizes=sizes, prefer=prefer)
-    return np.vstack([params for params, _ in results]), np.concatenate([ok for _, ok in results])
+    return _joined(results)
 
 
 def _refit_batch(
     estimator: Callable[[Array], tuple[Array, Array]],
     case_weights: Callable[[slice], Array],
+    part_size: int,
     batch: slice,
 ) -> tuple[Array, Array]:
-    return estimator(case_weights(batch))
+    weights = case_weights(batch)
+    return _joined([estimator(weights[part]) for part in blocks(len(weights), part_size)])
+
+
+def _joined(results: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return np.vstack([params for params, _ in results]), np.concatenate([ok for _, ok in results])

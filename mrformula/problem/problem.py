@@ -223,9 +223,7 @@ class Problem:
     @property
     def refit_entries(self) -> int | None:
         """The size of a refit's arrays, or None if refits gain nothing from being batched."""
-        if self.spec.has_learner:
-            return None
-        return self.length * max(len(self.categories), 1) + self.main.size**2
+        return None if self.spec.has_learner else self.length + self.main.size**2
 
     def without(self, role: Role, number: int) -> Self:
         return replace(self, steps=[step.without(role, number) for step in self.steps])

@@ -204,3 +204,10 @@ def test_ordinal_candidates_and_the_papers_variances_serve_shares_too(fit):
     )
     assert list(ordinal.candidates["kind"]) == ["logit", "ordinal"]
     assert (np.abs(ordinal.params.to_numpy() - fit.params) < 0.5 * fit.bse).all()
+
+
+def test_a_seeded_bootstrap_draws_the_resamples_of_an_indicators_mean():
+    """That takes several batches, whose random streams must not depend on the levels."""
+    options = {"propensity": "~ x", "cov_type": "bootstrap", "n_boot": 300, "rng": 1}
+    one = mr_mean("I(y == 'no')", POLL, **options)
+    assert mr_mean("y", POLL, **options).bse["y[no]"] == pytest.approx(one.bse.item(), rel=1e-6)

@@ -201,5 +201,7 @@ def test_refusals(fit):
         mr_ate("full ~ t", unordered, scale="win-odds", family="multinomial", **PLAIN)
     with pytest.raises(FormulaError, match="shares of an ordered factor"):
         mr_ate("full ~ t", unordered, **PLAIN).contrasts(scale="win-odds")
+    with pytest.raises(FormulaError, match="no rates"):
+        mr_ate("full ~ t", SCORES, offset="x", **PLAIN)
     with pytest.raises(FormulaError, match="a factor has none"):
         fit.sensitivity([0, 1])
