@@ -165,12 +165,13 @@ def _coefficients(
 
 def _arms(record: Record, arms: Arms) -> list[list[str]]:
     is_of_levels = record.predictor is not None and record.predictor.levels
-    quantity = "quantile" if record.quantiles else "share" if is_of_levels else "mean"
+    means = by_arm(record)
+    quantity = "rate" if means.units == "rate" else "mean"
+    quantity = "quantile" if record.quantiles else "share" if is_of_levels else quantity
     sizes = {"rows": list(map(str, arms.sizes)), "observed": list(map(str, arms.n_complete))}
     if record.ess_by_step:
         sizes["effective size"] = [f"{ess:.1f}" for ess in record.ess_by_step]
     cells = [["Arm", *sizes, quantity, "std err"]]
-    means = by_arm(record)
     for label, value, error in zip(means.labels, means.values, means.errors, strict=True):
         code = arms.levels.index(label.level)
         name = f"{label.name} (reference)" if code == arms.reference else label.name

@@ -114,7 +114,7 @@ def test_a_chain_is_saved_searched_and_drawn():
     assert at_tip.summary_frame()["conf_low"].item() == pytest.approx(0, abs=1e-4)
     assert "where t = 1 and reason == 'AE'" in loaded.summary().extra_txt
     assert "reason != 'AE'" in loaded.plot().get_xlabel()
-    assert len(compare(loaded).summary_frame()) == 4
+    assert len(compare([loaded]).summary_frame()) == 4
 
 
 @pytest.mark.parametrize(
@@ -131,3 +131,11 @@ def test_refusals(among, error, message):
     for method in ("sensitivity", "reference_based"):
         with pytest.raises(error, match=message):
             getattr(fit("arms"), method)(1 if method == "sensitivity" else "t", among=among)
+
+
+@pytest.mark.parametrize("treatment", ["I(arm > 0)", "factor(1 - t)", "C(arm)"])
+def test_mr_ate_jumps_to_its_own_reference_however_the_arms_are_written(treatment):
+    last = {"I(arm > 0)": True, "factor(1 - t)": 1, "C(arm)": 2}[treatment]
+    plain = mr_ate(f"y ~ {treatment}", STUDY, missing_outcome="~ s", reference=last, **QUICK)
+    share_seen = plain.weights.gt(0).groupby(plain.fittedvalues).mean()[plain.arm_means[:-1]]
+    np.testing.assert_allclose(plain.reference_based().params, plain.params * share_seen.to_numpy())

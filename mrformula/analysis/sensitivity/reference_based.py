@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 
@@ -32,6 +33,8 @@ from mrformula.errors import (
 )
 from mrformula.inference.parallel import Runner
 from mrformula.solving.solver import MAIN_MODEL
+from mrformula.tasks.findings import Arms
+from mrformula.tasks.treatment.assignment import code_of_arm
 
 NAMES: dict[float, str] = {0: "Jump to Reference", 1: "Copy Increments in Reference"}
 CONTROL = re.compile(r"(?i)placebo|\bpbo\b|control|sham|vehicle|usual care|standard|reference")
@@ -55,32 +58,45 @@ def reference_based(
         )
     check_scale(analysis.compiled, scale)
     refuse_nobody(analysis.compiled, analysis.inputs, among)
-    predictor, arms = predictor_for(record), labelling_of(record).arms
+    arms = labelling_of(record).arms
+    assumption, cautions = (
+        _in_regression(analysis, variable, reference)
+        if arms is None
+        else _of_arms(analysis, arms, variable, reference)
+    )
+    earlier = record.assumption if among else None
+    assumption = replace(assumption, kept=float(kept), among=among, scale=scale, earlier=earlier)
+    shifted = under_assumption(analysis, assumption, runner)
+    notes = list(dict.fromkeys([*cautions, *shifted.notes]))
+    return replace(shifted, notes=notes, reweightings=None)
+
+
+def _in_regression(
+    analysis: Analysis, variable: str | None, reference: object
+) -> tuple[ReferenceBased, list[str]]:
+    """Jump to the reference arm that is meant, and any cautions about that arm."""
+    predictor = predictor_for(analysis.record)
     population = Population.of(analysis.compiled, predictor)
-    if arms is not None:
-        variable = variable or arms.treatment
-        if reference is None and arms.reference:  # the fit was given one
-            reference = arms.levels[arms.reference]
     arm = _arms(model_variable(variable, predictor, "variable="), population)
     level, *more = arm.chosen(arm.labels[0] if reference is None else reference)
     if more:
         raise FormulaError(f"reference= takes one level of {arm.name!r}, not {reference!r}.")
-    assumption = ReferenceBased(
-        variable=arm.name,
-        reference=level,
-        kept=float(kept),
-        has_visits=population.timing is not None,
-        among=among,
-        scale=scale,
-        earlier=record.assumption if among else None,
-    )
-    settings = in_reference_arm(population, assumption)
+    jump = ReferenceBased(arm.name, level, kept=0, has_visits=population.timing is not None)
+    settings = in_reference_arm(population, jump)
     cautions = list(population.cautions(arm.name, settings, is_slope=False))
-    cautions += _doubts_about_first(arm) if reference is None else []
+    return jump, cautions + (_doubts_about_first(arm.name, arm.labels) if reference is None else [])
 
-    shifted = under_assumption(analysis, assumption, runner)
-    notes = list(dict.fromkeys([*cautions, *shifted.notes]))
-    return replace(shifted, notes=notes, reweightings=None)
+
+def _of_arms(
+    analysis: Analysis, arms: Arms, variable: str | None, reference: object
+) -> tuple[ReferenceBased, list[str]]:
+    """The same for a comparison of arms, which knows its treatment and has a reference."""
+    if variable not in (None, arms.treatment):
+        model_variable(variable, predictor_for(analysis.record), "variable=")
+    code = arms.reference if reference is None else code_of_arm(reference, arms.levels)
+    is_default = reference is None and code == 0
+    cautions = _doubts_about_first(arms.treatment, arms.levels) if is_default else []
+    return ReferenceBased(arms.treatment, arms.levels[code], kept=0), cautions
 
 
 def under_assumption(analysis: Analysis, assumption: ReferenceBased, runner: Runner) -> Record:
@@ -160,13 +176,13 @@ def _arms(name: str, population: Population) -> Variable:
     return replace(arm, is_factor=True)
 
 
-def _doubts_about_first(arm: Variable) -> list[str]:
+def _doubts_about_first(variable: str, levels: Sequence[object]) -> list[str]:
     """Text is sorted, and "Active" and "Drug" come before "Placebo"."""
-    controls = [level for level in arm.labels if CONTROL.search(str(level))]
-    if not controls or arm.labels[0] in controls:
+    controls = [level for level in levels if CONTROL.search(str(level))]
+    if not controls or levels[0] in controls:
         return []
     doubt = (
-        f"The reference arm is {arm.labels[0]!r}, the first level of {arm.name!r}, but "
+        f"The reference arm is {levels[0]!r}, the first level of {variable!r}, but "
         f"{controls[0]!r} looks like the control. Say which with reference=."
     )
     warn(doubt, DataWarning)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from mrformula.analysis.record import Predictor, ReferenceBased
 from mrformula.analysis.sensitivity.among import rows_among
 from mrformula.analysis.sensitivity.ranges import link_for_shifts
 from mrformula.numerics import dual
-from mrformula.numerics.arrays import ALL, Array
+from mrformula.numerics.arrays import ALL, Array, indicator
 from mrformula.numerics.basis import Basis
 from mrformula.numerics.dual import Rowwise
 from mrformula.numerics.families import Family
@@ -72,12 +73,12 @@ def reference_shifts(
     compiled: Compiled, inputs: Inputs, predictor: Predictor, assumption: ReferenceBased
 ) -> list[ReferenceShift]:
     """One for each assumption of a chain. Where two cover a response, the later one holds."""
-    problem, population = compiled.problem, Population.of(compiled, predictor)
-
-    def on_problems_rows(design: Design) -> Design:
-        return Design(design.columns[:, compiled.order], design.offset[compiled.order])
-
-    in_own_arm, last = on_problems_rows(population.design()), _last_seen(problem)
+    problem, last = compiled.problem, _last_seen(compiled.problem)
+    if problem.has_arms:
+        design = partial(_design_of_arms, problem)
+    else:
+        design = partial(_main_design, compiled, Population.of(compiled, predictor))
+    in_own_arm = design(None)
     shifts, is_taken = [], np.zeros(problem.length, dtype=bool)
     for each in reversed(assumption.chain):
         applies = rows_among(compiled, inputs, each.among) & ~is_taken
@@ -86,9 +87,7 @@ def reference_shifts(
             ReferenceShift(
                 problem=problem,
                 in_own_arm=in_own_arm,
-                in_reference=on_problems_rows(
-                    population.design(in_reference_arm(population, each))
-                ),
+                in_reference=design(each),
                 link=link_for_shifts(problem) if each.scale == "link" else None,
                 applies=applies,
                 last=last,
@@ -96,6 +95,23 @@ def reference_shifts(
             )
         )
     return shifts
+
+
+def _main_design(compiled: Compiled, population: Population, to: ReferenceBased | None) -> Design:
+    """On the problem's rows: with each in its own arm, or with all in an assumption's reference."""
+    design = population.design(in_reference_arm(population, to) if to else None)
+    return Design(design.columns[:, compiled.order], design.offset[compiled.order])
+
+
+def _design_of_arms(problem: Problem, to: ReferenceBased | None) -> Design:
+    """The same where the parameters are the arms' means."""
+    columns = [
+        np.full(problem.length, float(step.level == to.reference))
+        if to
+        else indicator(step.at_risk, problem.length)
+        for step in problem.steps
+    ]
+    return Design(np.array(columns), np.zeros(problem.length))
 
 
 def in_reference_arm(population: Population, assumption: ReferenceBased) -> dict[str, Any]:

@@ -78,13 +78,7 @@ class Assignment:
 
     def code_of(self, reference: object) -> int:
         """The reference arm's, which by default is the first."""
-        if reference is None:
-            return 0
-        if plain_level(reference) not in self.levels:
-            raise FormulaError(
-                f"reference={reference!r} is not an arm. Use one of {listing(self.levels)}."
-            )
-        return self.levels.index(plain_level(reference))
+        return 0 if reference is None else code_of_arm(reference, self.levels)
 
     def encoding(self, engine: str) -> Encoding:
         """The design whose coefficients are the arms' means."""
@@ -96,6 +90,12 @@ class Assignment:
     def propensities(self, builder: Builder, parsed: list[Parsed]) -> list[WorkingModel]:
         models = (builder.working_model(each, Setting(ALL, ALL)) for each in parsed)
         return [replace(_for_all(model, self.levels), classes=self.levels) for model in models]
+
+
+def code_of_arm(reference: object, levels: list[Any]) -> int:
+    if plain_level(reference) not in levels:
+        raise FormulaError(f"reference={reference!r} is not an arm. Use one of {listing(levels)}.")
+    return levels.index(plain_level(reference))
 
 
 def check_arm(level: object, respondents: Array, clusters: Array | None) -> None:

@@ -46,7 +46,7 @@ def pooled_models(
     for number, arm in enumerate(arms):
         has_arm = arm.treatment in parsed.formula.variables
         in_arm = builder.within_arm(built, arm, parsed.label) if has_arm else built
-        intercepts = np.outer(np.arange(len(arms)) == number, np.ones(length))
+        intercepts = np.outer(np.arange(1, len(arms)) == number, np.ones(length))
         designs.append(np.vstack([in_arm.matrix.columns, intercepts]))
     design = np.hstack([each[:, rows] for each, rows in zip(designs, members, strict=True)])
 
@@ -61,7 +61,7 @@ def pooled_models(
             "the complete rows, although other rows need it. It is left out."
         )
     across_arms = replace(whole.linear, basis=rotation.apply(design))
-    names = [*built.encoding.names, *(f"{arm.treatment}[{arm.arm}]" for arm in arms)]
+    names = [*built.encoding.names, *(f"{arm.treatment}[T.{arm.arm}]" for arm in arms[1:])]
     shared = replace(whole, terms=NamedColumns.of(names, rotation))
     views = (
         replace(shared, linear=replace(whole.linear, basis=rotation.apply(in_arm)), level=arm.arm)
