@@ -54,6 +54,13 @@ class _ColumnName(str):
         return other + str(self) if isinstance(other, str) else np.nan
 
 
+class _ColumnNumber(int):
+    """The same for a level that is a whole number, whose sum would pass for a residual variance."""
+
+    def __radd__(self, other: Any) -> Any:
+        return np.nan
+
+
 def follow_up(method: Callable[Concatenate[R, P], T]) -> Callable[Concatenate[R, P], T]:
     """Give a result's method a progress bar, and refuse it where the table of refusals does."""
 
@@ -401,7 +408,8 @@ class Results(Storable, ResultsWrapper, kind="results"):
         residuals = self._by_row(response - rows.fitted, rows.index)
         if not self._levels:
             return residuals
-        names = [_ColumnName(x) if isinstance(x, str) else x for x in self._levels]
+        kinds: dict[type, type] = {str: _ColumnName, int: _ColumnNumber}
+        names = [kinds[type(x)](x) if type(x) in kinds else x for x in self._levels]
         return residuals.set_axis(pd.Index(names, dtype=object), axis=1)
 
     @follow_up

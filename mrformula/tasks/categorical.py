@@ -81,5 +81,5 @@ class OrdinalRegression(CategoricalRegression):
     def how_to_read(self, levels: list[Any]) -> str:
         return (
             f"The levels are {' < '.join(map(str, levels))}. A slope is the log odds ratio of "
-            "being at a higher level, and P(level or lower) = expit(threshold - x'b)."
+            "being at a higher level. A threshold, less x'b, is the log odds of being below it."
         )

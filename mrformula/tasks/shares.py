@@ -88,15 +88,13 @@ class LevelShares(Task[Problem, Estimate]):
             fitted = method.fit_step(problem, step, solver)
             fitted = replace(fitted, expected=Expected(fitted.on_predictions(), []))
             equation = method.equation(fitted, solver)
-        over = (
-            (equation.weights, step.observed)
-            if equation.prediction is None
-            else (None, step.at_risk)
-        )
+        rows, weights = step.observed, equation.weights
+        if equation.prediction is not None:
+            rows, weights = step.at_risk, None
         completed = unstacked(equation.completed(problem.response))
-        outputs = [solver.mean([(level, over[1])], over) for level in completed]
-        weights = equation.implied_weights if equation.weights is None else equation.weights
-        return Estimate(outputs, [weights])
+        outputs = [solver.mean([(level, rows)], over=(weights, rows)) for level in completed]
+        to_report = equation.implied_weights if equation.weights is None else equation.weights
+        return Estimate(outputs, [to_report])
 
     def report(self, compiled: Compiled, fit: Fit) -> Report:
         report, categories = report_regression(compiled, fit), compiled.categories

@@ -52,6 +52,14 @@ def pairwise_win_odds():
 
 NO_ORDER = call(mr_glm, "y ~ x", TEXT, family="ordinal", **QUICK)
 AS_NUMBER = call(mr_glm, "full ~ x", DATA, **QUICK)
+CROWDED = call(
+    mr_glm,
+    "y ~ x + t + noise",
+    DATA[:70],
+    family="ordinal",
+    outcome=["~ . + s", "~ s + w", "~ I(s^2) + site"],
+    cov_type="sandwich",
+)
 ROWS = [
     Remedy(AS_NUMBER, "has 4 levels", passing('family="ordinal"'), polr, 1e-5),
     Remedy(
@@ -181,5 +189,12 @@ ROWS = [
         "would fill the memory",
         removing("outcome", "outcome="),
         np.full(100, 0.01),
+    ),
+    Remedy(
+        CROWDED.then("proportional_odds_test"),
+        "This test calibrates on each term at every threshold",
+        doing('method="ensemble"', CROWDED.but(method="ensemble").then("proportional_odds_test")),
+        [6, 2, 2, 2],
+        read=lambda table: table["df"],
     ),
 ]

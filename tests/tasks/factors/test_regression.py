@@ -1,6 +1,7 @@
 """Ordinal and multinomial regression, against R, statsmodels and their estimating equations."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -316,3 +317,13 @@ def test_what_is_left_out_is_refused_by_name(fit):
     ):
         with pytest.raises(FormulaError, match=rf"{name}\(\) .*(a factor has none|single mean)"):
             getattr(fit, name)(*arguments)
+
+
+@pytest.mark.parametrize("response", ["full", "code"])
+def test_stargazer_shows_the_coefficients_and_no_residual_variance(response):
+    from stargazer.stargazer import Stargazer
+
+    fit = mr_glm(f"{response} ~ x", SCORES, family="ordinal", cov_type="sandwich")
+    table = Stargazer([fit]).render_latex()
+    assert f"{fit.params['x']:.3f}" in table
+    assert not re.search(r"Residual Std. Error & \d", table)
