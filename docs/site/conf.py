@@ -25,6 +25,7 @@ CONTENTS = {
         "docs/results",
         "docs/subgroups",
         "docs/ordinal",
+        "docs/trial",
         "docs/dropout",
         "docs/survival",
         "docs/covariates",
