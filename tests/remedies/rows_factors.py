@@ -195,6 +195,7 @@ ROWS = [
         "This test calibrates on each term at every threshold",
         doing('method="ensemble"', CROWDED.but(method="ensemble").then("proportional_odds_test")),
         [6, 2, 2, 2],
+        still="far from linear",  # as three candidates are in so few rows
         read=lambda table: table["df"],
     ),
 ]
