@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.estimates.reported import null_value, reported
-from mrformula.analysis.follow_ups import fit_behind, refusal
+from mrformula.analysis.follow_ups import check_offered, derivation_from, fit_behind, refusal
 from mrformula.analysis.grouping import By
 from mrformula.analysis.record import Record
-from mrformula.analysis.sensitivity.delta_adjustment import Delta, DeltaAdjustment
+from mrformula.analysis.sensitivity.delta_adjustment import Delta, DeltaAdjustment, shiftable
 from mrformula.analysis.sensitivity.ranges import ShiftScale
+from mrformula.analysis.sensitivity.reference_based import reference_based
 from mrformula.analysis.sensitivity.tipping import Search, adjusted, sensitivity_of
 from mrformula.errors import InferenceWarning, MRFormulaError, check_option, warn
 from mrformula.inference.parallel import Runner
@@ -118,6 +119,46 @@ class Sensitivity(Storable, kind="sensitivity"):
         alpha = self._alpha if alpha is None else alpha
         search = sensitivity_of(record, analysis, adjustments, term, alpha, Runner(n_jobs))
         return self._of(search, term)
+
+    @with_progress
+    def reference_based(
+        self,
+        variable: str | None = None,
+        *,
+        reference: object = None,
+        kept: float = 0,
+        among: str | None = None,
+        scale: ShiftScale = "response",
+        n_jobs: int | None = None,
+    ) -> Sensitivity:
+        """The same departures, on top of a reference-based assumption.
+
+        Parameters
+        ----------
+        variable, reference, kept, among, scale, n_jobs
+            As in a fit's `reference_based`.
+
+        Returns
+        -------
+        Sensitivity
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_glm
+        >>> fit = mr_glm("cd496 ~ trt", datasets.load_simulated_trial(), outcome="~ . + cd420")
+        >>> others = fit.sensitivity([-50, 0], among="offtrt == 0")
+        >>> both = others.reference_based("trt", among="offtrt == 1")
+        """
+        fit, runner = fit_behind(self._record), Runner(n_jobs)
+        check_offered(fit, "reference_based")
+        fit = reference_based(
+            fit, variable, reference=reference, kept=kept, among=among, scale=scale, runner=runner
+        )
+        record, adjustments = derivation_from(fit, self._record)(fit), self._search.adjustments
+        search = sensitivity_of(
+            record, shiftable(record), adjustments, self._asked, self._alpha, runner
+        )
+        return self._of(search, self._asked)
 
     def summary_frame(self) -> pd.DataFrame:
         """The numbers, for every term.

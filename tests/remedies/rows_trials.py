@@ -68,6 +68,7 @@ ANCOVA = least_squares("y ~ arm + x", BLOCKED)["arm"]
 ADJUSTED = PLAIN.but(method="or", outcome=POOLED)
 
 LONG = trials.treatment_policy_trial(150, np.random.default_rng(0), n_visits=2)
+POLICY = trials.treatment_policy_trial(4000, np.random.default_rng(0), n_visits=2)
 NONE_RETRIEVED = LONG.assign(y=LONG["y"].where(LONG["on_treatment"] == 1))
 VISITS = {"groups": "id", "time": "visit", "outcome": "~ arm + lag(y)", **QUICK}
 HYPOTHETICAL = call(mr_gee, "y ~ visit * arm", NONE_RETRIEVED, **VISITS)
@@ -184,6 +185,13 @@ ROWS = [
         "only a GLM",
         doing("or learner=", outcome=POOLED),
         ANCOVA,
+    ),
+    Remedy(
+        call(mr_gee, "y ~ C(visit) * arm", POLICY, **VISITS, propensity="~ on_treatment"),
+        "changes after subjects leave",
+        doing("outcome=", outcome="~ arm * on_treatment + lag(y)"),
+        least_squares("full ~ C(visit) * arm", POLICY),
+        within=0.05,
     ),
     Remedy(
         HYPOTHETICAL.but(outcome="~ arm + lag(y) + on_treatment"),

@@ -103,6 +103,15 @@ def test_a_chain_adds_its_parts_and_the_later_assumption_holds(first, second, de
     np.testing.assert_allclose(numbers(chain.sensitivity(delta, among=AE))[:, 0], expected)
 
 
+def test_the_order_of_a_shift_and_a_jump_does_not_matter():
+    def effect(result):
+        return result.marginal_effects("arm", at={"visit": 3})
+
+    jump_first = effect(fit("visits").reference_based("arm", among=AE)).sensitivity(1, among=OTHER)
+    shift_first = effect(fit("visits")).sensitivity(1, among=OTHER).reference_based("arm", among=AE)
+    np.testing.assert_allclose(numbers(shift_first), numbers(jump_first))
+
+
 def test_a_chain_is_saved_searched_and_drawn():
     wanted = ["moved"]  # noqa: F841 - the condition reads it
     jump = fit("arms").reference_based(among="reason %in% wanted")

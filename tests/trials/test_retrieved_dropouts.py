@@ -7,7 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 from sklearn.linear_model import LinearRegression
 
-from mrformula import Candidate, DataError, FormulaError, mr_gee
+from mrformula import Candidate, DataError, DataWarning, FormulaError, mr_gee
 from replication.trials import treatment_policy_trial
 from tests.support import assert_influence_is_the_derivative
 
@@ -35,6 +35,17 @@ def test_a_propensity_model_is_enough_where_leaving_does_not_change_the_status()
     data["y"] = data["full"].where(data.assign(stays=stays).groupby("id")["stays"].cummin())
     assert errors(data, propensity="~ on_treatment").abs().max() < 0.05
     assert errors(data, method="cc").abs().max() > 0.2
+
+
+def test_weights_alone_warn_where_leaving_changes_the_status():
+    with pytest.warns(DataWarning, match="'on_treatment' changes after subjects leave"):
+        gee(TRIAL, propensity="~ on_treatment + lag(y)")
+
+
+def test_visits_missed_and_made_up_at_a_rate_that_depends_on_the_status():
+    rng, data = np.random.default_rng(3), treatment_policy_trial(20_000, np.random.default_rng(1))
+    data["y"] = data["full"].where(rng.random(len(data)) < np.where(data["on_treatment"], 0.9, 0.5))
+    assert errors(data, outcome=OUTCOME, propensity="~ on_treatment").abs().max() < 0.04
 
 
 def test_the_sandwich_is_the_derivative():

@@ -34,7 +34,7 @@ from mrformula.tasks.dropout.panel import Panel, PanelVariable, VisitGrid, suppl
 from mrformula.tasks.dropout.problem import Attendance, DropoutProblem, Visit
 from mrformula.tasks.dropout.reasons import carried_to_missed_visits
 from mrformula.tasks.dropout.response import RepeatedResponse
-from mrformula.tasks.dropout.retrieved import refuse_too_few_retrieved
+from mrformula.tasks.dropout.retrieved import doubts_about_statuses, refuse_too_few_retrieved
 from mrformula.tasks.dropout.schedule import (
     NONE,
     Schedule,
@@ -180,7 +180,8 @@ def compile_visits(spec: Specification, inputs: Inputs) -> CompiledVisits:
         attendance=_attendance(schedule),
     )
     notes = _notes(problem)
-    for doubt in (*steps.doubts, *formulas.doubts_about_baseline(panel, candidates)):
+    doubts = [*steps.doubts, *formulas.doubts_about_baseline(panel, candidates)]
+    for doubt in (*doubts, *doubts_about_statuses(candidates, panel)):
         rows.caution(doubt)
     for doubt in formulas.doubts_about_plans(main, panel, candidates) if problem.models else ():
         (notes.append if spec.of("propensity") else rows.caution)(doubt)

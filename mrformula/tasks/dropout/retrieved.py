@@ -5,8 +5,9 @@ Those who stopped treatment and stayed in the study then stand for those who sto
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from mrformula.tasks.dropout.formulas import Past
 from mrformula.tasks.dropout.panel import Panel
 
 MOST_LEVELS = 5  # a variable with more is a measurement, which models interpolate
+BEYOND_CHANCE = 4  # a z statistic
 FEW_RETRIEVED = 5
 MOST_FOR_EACH = 2  # of the missing, that each of so few may stand for
 
@@ -75,6 +77,34 @@ def refuse_too_few_retrieved(candidates: Sequence[Past], panel: Panel) -> None:
                         f"If too few remain, take {names[0]!r} out of the candidates, and state an "
                         "assumption about the missing with reference_based() or sensitivity()."
                     )
+
+
+def doubts_about_statuses(candidates: Sequence[Past], panel: Panel) -> Iterator[str]:
+    """Of those that only propensity models use, which cannot see a change after dropout."""
+    in_outcome = {x for each in candidates if each.parsed.role == "outcome" for x in each.present}
+    for name in dict.fromkeys(x for each in candidates for x in statuses(each, panel)):
+        if name not in in_outcome and _changes_with_leaving(name, panel):
+            yield (
+                f"{name!r} changes after subjects leave more often than it does in those who stay. "
+                "Weights know only its value at the visit first missed, so they take no account of "
+                "that. Give it to a candidate in outcome= too."
+            )
+
+
+def _changes_with_leaving(name: str, panel: Panel) -> bool:
+    """By the Mantel-Haenszel test, among those who had the same value at the same visit."""
+    variable, schedule = panel.recorded(name), panel.schedule
+    codes = pd.factorize(variable.column)[0][variable.rows]
+    if codes.max() >= MOST_LEVELS:
+        return False
+    excess, variance = 0.0, 0.0
+    for visit, code in product(range(len(codes) - 1), range(codes.max() + 1)):
+        alike = schedule.at_risk[visit] & (codes[visit] == code)
+        left, changed = ~schedule.in_study[visit, alike], codes[visit + 1, alike] != code
+        if left.any():
+            excess += (left * (changed - changed.mean())).sum()
+            variance += len(left) * left.var() * changed.var()
+    return bool(excess > BEYOND_CHANCE * np.sqrt(variance))
 
 
 def _groupings(candidate: Past, panel: Panel) -> list[tuple[str, ...]]:

@@ -6,53 +6,36 @@ complete the response for those who left there.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from mrformula.errors import DataError
 from mrformula.methods.base import Method, SharedWeightsMethod, Use
 from mrformula.numerics.arrays import ALL, Array
-from mrformula.numerics.dual import Rowwise, summed, times, value_of
+from mrformula.numerics.dual import Rowwise, times, value_of
 from mrformula.problem.compiled import Compiled
 from mrformula.problem.inputs import Inputs
 from mrformula.problem.problem import Problem, Step
 from mrformula.problem.sampling import Sampling
 from mrformula.problem.specification import Specification
 from mrformula.solving.constraints import Infeasible
-from mrformula.solving.equation import Equation, Estimate
+from mrformula.solving.equation import Estimate
 from mrformula.solving.fit import Fit
 from mrformula.solving.fitted_step import FittedStep
-from mrformula.solving.shifts import MissingMeans, Shift, shifted_means
+from mrformula.solving.shifts import Shift
 from mrformula.solving.solver import MAIN_MODEL, Output, Solver
 from mrformula.solving.working_models import Target, predict
 from mrformula.tasks.base import Report, Selection, Task
 from mrformula.tasks.dropout.across_visits import Part, glm_across, pooled_propensity
 from mrformula.tasks.dropout.long_format import CompiledVisits, compile_chosen, compile_visits
 from mrformula.tasks.dropout.problem import DropoutProblem
-from mrformula.tasks.dropout.retrieved import predicting
-from mrformula.tasks.dropout.steps import POOLING, is_classifier
-from mrformula.tasks.missing_means import missing_means
+from mrformula.tasks.dropout.recursion import Weighted, completed_by, going_back
+from mrformula.tasks.dropout.shifts import ShiftedVisits
+from mrformula.tasks.dropout.steps import POOLING
 from mrformula.tasks.regression import report_regression
-
-
-@dataclass(frozen=True)
-class Weighted:
-    """A step at which subjects were lost, with the weights that serve every later response."""
-
-    step: FittedStep
-    weights: Rowwise | None
-
-
-@dataclass(frozen=True)
-class Completed:
-    """One step of the recursion. A method that only weights has no prediction."""
-
-    step: Step
-    prediction: Rowwise | None
-    response: Rowwise  # for all who were at risk in the step
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,66 +81,23 @@ class Dropout(Task[DropoutProblem, VisitsEstimate]):
             path = [lost[step] for step in steps if step in lost]
             y = problem.y[visit.cells]
             of_visit = replace(problem, y=y, main=visit.main)
-            recursions.append(partial(_recursion, method, solver, of_visit, number, path))
-            if (completed := _completed(y, recursions[-1]())) is not None:
+            recursions.append(partial(going_back, method, solver, of_visit, number, path))
+            if (completed := completed_by(y, recursions[-1]())) is not None:
                 parts.append(Part(visit.main, completed, ALL))
             else:
                 weights = _product([each.weights for each in path], visit.seen)
                 parts.append(Part(visit.main, y, visit.seen.observed, weights))
         fits = glm_across(solver, parts, MAIN_MODEL)
         outputs = [Output(fits[0].stage, problem.to_original)]
-
-        @cache
-        def for_everyone(number: int) -> Rowwise:
-            part, mean = parts[number], fits[number].mean
-            return mean + times(part.y - mean, part.weights)
-
-        @cache
-        def at_random(number: int) -> MissingMeans:
-            """The predictions are made again, so that other fits need not hold them."""
-            visit, steps = visits[number], recursions[number]()
-            where_lost = (
-                x.prediction * x.step.is_missing for x in steps if x.prediction is not None
-            )
-            prediction = summed([np.zeros_like(solver.case_weights), *where_lost])
-            implied, is_unseen = (
-                for_everyone(number) - problem.y[visit.cells],
-                1 - visit.seen.is_observed,
-            )
-            return missing_means(solver, prediction, implied, is_unseen, visit.main.basis)
-
-        def moved(number: int, shift: Shift) -> Part:
-            """A response for every subject, moved after dropout but not in a gap."""
-            visit, response = visits[number], for_everyone(number)
-            if (has_left := 1 - visit.staying.is_observed).any():
-                move = shift.on(visit.cells, outputs, partial(at_random, number))
-                response = response + move * has_left
-            return Part(visit.main, response, ALL)
-
-        def responses(shift: Shift | None) -> list[Part]:
-            return parts if shift is None else [moved(x, shift) for x in range(len(visits))]
-
-        def means_of_missing(shift: Shift | None) -> Array:
-            means = np.zeros(problem.length)
-            for number, visit in enumerate(visits):
-                if not visit.staying.is_observed.all():
-                    means[visit.cells] = shifted_means(
-                        shift, visit.cells, outputs, at_random(number)
-                    )
-            return means
-
-        def shifted(shift: Shift) -> list[Output]:
-            refits = glm_across(solver, responses(shift), MAIN_MODEL)
-            return [Output(refits[0].stage, problem.to_original)]
-
+        shifted = ShiftedVisits(problem, parts, fits, recursions, outputs, solver)
         cells, in_study = _cumulative_weights(problem, lost) if solver.reports_weights else ([], [])
         return VisitsEstimate(
             outputs,
             cells,
-            shifted=shifted,
-            missing_means=means_of_missing,
+            shifted=shifted.coefficients,
+            missing_means=shifted.means_of_missing,
             in_study=in_study,
-            responses=responses,
+            responses=shifted.responses,
         )
 
     def report(self, compiled: Compiled, fit: Fit[DropoutProblem]) -> Report:
@@ -216,42 +156,6 @@ def _weigh(
 
 def _propensity(problem: Problem, solver: Solver, step: Step, position: int) -> Rowwise:
     return predict(problem, solver, step.propensity[position], Target.being_observed(step))[0]
-
-
-def _recursion(
-    method: SharedWeightsMethod,
-    solver: Solver,
-    visit: Problem,
-    number: int,
-    path: Sequence[Weighted],
-) -> Iterator[Completed]:
-    """Back through the steps of `path`, completing the response of the visit of that `number`."""
-    completed: Rowwise = visit.y
-    imputed = visit.y
-    for each in reversed(path):
-        step, a = each.step, []
-        for model in step.outcome:
-            # The completed response leaves a classifier's range, and the imputed one does not.
-            y = imputed if is_classifier(model.learner) else completed
-            target = Target([y], step.observed, step.at_risk)
-            a += predict(visit, solver, predicting(model, number), target, step.mask)
-        prediction = method.prediction(replace(step, problem=visit, y=completed, a=a), solver)
-        if prediction is None:
-            yield Completed(step, None, completed)
-            return
-        completed = Equation(each.weights, prediction).completed(completed)
-        yield Completed(step, prediction, completed)
-        if any(is_classifier(model.learner) for model in step.outcome):
-            imputed = np.where(step.is_observed, imputed, np.clip(value_of(prediction), 0, 1))
-
-
-def _completed(y: Rowwise, steps: Iterable[Completed]) -> Rowwise | None:
-    """A response for every subject, with the mean that the visit's would have, if any predicts."""
-    for step in steps:
-        if step.prediction is None:
-            return None
-        y = step.response
-    return y
 
 
 def _product(weights: Sequence[Rowwise | None], last: Step) -> Rowwise:
