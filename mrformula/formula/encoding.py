@@ -32,6 +32,14 @@ class Matrix:
         offset = None if self.offset is None else self.offset[rows]
         return Matrix(np.take(self.columns, rows, axis=1), offset)
 
+    def sorted_in_place(self, order: Array) -> Matrix:
+        """`take`, for a matrix that nothing else holds. It spares a copy of a large one."""
+        if not (self.columns.flags.owndata and self.columns.flags.c_contiguous):
+            return self.take(order)
+        for column in self.columns:
+            column[:] = column[order]
+        return Matrix(self.columns, None if self.offset is None else self.offset[order])
+
 
 @dataclass(frozen=True)
 class Encoding:

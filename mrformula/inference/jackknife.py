@@ -7,11 +7,13 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mrformula.inference import linearity
+from mrformula.inference.interpolation import interpolate_errors
 from mrformula.inference.parallel import Runner
 from mrformula.inference.refits import Covariance, Reweightings, refit
 from mrformula.inference.resampling import simpler
 from mrformula.numerics.arrays import Array, blocks
 from mrformula.numerics.basis import ROWS_PER_BLOCK
+from mrformula.numerics.deletion import has_many_stages
 from mrformula.problem.candidates import PROPENSITIES
 from mrformula.problem.sampling import Sampling
 from mrformula.solving.fit import Fit
@@ -22,6 +24,7 @@ LARGE_SHARE = 0.01  # of the variance in some direction; such a unit is always r
 UNITS_PER_PARAMETER = 1000  # with more, only a unit with a large share could matter
 NEGLIGIBLE = 0.01  # of a variance, so half of that in a standard error
 MANY_REFITS = 200  # after which twice that is allowed
+MANY_UNITS = 10_000  # with more, it repays interpolating beside a nearly redundant constraint
 HIGH_LEVERAGE = 0.9
 WILD = 3  # times any change that a refit has shown
 UNSURE = 0.2  # of an influence value, as the departure of a step from it
@@ -37,6 +40,7 @@ class _Approximation:
     doubt: Array  # to which a unit's relative error is roughly proportional
     priority: Array
     first_round: int
+    n_refits: int = 0  # that it took
     is_only_round: bool = False
 
 
@@ -45,7 +49,8 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     sampling = fit.problem.sampling
     # Where influence values are not the estimator's own derivative, no unit can be spared.
     is_rough = fit.estimate.theorem is not None or fit.problem.spec.has_learner
-    is_few = sampling.n_units <= (FEW_CLUSTERS if sampling.is_clustered else FEW_ROWS)
+    is_refitted_sparingly = sampling.is_clustered or has_many_stages(fit.stack)
+    is_few = sampling.n_units <= (FEW_CLUSTERS if is_refitted_sparingly else FEW_ROWS)
     refits_all = exhaustive or is_rough or is_few
     if _has_many_shares(fit) and not refits_all:
         fit = _without_redundancy(fit)
@@ -62,7 +67,14 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
             # Each row is much of its own level's variance, so rounds would go on to refit most.
             n_refits = np.clip(ROWS_IN_REFITS_OF_SHARES // fit.problem.length, 8, MANY_REFITS)
             start = replace(start, first_round=int(n_refits), is_only_round=True)
+        elif (
+            sampling.n_units > MANY_UNITS
+            and not _is_vast(fit)
+            and linearity.is_nearly_redundant(fit)
+        ):
+            start = _interpolated(fit, runner, start)
     n_refits, failed = _refit_in_order(fit, runner, start, linear)
+    n_refits += start.n_refits
     if failed:
         _replace_wild(fit, runner, start.changes, np.array(failed))
     matrix = sampling.jackknife_variance(start.changes)
@@ -117,6 +129,25 @@ def _by_influence(fit: Fit, linear: Array, shares: Array) -> _Approximation:
     least = 0 if _is_vast(fit) else max(2**17 // len(fit.problem.sampling.weights), 1)
     first_round = max(int((priority > LARGE_SHARE).sum()), least)
     return _Approximation(linear, np.ones(len(shares)), priority, first_round)
+
+
+def _interpolated(fit: Fit, runner: Runner, start: _Approximation) -> _Approximation:
+    """With its errors put right where that can be done, which spares most rounds of refits."""
+
+    def delete(units: Array) -> tuple[Array, Array]:
+        return _delete_each(fit, list(units[:, None]), runner)
+
+    if (interpolation := interpolate_errors(fit, start.changes, delete)) is None:
+        return start
+    priority = start.priority.copy()
+    priority[interpolation.refitted] = -1
+    return replace(
+        start,
+        changes=start.changes + interpolation.errors,
+        priority=priority,
+        n_refits=len(interpolation.refitted),
+        is_only_round=interpolation.is_complete,
+    )
 
 
 def _has_many_shares(fit: Fit) -> bool:

@@ -15,7 +15,7 @@ from mrformula.numerics.stack import LinearPredictor, Stack, Stage, Terms
 
 ENTRIES_PER_BLOCK = 2**21
 MOST_RANK = 4
-MANY_STAGES = 200  # as with many visits; a refit then costs more than a step of any rank
+MANY_STAGES = 500  # as with many visits; a refit then costs more than a step of any rank
 LEAST_ROWS_PER_BLOCK, LEAST_ROWS_WITH_MANY_STAGES = 128, 1024
 LEAST_REMAINDER = 1e-6  # one minus the leverage, below which a row alone determines a coefficient
 

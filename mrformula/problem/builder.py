@@ -73,7 +73,7 @@ class Builder:
         if key not in self._built:
             indicated = self.rows.indicate(formula, user)
             encoding, matrix = encode(indicated, self.table, self.engine, user)
-            self._built[key] = Built(encoding, matrix.take(self.order))
+            self._built[key] = Built(encoding, matrix.sorted_in_place(self.order))
         return self._built[key]
 
     def vet(self, encoding: Encoding, user: str) -> None:

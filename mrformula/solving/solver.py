@@ -267,8 +267,9 @@ class Solver:
         converged = self.settle(warm_start, solution, subject)
 
         if not self.is_refit:
-            drifting = model.is_drifting(solution.last_step, weights)[0]
-            warm_start["separated"] = bool(converged and can_separate and drifting)
+            warm_start["separated"] = bool(
+                converged and can_separate and model.is_drifting(solution.last_step, weights)[0]
+            )
             if subject and warm_start["separated"]:
                 self.log.separated.append(subject)
             if is_reported and warm_start["separated"]:

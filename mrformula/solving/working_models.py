@@ -113,13 +113,13 @@ def reported(
     """The fitted `columns`, once the full fit has checked and logged them."""
     if solver.is_refit:
         return list(columns)
-    fitted = np.vstack([value_of(column) for column in columns])
+    fitted = _as_rows(columns)
     if undefined := int((~np.isfinite(fitted[:, target.predicted])).any(axis=0).sum()):
         raise ConvergenceError(
             f"{model.label} predicts no finite value for {undefined} rows. Look for extreme "
             "covariates there, or choose another link."
         )
-    residual = (np.vstack([value_of(each) for each in target.columns]) - fitted)[:, target.fitted]
+    residual = _as_rows(target.columns)[:, target.fitted] - fitted[:, target.fitted]
     error = np.average((residual**2).mean(axis=0), weights=solver.case_weights[0, target.fitted])
     report = ModelReport(model, fitted, target.predicted, float(np.sqrt(error)))
     if fit:
@@ -136,6 +136,12 @@ def reported(
             solver.log.note(f"There is separation in {model.title}. {why}")
     solver.log.reports.append(report)
     return list(columns)
+
+
+def _as_rows(columns: Sequence[Rowwise]) -> Array:
+    """(columns, n). One column is not copied."""
+    values = [np.atleast_2d(value_of(column)) for column in columns]
+    return values[0] if len(values) == 1 else np.vstack(values)
 
 
 def _why_harmless(model: WorkingModel, target: Target, residual: Array) -> str:

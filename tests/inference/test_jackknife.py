@@ -4,12 +4,15 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
 
+from benchmarks import dropout
 from mrformula import (
     datasets,
     mr_ate,
+    mr_gee,
     mr_glm,
     mr_mean,
 )
+from mrformula.inference.interpolation import _multiplier_moves, interpolate_errors
 from mrformula.inference.jackknife import _replace_wild, jackknife
 from mrformula.inference.parallel import Runner
 from replication import validation
@@ -50,7 +53,10 @@ ARMS = {"propensity": "~ x1 + x2", "outcome": "~ x1", "missing_propensity": "~ s
             method="aipw",
         ),
         lambda: mr_ate(
-            "y ~ t", datasets.simulate_wang(2000, rng=1), propensity="x1", outcome=["x1", "exp(x1)"]
+            "y ~ t",
+            datasets.simulate_wang(2000, rng=1),
+            propensity="x1",
+            outcome=["~ x1", "~ exp(x1)"],
         ),
         lambda: mr_glm(
             "y ~ x1 + x2 + x3 + x4", datasets.simulate_han(800, rng=3), **HAN, calibration="entropy"
@@ -139,3 +145,33 @@ def test_rows_of_different_sites_share_refits_beside_a_nearly_redundant_candidat
     np.testing.assert_allclose(np.diag(default.matrix) ** 0.5, np.diag(full.matrix) ** 0.5, 0.02)
     n_corrected = (default.reweightings.changes != fit.one_step()[0]).any(axis=0).sum()
     assert default.n_refits < min(n_corrected, 300)
+
+
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_errors_are_interpolated_only_where_they_are_smooth_in_the_multipliers(is_smooth):
+    fit = linearised(mr_mean("y", make_study(1000), balance="~ s", cov_type="none"))
+    approximate, move = -fit.influence(), _multiplier_moves(fit)[:, -1]
+    errors = np.tanh(move / move.std()) ** 2
+    errors = approximate.std() * (
+        errors if is_smooth else np.random.default_rng(0).permutation(errors)
+    )
+    exact = approximate + 3 * errors
+
+    def delete(units):
+        return fit.params + exact[:, units].T, np.ones(len(units), dtype=bool)
+
+    result = interpolate_errors(fit, approximate, delete)
+    corrected = approximate + result.errors
+    assert result.is_complete == is_smooth
+    np.testing.assert_allclose(corrected[:, result.refitted], exact[:, result.refitted])
+    if is_smooth:
+        assert np.linalg.norm(corrected) == pytest.approx(np.linalg.norm(exact), rel=0.02)
+
+
+def test_many_visits_need_few_refits(monkeypatch):
+    monkeypatch.setattr("mrformula.numerics.deletion.MANY_STAGES", 30)
+    call = {"groups": "id", "time": "visit", "cov_type": "none", **dropout.LAST_VALUE}
+    fit = linearised(mr_gee("y ~ arm * visit", dropout.trial(500, "gaussian", 8), **call))
+    default, full = (jackknife(fit, Runner(), exhaustive=every) for every in (False, True))
+    np.testing.assert_allclose(np.diag(default.matrix) ** 0.5, np.diag(full.matrix) ** 0.5, 0.01)
+    assert default.n_refits < full.n_refits / 4
