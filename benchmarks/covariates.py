@@ -3,15 +3,16 @@
 Each job runs in a process of its own. The targets are a minute and a gigabyte.
 """
 
-import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from benchmarks.memory import peak_gigabytes
+from benchmarks.timing import plain, python
 from mrformula import mr_glm, mr_quantreg
 
 NUMBERS = "x1 + x2 + x3 + x4 + x5 + log(cost) + z"
@@ -44,22 +45,24 @@ def study(n=5000):
     return data.assign(y=y, event=rng.binomial(1, expit(eta)), z=z, s=s)
 
 
-def run(name):
+def call(name):
     function, formula, options = JOBS[name]
-    data, response = study(), formula.split()[0]
-    models = {"propensity": f"~ . + s + {response}", "outcome": f"~ . + s + {response}"}
-    start = time.perf_counter()
-    function(formula, data, missing="model", **models, **options, progress=False)
+    candidate = f"~ . + s + {formula.split()[0]}"
+    models = {"propensity": candidate, "outcome": candidate}
+    return partial(function, formula, missing="model", **models, **options, progress=False)
+
+
+def run(name):
+    data, start = study(), time.perf_counter()
+    call(name)(data)
     print(time.perf_counter() - start, peak_gigabytes())
 
 
-def main(names=JOBS):
-    print("| Six incomplete variables, n = 5,000 | Seconds | Peak memory, GB |\n|---|---|---|")
-    for name in names:
-        command = [sys.executable, "-m", "benchmarks.covariates", name]
-        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
-        seconds, gigabytes = map(float, output.split())
-        print(f"| {name} | {seconds:.1f} | {gigabytes:.2f} |", flush=True)
+def main():
+    for name in JOBS:
+        seconds, gigabytes = map(float, python("-m", "benchmarks.covariates", name).split())
+        plain(f"Six incomplete variables, n = 5,000: {name}", seconds, "s", 60)
+        plain("  peak memory", gigabytes, "GB", 1)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,8 @@ import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
+misses = []
+
 
 def seconds(*jobs, rounds):
     """Each job's median time. They take turns, after a warm-up, so drift affects all alike."""
@@ -37,8 +39,20 @@ def against(work, job, target, unit, formula, data, rounds=7):
 
 
 def plain(work, value, unit, target=None):
-    verdict = "" if target is None else f"{'met' if value <= target else 'MISSED'}: {target} {unit}"
-    print(f"{work:62}{value:10.2f} {unit:3}{verdict}", flush=True)
+    verdict = ""
+    if target is not None:
+        verdict = f"{'met' if value <= target else 'MISSED'}: {target} {unit}"
+    line = f"{work:62}{value:10.2f} {unit:3}{verdict}"
+    if target is not None and not value <= target:
+        misses.append(line)
+    print(line, flush=True)
+
+
+def exit_status():
+    """One if any target was missed, after listing those again."""
+    if misses:
+        print("\nMissed:", *misses, sep="\n")
+    return int(bool(misses))
 
 
 def python(*arguments):
