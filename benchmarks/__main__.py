@@ -1,4 +1,4 @@
-"""Print each ratio beside its target, and fail if one is missed. Name sections to run only those."""
+"""Print each ratio beside its target, and fail on a miss. Name sections to run only those."""
 
 import sys
 import warnings

@@ -155,7 +155,7 @@ def test_errors_are_interpolated_only_where_they_are_smooth_in_the_multipliers(i
     errors = approximate.std() * (
         errors if is_smooth else np.random.default_rng(0).permutation(errors)
     )
-    exact = approximate + 3 * errors
+    exact = approximate + 10 * errors
 
     def delete(units):
         return fit.params + exact[:, units].T, np.ones(len(units), dtype=bool)
