@@ -133,7 +133,8 @@ class Builder:
     def _levels_present(self, fitted: slice) -> Array:
         """For each level of a factor response, whether any of the `fitted` rows has it."""
         assert self.response.categories is not None
-        positions = self.response.values[self.order[fitted]].astype(int)
+        values = self.response.values[self.order[fitted]]
+        positions = values[~np.isnan(values)].astype(int)
         return np.bincount(positions, minlength=len(self.response.categories.levels)) > 0
 
     def working_model(self, parsed: Parsed, setting: Setting) -> WorkingModel:

@@ -4,6 +4,7 @@ import pickle
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -152,3 +153,14 @@ def test_a_small_trial_without_weights_is_sent_to_the_ensemble():
     with pytest.raises(CalibrationError, match='method="ensemble".*arms under 100'):
         fits["control: default"](data)
     assert np.isfinite(fits["ensemble, pooled"](data).bse["arm"])
+
+
+def test_a_factors_shares_take_a_pooled_model(study):
+    study["grade"] = pd.cut(study["y"], [-99, 4.5, 6, 99], labels=False)
+    model = smf.mnlogit("grade ~ t + s", study).fit(disp=0)
+    expected = model.predict(study).groupby(study["t"]).mean()
+    fit = mr_ate(
+        "grade ~ t", study, family="multinomial", outcome="~ 1", missing_outcome=pooled("~ s"),
+        method="or", cov_type="sandwich",
+    )  # fmt: skip
+    np.testing.assert_allclose(fit.arm_means, expected.T.stack(), atol=1e-6)
