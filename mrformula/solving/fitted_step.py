@@ -54,7 +54,7 @@ class FittedStep(Step):
         for model, a in zip(self.outcome, self.a, strict=True):
             of = "the regression on data completed by "
             subject = Subject(of + model.label, title=of + model.title)
-            fit = solver.glm(main, self.y + self.is_missing * a, self.at_risk, about=subject)
+            fit = solver.glm(main, self.y + self.is_missing * a, self.at_risk, subject=subject)
             size = 0.0
             if not solver.is_refit:  # that of the score's terms before they cancel
                 multiplier = main.multiplier_size(value_of(fit.eta), self.at_risk)

@@ -226,7 +226,7 @@ class Solver:
         rows: slice = ALL,
         weights: Rowwise | None = None,
         *,
-        about: FitSubject = None,
+        subject: FitSubject = None,
         within: Array | None = None,
     ) -> FittedGLM:
         """Solve sum_i c_i weights_i U(y_i, x_i) = 0 over `rows`, where U is the model's score.
@@ -240,7 +240,7 @@ class Solver:
             used = self.warm_starts[self._step]["model"] if self.is_refit else model.at(within)
         fit_weights = self.weights_on(chosen, weights)
         coef, converged, separated = self.glm_coefficients(
-            used, value_of(y)[..., chosen], fit_weights, about
+            used, value_of(y)[..., chosen], fit_weights, subject
         )
         if within is not None and not self.is_refit:
             self.latest_warm_start["model"] = used

@@ -65,7 +65,7 @@ def predict(
     (y,) = target.columns
     within = np.flatnonzero(value_of(weights)) if is_partial and weights is not None else None
     if not solver.skips("is_aside"):
-        fit = solver.glm(model.linear, y, target.fitted, weights, about=subject, within=within)
+        fit = solver.glm(model.linear, y, target.fitted, weights, subject=subject, within=within)
         if model.role not in PROPENSITIES:
             eta = _curve(problem, model, target).bounded(solver, fit.eta, weights)
             return reported(solver, model, target, [dual.mean_at(model.family, eta)], fit)
@@ -189,4 +189,4 @@ def fit_levels(
     if not isinstance(regression, CategoricalModel):
         is_present = (True,) * len(target.columns)
         regression = MultinomialLogit(regression.basis, MULTINOMIAL, is_present=is_present)
-    return solver.glm(regression, stacked(target.columns), target.fitted, weights, about=subject)
+    return solver.glm(regression, stacked(target.columns), target.fitted, weights, subject=subject)

@@ -255,9 +255,9 @@ def _pilot(problem: Problem, equation: Equation, solver: Solver) -> Array:
     starting_fit = Subject(f"the starting fit of {MAIN_MODEL.label}")
     if plain.prediction is None:
         return solver.glm(
-            problem.main, problem.y, problem.step.observed, plain.weights, about=starting_fit
+            problem.main, problem.y, problem.step.observed, plain.weights, subject=starting_fit
         ).stage.coef
-    return solver.glm(problem.main, plain.completed(problem.y), about=starting_fit).stage.coef
+    return solver.glm(problem.main, plain.completed(problem.y), subject=starting_fit).stage.coef
 
 
 def _grid(problem: LocalProblem, given: float | None) -> list[float]:

@@ -116,7 +116,7 @@ def solve(
     rows, weights = problem.step.observed, equation.weights
     if equation.prediction is not None:
         y, rows, weights = equation.completed(y), problem.step.at_risk, None
-    fit = solver.glm(problem.main, y, rows, weights, about=MAIN_MODEL)
+    fit = solver.glm(problem.main, y, rows, weights, subject=MAIN_MODEL)
     outputs = [Output(fit.stage, problem.main.to_reported(problem.to_original))]
 
     @cache
@@ -134,7 +134,7 @@ def solve(
         # Refitting on every row's fitted mean keeps the shift right when only an outcome model
         # is, and the weights therefore do not reproduce X'X.
         response = completed() + shift.on(ALL, outputs, at_random) * problem.step.is_missing
-        refit = solver.glm(problem.main, response, about=MAIN_MODEL)
+        refit = solver.glm(problem.main, response, subject=MAIN_MODEL)
         return [Output(refit.stage, problem.to_original)]
 
     to_report = equation.implied_weights if equation.weights is None else equation.weights

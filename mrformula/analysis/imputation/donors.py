@@ -135,7 +135,7 @@ def fit_each(
             raise DataError(f"{spec.formula!r} is collinear in a completed data set. Simplify it.")
         model = Linear(rotation.apply(matrix.columns), spec.family, matrix.offset)
         y = read_response(response, table, spec.family).values
-        start = solver.glm(model, y, ALL, about=MAIN_MODEL).stage.coef[0]
+        start = solver.glm(model, y, ALL, subject=MAIN_MODEL).stage.coef[0]
         coef, cov = _ordinary_glm(model, y, start)
         estimates.append(rotation.to_original @ coef)
         covariances.append(rotation.to_original @ cov @ rotation.to_original.T)

@@ -169,7 +169,7 @@ class Count(CovariateDistribution):
 
 def fit_mean(solver: Solver, link: Link) -> FittedGLM:
     rows = link.design.sample.complete
-    fit = solver.glm(link.design.observed, link.values, rows, about=link.model)
+    fit = solver.glm(link.design.observed, link.values, rows, subject=link.model)
     reported(solver, link.model, Target([link.values], rows, rows), [fit.mean], fit)
     return fit
 

@@ -153,7 +153,7 @@ def _refit(
         basis = model.linear.basis if model.linear else None
         functions.append(Constraint("", (1 - pi) * unit, basis))
     response = problem.y + _carried_over(solver, shift, functions, weights, step.observed)
-    return solver.glm(problem.main, response, step.observed, weights, about=MAIN_MODEL).stage
+    return solver.glm(problem.main, response, step.observed, weights, subject=MAIN_MODEL).stage
 
 
 def _carried_over(

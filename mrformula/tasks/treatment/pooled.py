@@ -122,7 +122,7 @@ def _fit(
 ) -> None:
     first = models[0]
     subject = Subject(first.title, first.role)
-    fit = solver.glm(first.across_arms, y, slice(0, problem.length), mask, about=subject)
+    fit = solver.glm(first.across_arms, y, slice(0, problem.length), mask, subject=subject)
     for model, target in zip(models, targets, strict=True):
         assert model.linear is not None
         in_arm = FittedGLM(model.linear, fit.stage, fit.converged, fit.separated)
