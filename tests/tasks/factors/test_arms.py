@@ -13,6 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 from mrformula import Candidate, DataError, FormulaError, InferenceWarning, compare, mr_ate, pool
 from mrformula.methods.registry import methods_for
+from tests.support import assert_influence_is_the_derivative
 from tests.tasks.factors.scores import GAPS, LEVELS, SCORES, make_scores, ordered_model
 
 BASELINE = {"propensity": "~ x", "outcome": "~ x"}
@@ -205,3 +206,17 @@ def test_refusals(fit):
         mr_ate("full ~ t", SCORES, offset="x", **PLAIN)
     with pytest.raises(FormulaError, match="a factor has none"):
         fit.sensitivity([0, 1])
+
+
+def test_a_pooled_candidate_is_one_ordered_model_with_a_shift_for_each_arm():
+    outcome = Candidate("~ x", pooled=True)
+    fit = mr_ate("full ~ t", SCORES, outcome=outcome, method="or", cov_type="none")
+    model = ordered_model(SCORES["code"], SCORES[["x", "t"]])
+    expected = [model.predict(SCORES[["x"]].assign(t=arm)).mean() for arm in (0, 1)]
+    np.testing.assert_allclose(fit.shares, expected, atol=1e-5)
+
+
+def test_pooled_candidates_in_both_stages_have_the_derivative_of_their_estimate():
+    models = {role: Candidate(x, pooled=True) for role, x in {"outcome": "~ x", **GAPS}.items()}
+    fit = mr_ate("y ~ t", SCORES, propensity="~ x", **models, method="aipw", cov_type="sandwich")
+    assert_influence_is_the_derivative(fit)
