@@ -3,17 +3,25 @@ PYTHON ?= python3
 DOCS_ENV ?= .venv-docs
 DEV := .venv/bin/python
 PAPERS := han wang chen_haziza han_wang_song li_gu_liu
+QUICK := tests/tasks/test_conformance.py::test_every_method_and_task_is_checked \
+	tests/tasks/test_conformance.py::test_the_order_of_rows_does_not_matter \
+	tests/tasks/test_conformance.py::test_imputation_keeps_to_the_checks_that_apply \
+	tests/numerics/test_solvers.py tests/project/test_released.py
 
 # Most of the test tools' modules are never imported, so each is compiled on first use, and kept.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint bench replicate validate vignettes docs r-fixture
+.PHONY: demo test test-quick test-oldest lint bench bench-beside replicate validate vignettes docs r-fixture
 
 demo: .venv-demo/installed
 	.venv-demo/bin/python examples/demo.py
 
 test: .venv/installed
-	$(DEV) -m pytest -q -n auto --dist worksteal
+	$(DEV) -m pytest -q -n auto --dist worksteal $(OPTIONS)
+
+# Every task by every method, the solvers and the released numbers, in under a minute.
+test-quick: .venv/installed
+	$(DEV) -m pytest -q $(QUICK)
 
 # The tests on the lowest version of each library that setup.cfg allows. Needs Python 3.10 to 3.12.
 test-oldest: .venv-oldest/installed
@@ -26,6 +34,10 @@ lint: .venv/installed
 
 bench: .venv/installed
 	$(DEV) -m benchmarks
+
+# The same calls here and at another commit, such as the last release.
+bench-beside: .venv/installed
+	$(DEV) -m benchmarks.beside $(COMMIT)
 
 replicate: .venv/installed
 	$(DEV) -m replication $(PAPERS) $(OPTIONS)

@@ -17,7 +17,14 @@ sys.path.append(str(Path(__file__).parent))
 project, release = "mrformula", __version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "plots", "tables"]
 root_doc = "README"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/**", "vignettes/*.ipynb", "data/README.md"]
+include_patterns = [
+    "README.md",
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
+    "docs/**",
+    "vignettes/*.ipynb",
+    "data/README.md",
+]
 
 CONTENTS = {
     "Using it": [
@@ -46,7 +53,7 @@ CONTENTS = {
         "CHANGELOG",
     ],
     "Evidence": ["docs/replication", "docs/validation", "docs/performance"],
-    "Developing": ["docs/architecture"],
+    "Developing": ["CONTRIBUTING", "docs/architecture"],
 }
 
 myst_enable_extensions = ["dollarmath"]

@@ -1,5 +1,7 @@
 """cel_glm."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from numbers import Real
 from typing import Literal
@@ -46,9 +48,9 @@ def cel_glm(
 ) -> CELResults:
     """Doubly robust regression by conditional empirical likelihood (Han, Wang and Song, 2016).
 
-    It maximises a kernel-weighted likelihood subject to ``E(g | X) = 0``, where g is the IPW or
-    AIPW residual. That adapts to unequal variances without a model for them, but it needs the main
-    model's mean to be right at every X.
+    It is for a response whose variance changes with the covariates. By smoothing over nearby rows
+    it gives more weight where the variance is small, with no model for that variance. In return,
+    the main formula must be right at every value of the covariates.
 
     Parameters
     ----------

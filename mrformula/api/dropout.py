@@ -1,5 +1,7 @@
 """mr_gee."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 from mrformula.api.options import Models, Rng, Roles, Settings, run
@@ -45,12 +47,11 @@ def mr_gee(
 ) -> DropoutResults:
     """Multiply robust regression for repeated measures with dropout.
 
-    Each visit's response ``y`` is completed by going back through the visits. At each one, among
-    the subjects still in the study before it, ``y`` becomes ``m + R w (y - m)``: ``R`` is one for
-    those who stayed, ``m`` combines the outcome candidates, and the weights ``w`` are calibrated
-    on the propensity candidates. The coefficients solve ``sum_it D_it (y_it - mu_it) = 0`` over
-    all subjects and visits, which is a GEE with working independence. The estimate is consistent
-    if dropout depends only on the past and, at each visit, any one candidate is right.
+    It fills in the responses of those who left, working back from each visit to the first. At each
+    visit it predicts from the outcome candidates, and corrects that prediction by the errors of
+    those who stayed, weighted by the propensity candidates. The regression is then fitted to all
+    subjects and visits, as a GEE with working independence. It is consistent if dropout depends
+    only on the past and, at each visit, any one candidate is right.
 
     Parameters
     ----------
@@ -74,20 +75,23 @@ def mr_gee(
     method : str
         "ensemble"; "ipw" for the weighted GEE; "or" for sequential regression; or "cc" for the
         plain GEE on the visits that were seen.
+    family, offset, calibration, missing
+        As in `mr_glm`. `missing` applies to whole subjects, and cannot be "model".
     clusters : str, Series or array, optional
         Sampling units above the subject, such as the practices of a cluster-randomised trial. They
         are read within strata.
     weights, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df : optional
-        The design by which subjects were sampled, as in `mr_glm`. All of a subject's rows agree.
+        The design by which subjects were sampled, as in `mr_glm`. Each must be the same in all of
+        a subject's rows.
     subset : str or Series, optional
-        The rows to read, such as one parameter's flagged records. It acts before the schedule is
-        read, and warns if it hides a subject's past.
+        The rows to read, such as one parameter's flagged records. The other rows are ignored
+        altogether, so it warns if they hold earlier visits of a subject who is kept.
     allocation : str, optional
         A trial's stratified randomisation, such as ``"arm ~ site + stage"``, as in `mr_glm`.
     cov_type : str, optional
         "jackknife" (the default), "sandwich", "bootstrap" or "none", all over subjects or clusters.
-    family, offset, calibration, missing, n_boot, n_folds, rng, n_jobs, progress, engine
-        As in `mr_glm`. `missing` applies to whole subjects, and cannot be "model".
+    n_boot, n_folds, rng, n_jobs, progress, engine
+        As in `mr_glm`.
 
     Returns
     -------

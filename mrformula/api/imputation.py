@@ -1,5 +1,7 @@
 """mr_impute."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from numbers import Real
 from typing import Literal
@@ -38,9 +40,10 @@ def mr_impute(
 ) -> Imputations:
     """Multiply robust multiple imputation (Chen and Haziza, 2019).
 
-    The candidates are compressed into an outcome score and a propensity score. For each imputation
-    they are refitted to a bootstrap sample, and a missing value is copied from one of the nearest
-    respondents in that sample, so it is always a value that was observed.
+    Each missing value is copied from a similar respondent, so it is always a value that was
+    observed. Similarity is judged on two scores, one from the outcome candidates and one from the
+    propensity candidates. For each imputation, the candidates are refitted to a bootstrap sample
+    and the donors are drawn from it.
 
     Parameters
     ----------
@@ -56,7 +59,8 @@ def mr_impute(
         The number of nearest respondents to draw from. "auto" takes the one from 2 to 6 that gives
         the mean its least standard error.
     outcome_weight : float
-        The outcome score's share of the squared distance, from 0 to 1.
+        From 0 to 1: how much the outcome score counts, against the propensity score, in choosing
+        donors.
     by : str or list of str
         Columns on which a donor must match exactly. A regression on the completed data is biased
         unless these cover its covariates.

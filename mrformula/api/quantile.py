@@ -1,5 +1,7 @@
 """mr_quantreg."""
 
+from __future__ import annotations
+
 from numpy.typing import ArrayLike
 
 from mrformula.api.options import Models, Rng, Roles, Settings, run
@@ -43,9 +45,9 @@ def mr_quantreg(
 ) -> MRResults:
     """Multiply robust quantile regression (Han, Kong, Zhao and Zhou, 2019).
 
-    The coefficients minimise ``sum_i w_i rho_q(y_i - x_i'b)`` exactly, by linear programming. An
-    outcome candidate's constraint is ``x (q - F(x'b))``, so it is right only if its whole
-    conditional distribution F is: normal, unless the Candidate names another family.
+    It fits a quantile regression to the observed rows, with weights as in `mr_glm`. An outcome
+    candidate counts as right only if its whole distribution is right, and not just its mean. That
+    distribution is normal, unless the Candidate names another family.
 
     Parameters
     ----------

@@ -1,5 +1,7 @@
 """mr_glm and mr_mean."""
 
+from __future__ import annotations
+
 from mrformula.api.options import Models, Rng, Roles, Settings, formula_of_response, run
 from mrformula.api.sample_design import Replicates, SampleDesign, Scales
 from mrformula.methods.registry import MethodName
@@ -54,10 +56,13 @@ def mr_glm(
 ) -> MRResults:
     """Multiply robust regression when the response is missing at random (Han, 2014).
 
-    The coefficients solve ``sum_i w_i D_i (y_i - mu(x_i'b)) = 0`` over the observed rows, where
-    ``D = (dmu/db) / V(mu)``. The weights are the most even ones that reproduce the full sample's
-    mean of every candidate's fitted propensity and expected estimating function. One right
-    candidate is enough; if it may be an outcome model alone, see `calibration`.
+    Write the model that you would fit if nothing were missing. Then give candidate models for who
+    is observed (`propensity`) and for the response (`outcome`). The regression is fitted to the
+    observed rows, with weights that make them match the full sample on what every candidate
+    predicts. The estimates are consistent if any one candidate is right.
+
+    Most calls need only the first five arguments below. Those for surveys and for resampling come
+    last.
 
     Parameters
     ----------
@@ -71,17 +76,30 @@ def mr_glm(
         "gaussian", "binomial", "poisson", "gamma" or "inverse_gaussian". For a factor, "ordinal"
         gives proportional odds, with the slopes and then the thresholds signed as in R's polr; and
         "multinomial" gives each level's terms against the first level.
+    method : str
+        "mr" for Han's weights. "ensemble" combines the outcome candidates into one prediction, and
+        works in samples too small for those weights. "mix" averages the candidates of each kind.
+        For comparison there are "mr-moments", "aipw", "aipw-b", "ipw", "or" (outcome regression)
+        and "cc" (complete cases).
+    missing : str
+        What to do about gaps in covariates. "raise" stops, and "drop" removes those rows.
+        "indicate" adds missing indicators, for variables that only candidates use. "model" treats
+        the formula's own covariates as missing at random too.
+    cov_type : str, optional
+        "jackknife", "sandwich", "bootstrap", "propensity", "efficient", "replicates" or "none".
+        The default is the jackknife, except with mixing, learners or replicate weights.
+    subset : str or boolean Series, optional
+        The rows to analyse, such as ``"age >= 18"``. The design keeps all its clusters.
     offset : str, Series or array, optional
         Added to the linear predictor, as ``offset(...)`` in the formula is.
-    method : str
-        "mr" for Han's weights. "ensemble" combines the outcome candidates, so it has weights in
-        small samples, and "mix" blends each kind. For comparison there are "mr-moments", "aipw",
-        "aipw-b", "ipw", "or" (outcome regression) and "cc" (complete cases).
     calibration : str
-        "el" for Han's empirical-likelihood weights, or "entropy" for exponential ones. Choose those
-        if perhaps only an outcome model is right and a covariate is unbounded.
+        "el" for Han's empirical-likelihood weights, or "entropy" for exponential ones. Choose the
+        latter if a covariate has extreme values and every propensity model may be wrong.
     balance : str, optional
-        A one-sided formula whose columns are calibrated too.
+        A one-sided formula. The weights then also match the full sample's means of its columns.
+    allocation : str, optional
+        Such as ``"arm ~ site + stage"``: the arms were balanced within every combination of these,
+        as by permuted blocks. It changes the standard errors and not the estimates.
     weights, groups, strata : str, Series or array, optional
         Sampling weights, clusters and a survey's strata. Clusters are read within strata. For
         the strata of a trial's randomisation, use `allocation`.
@@ -98,21 +116,11 @@ def mr_glm(
         which compares it with the whole sample; or "average", the other strata's mean variance.
     df : float, optional
         The design's degrees of freedom, where its producer states them.
-    subset : str or boolean Series, optional
-        The rows to analyse, such as ``"age >= 18"``. The design keeps all its clusters.
-    allocation : str, optional
-        Such as ``"arm ~ site + stage"``: the arms were balanced within every combination of these,
-        as by permuted blocks. It changes the standard errors and not the estimates.
-    missing : str
-        For gaps outside the response: "raise"; "indicate" for variables that only candidates use;
-        "model" for the formula's covariates too; or "drop".
-    cov_type : str, optional
-        "jackknife", "sandwich", "bootstrap", "propensity", "efficient", "replicates" or "none".
-        The default is the jackknife, except with mixing, learners or replicate weights.
     n_boot, n_folds, n_splits : int
         Bootstrap replicates, folds for cross-fitting learners, and random splits for mixing.
     shares : str
-        For mixing: "running" for the paper's shares, or "final", which leave a wrong model less.
+        How mixing weights its candidates: "running" as in its paper, or "final", which gives a
+        wrong candidate less weight.
     rng : int or numpy Generator, optional
         Seeds every random step. The result does not depend on `n_jobs`.
     n_jobs : int, optional
@@ -185,7 +193,7 @@ def mr_mean(
     progress: bool | None = None,
     engine: Engine | None = None,
 ) -> MRResults:
-    """The multiply robust mean ``sum_i w_i y_i`` of a response that is missing at random.
+    """The multiply robust mean of a response that is missing at random, weighted as in `mr_glm`.
 
     Parameters
     ----------

@@ -1,5 +1,7 @@
 """Simulation studies of any estimators on any design."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

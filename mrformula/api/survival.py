@@ -1,5 +1,7 @@
 """mr_survival."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from datetime import timedelta
 from typing import get_args
@@ -70,8 +72,8 @@ def mr_survival(
     data : pandas or polars DataFrame
         With one row for each subject.
     horizon : number, duration, or a list of them
-        The time up to which the arms are compared. Only the hazard needs none, and is then over all
-        follow-up.
+        The time up to which the arms are compared. A hazard ratio may go without one, and is then
+        over all follow-up.
     measure : {"rmst", "risk", "time-lost", "hazard"}, optional
         The restricted mean survival time, the risk by the horizon, the mean time lost to the event,
         or the hazard. The default is "rmst" or, with `competing`, "risk".

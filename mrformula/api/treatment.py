@@ -1,5 +1,7 @@
 """mr_ate."""
 
+from __future__ import annotations
+
 import re
 from typing import get_args
 
@@ -63,8 +65,9 @@ def mr_ate(
 ) -> TreatmentResults:
     """Multiply robust treatment effects (Wang, 2019), with a second stage for missing outcomes.
 
-    Each arm's mean is ``sum_i w_i y_i`` over the arm, with the most even weights that reproduce the
-    full sample's mean of every candidate's fitted values.
+    Each arm is weighted so that it matches the whole sample on what every candidate predicts, and
+    the arms' weighted means are compared. The effect is consistent if there is no unmeasured
+    confounder and any one candidate is right.
 
     Parameters
     ----------
@@ -76,13 +79,13 @@ def mr_ate(
     propensity, outcome : str, Candidate, Known, or a list of them
         Models for the treatment, and for the outcome within each arm. They may use only variables
         measured before treatment. A randomised trial needs no `propensity`.
-        ``Candidate(..., pooled=True)`` is one outcome model for all arms, here or below.
+        ``Candidate(..., pooled=True)`` fits one outcome model to all the arms together.
     missing_propensity, missing_outcome : str, Candidate, Known, or a list of them
         Models, within each arm, for being observed and for the outcome. They may use variables
         measured after treatment. One model must be right in each of the two stages.
     family : str or statsmodels family
-        That of the outcome candidates. For a factor it defaults to "ordinal" if that is ordered,
-        and else to "multinomial". Either one makes a factor of numbers.
+        That of the outcome candidates. For an ordered factor the default is "ordinal", and for any
+        other factor "multinomial". Naming either one makes a numeric outcome a factor.
     offset : str, Series or array, optional
         The logarithm of each row's exposure, as ``offset(...)`` in the formula is. The arms' rates
         are then compared. It needs a log link, as in ``family="poisson"``.

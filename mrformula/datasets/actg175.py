@@ -1,5 +1,7 @@
 """Finding, downloading and checking the ACTG 175 trial."""
 
+from __future__ import annotations
+
 import hashlib
 import os
 import tarfile

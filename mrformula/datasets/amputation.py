@@ -1,5 +1,7 @@
 """Making gaps in complete data, so that an estimate can be compared with the truth."""
 
+from __future__ import annotations
+
 from numbers import Real
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A simulated trial with repeated measures and dropout. No row is a real patient."""
 
+from __future__ import annotations
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit

@@ -1,5 +1,7 @@
 """The simulation designs of the papers."""
 
+from __future__ import annotations
+
 from typing import TypeAlias
 
 import numpy as np

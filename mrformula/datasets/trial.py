@@ -1,5 +1,7 @@
 """A simulated trial with the columns of ACTG 175 and known effects. No row is a real patient."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import numpy as np

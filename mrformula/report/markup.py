@@ -1,16 +1,20 @@
 """Tables as text, HTML, LaTeX and Markdown, in which every cell stays text."""
 
+from __future__ import annotations
+
 import html
 import re
 import textwrap
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import pairwise, zip_longest
 
 from mrformula.report.latex import latex_text
 
 WIDTH = 78  # of a page of text, unless a table needs more
+MOST_WIDTH = 80  # of a summary
+NARROW = 12  # a column no wider than this is never wrapped
 
 Grid = Sequence[Sequence[str]]
 
@@ -25,16 +29,21 @@ _READ_AS_MARKDOWN = re.compile(
 
 @dataclass(frozen=True)
 class Layout:
-    """`alignment` has a letter for each column: l, r, or p for text that may be long."""
+    """`alignment` has a letter for each column: l, r, or p for text that may be long.
+
+    As text, a row of one cell runs across the columns.
+    """
 
     cells: Grid
     alignment: str
     has_header: bool = True
     title: str | None = None
+    header_lines: int = 1  # as text, once it is wrapped
 
     @property
     def widths(self) -> list[int]:
-        return [max(map(_length, column)) for column in zip(*self.cells, strict=True)]
+        rows = [row for row in self.cells if len(row) == len(self.alignment)]
+        return [max(map(_length, column)) for column in zip(*rows, strict=True)]
 
     @property
     def width(self) -> int:
@@ -46,8 +55,36 @@ class Layout:
         numbers = [column for column, side in enumerate(self.alignment) if side == "r"]
         for place, column in enumerate(numbers):
             widths[column] += (spare + place) // len(numbers)
-        lines = ["  ".join(self._padded(row, widths)).rstrip() for row in self.cells]
-        return [lines[0], "-" * width, *lines[1:]] if self.has_header else lines
+        lines = [
+            "  ".join(self._padded(row, widths) if len(row) == len(widths) else row).rstrip()
+            for row in self.cells
+        ]
+        if self.has_header:
+            lines.insert(self.header_lines, "-" * width)
+        return lines
+
+    def within(self, width: int) -> Layout:
+        """The table with its widest columns wrapped onto further lines, to fit in `width`.
+
+        A row's name is not broken if it can have a line of its own.
+        """
+        if self.width <= width:
+            return self
+        limits = self.widths
+        floors = [0, *(min(limit, NARROW) for limit in limits[1:])]
+        for _ in range(self.width - width):
+            if wide := [j for j, limit in enumerate(limits) if limit > floors[j]]:
+                limits[max(wide, key=limits.__getitem__)] -= 1
+        rows: list[Sequence[str]] = []
+        ends = []
+        for name, *cells in self.cells:
+            if _length(name) > limits[0]:
+                rows += [[line] for line in _wrapped(name, width)]
+                name = ""
+            columns = (_wrapped(*each) or [""] for each in zip(cells, limits[1:], strict=True))
+            rows += zip_longest([name], *columns, fillvalue="")
+            ends.append(len(rows))
+        return replace(self, cells=rows, header_lines=ends[0])
 
     def html(self) -> str:
         lines = ['<table class="simpletable">']

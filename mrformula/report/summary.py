@@ -9,7 +9,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from mrformula.report.latex import latex_text
-from mrformula.report.markup import Grid, Layout, html_page, text_page
+from mrformula.report.markup import MOST_WIDTH, Grid, Layout, html_page, text_page
 
 
 class MRTable(SimpleTable):
@@ -65,7 +65,7 @@ class MRSummary(Summary):
         return (self.extra_txt or "").splitlines()
 
     def as_text(self) -> str:
-        return text_page([*map(_layout, self.tables)], self._notes)
+        return text_page([_layout(table).within(MOST_WIDTH) for table in self.tables], self._notes)
 
     def as_html(self) -> str:
         return html_page(map(_layout, self.tables), self._notes)
@@ -90,6 +90,12 @@ class MRSummary2(summary2.Summary):
             heading = None if tables else title
             tables.append(MRTable(cells, alignment, has_header=settings["header"], title=heading))
         return MRSummary(tables, self.extra_txt)
+
+    def as_text(self) -> str:
+        """statsmodels' own layout, unless that is too wide."""
+        text = super().as_text()
+        is_narrow = max(map(len, text.splitlines())) <= MOST_WIDTH
+        return text if is_narrow else self._escaped(self.title).as_text()
 
     def as_html(self) -> str:
         return self._escaped(self.title).as_html()

@@ -48,6 +48,21 @@ def test_a_docstring_has_parameters_returns_and_an_example(name):
     assert "+SKIP" not in found["Examples"]
 
 
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_opens_with_a_short_signature(name):
+    signature = str(inspect.signature(PUBLIC[name]))
+    assert len(signature) < 1500
+    assert not re.search(r"numpy\._|pandas\.core", signature)
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name.startswith("mr_")])
+def test_the_usual_arguments_come_before_those_for_surveys_and_resampling(name):
+    headings = " ".join(re.findall(r"^\S[^:\n]*", sections(PUBLIC[name])["Parameters"], re.M))
+    order = re.findall(r"\w+", headings)
+    usual, rare = {"outcome", "family", "method", "missing"}, {"fpc", "lonely_psu", "n_boot", "rng"}
+    assert max(map(order.index, usual & {*order})) < min(map(order.index, rare & {*order}))
+
+
 def test_the_site_has_every_function_and_what_it_returns():
     listed = re.findall(r"auto\w+:: ([\w.]+)", (SITE / "functions.rst").read_text("utf-8"))
     classes = {kind.__name__ for kind in RESULTS}
