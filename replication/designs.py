@@ -21,6 +21,7 @@ TOPICS = {
     "dropout": "Dropout",
     "surveys": "Surveys",
     "margins": "Margins and reference-based analyses",
+    "trials": "Stratified randomisation, intercurrent events and rates",
     "survival": "Time to event",
     "joint_tests": "Joint tests",
 }
