@@ -81,6 +81,7 @@ def saved_by_an_earlier_release():
 
 
 ROWS = [
+    allocated(ALLOCATED.but(groups="site"), "varies within", removing("groups", "pass either")),
     allocated(PLAIN.but(allocation="~ site"), "must name", doing("arm ~ site", ALLOCATED)),
     allocated(PLAIN.but(allocation="arm ~ arm + site"), "among its", doing("Remove it", ALLOCATED)),
     allocated(
