@@ -12,6 +12,7 @@ import pytest
 
 import mrformula
 from mrformula import MRFormulaError, MRFormulaWarning
+from tests.remedies.messages import spelt_out
 
 ROWS = {
     f"{path.stem.removeprefix('rows_')}-{number}-{row.follow.quoted[:40]}": row
@@ -53,6 +54,14 @@ def test_following_the_advice_gives_the_right_answer(name):
     if type(right).__module__.startswith("mrformula"):
         right = row.read(right)
     np.testing.assert_allclose(np.ravel(row.read(result)), np.ravel(right), 0, row.within)
+
+
+def test_every_message_that_spells_out_a_call_or_an_argument_has_a_row():
+    said, patterns = list(map(message_of, ROWS)), spelt_out()
+    assert len(patterns) > 200
+    assert [
+        place for place, pattern in patterns.items() if not any(map(pattern.search, said))
+    ] == []
 
 
 def test_a_message_names_only_arguments_that_its_call_has():

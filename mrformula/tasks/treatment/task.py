@@ -195,7 +195,8 @@ def about_overlap(fit: Fit[ArmsProblem]) -> Iterator[Caution]:
                 yield (
                     f"Overlap is poor for {arm.description}: {model.label} gives {poor.sum()} of "
                     f"{problem.length} rows a probability below {floor:.2g} of being in it. "
-                    "Restrict the analysis to rows that could be in any arm.",
+                    "Restrict the analysis to rows that could be in any arm, choosing them by "
+                    "their covariates. The effect is then that in those rows.",
                     WeightWarning,
                 )
 
