@@ -76,11 +76,32 @@ LOOK = call(missingness, LONG, "y", groups="id", time="visit")
 SEEN = LONG.groupby(["arm", "visit"])["y"].count()
 
 
+def caught_up():
+    """The drug acts at once, and the controls catch up. Half of the treated then leave."""
+    subjects = pd.DataFrame({"id": np.arange(80), "arm": np.arange(80) // 40})
+    is_rare = subjects["id"] % 10 == 0
+    first = subjects.assign(visit=1, y=1.0 * (is_rare != subjects["arm"].astype(bool)))
+    second = subjects.assign(visit=2, y=(1.0 - is_rare).where(subjects["id"] < 60))
+    return pd.concat([first, second], ignore_index=True)
+
+
+CAUGHT_UP = call(
+    mr_gee, "y ~ C(visit) * arm", caught_up(), **VISITS | {"outcome": "~ arm"}, family="binomial"
+)
+
+
 def saved_by_an_earlier_release():
     return Missingness(*LOOK()._arguments()[:4])
 
 
 ROWS = [
+    Remedy(
+        CAUGHT_UP.then("reference_based", "arm", kept=1),
+        "no estimate under this assumption",
+        passing('scale="link"'),
+        (0.9 + expit(3 * logit(0.9))) / 2,  # those who left keep their log odds ratio of visit 1
+        read=lambda result: result.predict({"visit": [2], "arm": [1]}),
+    ),
     allocated(ALLOCATED.but(groups="site"), "varies within", removing("groups", "pass either")),
     allocated(PLAIN.but(allocation="~ site"), "must name", doing("arm ~ site", ALLOCATED)),
     allocated(PLAIN.but(allocation="arm ~ arm + site"), "among its", doing("Remove it", ALLOCATED)),

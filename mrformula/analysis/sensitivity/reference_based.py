@@ -107,7 +107,7 @@ def under_assumption(analysis: Analysis, assumption: ReferenceBased, runner: Run
     if MAIN_MODEL in full.log.unconverged:
         raise ConvergenceError(
             "The main model has no estimate under this assumption, which takes its means out of "
-            'the response\'s range. Use scale="link", a larger kept=, or a simpler main formula.'
+            'the response\'s range. Use scale="link", a smaller kept=, or a simpler main formula.'
         )
     report = task.report(compiled, full)
     shifted = estimates_of(task, compiled, full, report, runner)
