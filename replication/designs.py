@@ -24,6 +24,7 @@ TOPICS = {
     "trials": "Stratified randomisation, intercurrent events and rates",
     "survival": "Time to event",
     "joint_tests": "Joint tests",
+    "subgroups": "Subgroups and contrasts",
 }
 COVERAGE, SIZE = (93, 97), (3, 7)  # the targets, in percent
 
