@@ -64,9 +64,8 @@ class Analysis:
             compiled = compile_in_design(record.task, record.spec, inputs)
         if encoding and compiled.encoding.names != encoding.names:
             raise DataError(
-                f"This result was saved by a release that read {record.spec.formula!r} with other "
-                "terms than R and this release do. Its estimates still open; for this, fit it "
-                "again."
+                f"This result was saved by an earlier release, which gave {record.spec.formula!r} "
+                "different terms. You can still read its estimates. For more, fit it again."
             )
         return cls(record, record.task, compiled)
 

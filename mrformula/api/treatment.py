@@ -97,7 +97,7 @@ def mr_ate(
     scale : str
         "difference", "ratio" or "odds-ratio". Ratios have their intervals on the log scale. For
         an ordered factor or numbers, "win-probability" is the chance that a subject of an arm ranks
-        above one of the reference arm, with half of any tie; "win-odds" are its odds.
+        above one of the reference arm, counting a tie as half; "win-odds" are its odds.
     reference : optional
         The arm to compare with. The default is the first.
     q : float or list of floats, optional

@@ -127,10 +127,10 @@ class _Student:
     df: Any
 
     def sf(self, value: Array) -> Array:
-        return stats.norm.sf(value) if self.df is None else stats.t.sf(value, self.df)
+        return special.ndtr(-value) if self.df is None else stats.t.sf(value, self.df)
 
     def isf(self, chance: float) -> Array:
-        return stats.norm.isf(chance) if self.df is None else stats.t.isf(chance, self.df)
+        return -special.ndtri(chance) if self.df is None else stats.t.isf(chance, self.df)
 
 
 class LargestStatistic:

@@ -156,8 +156,8 @@ def _remedy(gaps: Mapping[str, Gap], noun: str) -> str:
         )
     return (
         f'Pass missing="indicate" to keep every {noun[:-1]}. A number with gaps is then filled and '
-        "gets an indicator, and a factor gets a level. This assumes that the unseen values have no "
-        "further bearing on who is missing or treated."
+        "gets an indicator, and a factor gets a level. This assumes that the value behind a gap "
+        "does not itself affect who is missing or treated."
     )
 
 
@@ -165,6 +165,6 @@ def note_on_indicators(counts: Mapping[str, int]) -> str:
     listed = ", ".join(f"{name} ({count})" for name, count in counts.items())
     return (
         f"Gaps are indicated in the candidates for {listed}. This assumes that data are missing at "
-        "random given what was seen, gaps included: a value that was not seen must have no "
-        "further bearing on who is missing, or on who is treated."
+        "random given what was seen, gaps included: the value behind a gap must not itself affect "
+        "who is missing, or who is treated."
     )

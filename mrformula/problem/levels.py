@@ -84,7 +84,7 @@ class Categories:
             return ""
         return (
             f"No respondent has the level {listing(self.unused)} of {self.name!r}, so it is left "
-            "out: the estimates take it that nobody has it."
+            "out: the estimates assume that nobody has it."
         )
 
 

@@ -64,8 +64,8 @@ class MRResults(ModelResults, ShiftableResults, OpenCandidates, kind="fit"):
         """How far the respondents' means are from the full sample's, in standard deviations.
 
         After weighting they should be near zero; beyond 0.1 is the usual sign of trouble. After
-        `mr_gee` there is a row for each visit that someone missed. The full sample's earlier values
-        are not all known there, so for lag() and history() those still in the study stand for it.
+        `mr_gee` there is a row for each visit that someone missed. Earlier values are known only
+        for those still in the study, so for lag() and history() the comparison is with them.
 
         Parameters
         ----------
@@ -202,10 +202,10 @@ class MRResults(ModelResults, ShiftableResults, OpenCandidates, kind="fit"):
     ) -> Self:
         """The estimates if those who left an arm had lost its effect over the reference arm.
 
-        After dropout, each completed response moves by ``kept * theta_L - theta``. Here ``theta``
-        is the main model's prediction in the subject's own arm, less that in the reference arm,
-        and ``theta_L`` is the same at the last visit seen. Without visits, a non-respondent
-        keeps the share `kept` of ``theta``.
+        A subject's effect is the main model's prediction in their own arm, less that in the
+        reference arm. After dropout, a response loses the effect at its own visit, and keeps the
+        share `kept` of the effect at the last visit seen. Without visits, a non-respondent keeps
+        that share of their effect.
 
         Parameters
         ----------
@@ -216,8 +216,9 @@ class MRResults(ModelResults, ShiftableResults, OpenCandidates, kind="fit"):
         kept : float
             From 0, for jump to reference, to 1, for copy increments in reference.
         among : str, optional
-            A condition, such as ``"reason == 'AE'"``. Only these of the missing depart from missing
-            at random. In long data, any one row of a subject may hold the reason.
+            A condition, such as ``"reason == 'AE'"``. The assumption applies only to the missing
+            who meet it, and the others stay missing at random. In long data, any one row of a
+            subject may hold the reason.
             Call it again on the result to give others another assumption.
         scale : str
             "response", or "link" to take the effect in log odds or log rates. That cannot leave the

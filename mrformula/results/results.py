@@ -75,8 +75,7 @@ def follow_up(method: Callable[Concatenate[R, P], T]) -> Callable[Concatenate[R,
 class Results(Storable, ResultsWrapper, kind="results"):
     """A statsmodels result; `t_test`, `wald_test` and `f_test` are its own.
 
-    As statsmodels' do, it wraps an array-valued `LikelihoodModelResults`. Each labelled attribute
-    is a fresh object, so a table package that renames one in place does no harm.
+    Attributes such as `params` are copies, so changing one does not change the result.
 
     Examples
     --------
@@ -557,9 +556,9 @@ class Results(Storable, ResultsWrapper, kind="results"):
     def e_value(self, alpha: float = 0.05) -> pd.DataFrame:
         """How strong an unmeasured confounder must be to explain away a ratio of risks.
 
-        To do so it must multiply both the chance of treatment and the risk by at least the E-value,
-        beyond the measured covariates, or one by less and the other by more (VanderWeele and Ding,
-        2017). It says nothing about gaps that are not at random: for those, see `sensitivity`.
+        With an E-value of 2, a confounder that doubles both the chance of treatment and the risk
+        could just do so. One that is weaker in both could not (VanderWeele and Ding, 2017). For
+        values that are missing not at random, see `sensitivity` instead.
 
         Parameters
         ----------

@@ -20,8 +20,8 @@ class ShiftableResults(Results):
     def subgroups(self, by: By, *, term: Terms = None) -> Subgroups:
         """The same analysis within each level of some variables, and tests that the levels agree.
 
-        Each level is this call with `subset=`, less any term that is constant there. A subgroup
-        must be defined before treatment.
+        Each level is fitted as if by the same call with `subset=`, without any term that is
+        constant there. A subgroup must be defined before treatment.
 
         Parameters
         ----------
@@ -64,15 +64,16 @@ class ShiftableResults(Results):
         Parameters
         ----------
         delta : number, list of numbers, or dict
-            The departures. A dict gives the levels of `by` their own, and zero to those it leaves
-            out.
+            The differences to try. A dict gives each level of `by` its own, and zero to any level
+            that it leaves out.
         by : str or list of str, optional
             A column, such as the arm, whose levels depart differently. Every combination of the
             levels' values is tried. With several columns a level is a tuple, such as
             ``("drug", 8)`` for ``by=["arm", "week"]``.
         among : str, optional
-            A condition, such as ``"reason == 'AE'"``. Only these of the missing depart from missing
-            at random. In long data, any one row of a subject may hold the reason.
+            A condition, such as ``"reason == 'AE'"``. The departure applies only to the missing who
+            meet it, and the others stay missing at random. In long data, any one row of a subject
+            may hold the reason.
         scale : str
             "response", or "link" for departures in log odds or log rates. Those cannot leave the
             response's range, and need an outcome candidate.

@@ -124,7 +124,7 @@ def _notes(record: Record, estimates: WaldResults) -> Iterator[str]:
     if scale.compares_ranks:
         yield (
             "The win probability is the chance that a subject of one arm is at a higher level than "
-            "one of the reference arm, with half of any tie. The win odds are its odds."
+            "one of the reference arm, counting a tie as half. The win odds are its odds."
         )
     if scale.is_probability:
         yield "Intervals and tests are formed on the logit scale. No effect is 0.5."

@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 class SurvivalResults(TreatmentResults, kind="survival"):
     """The result of `mr_survival`: each arm's contrast with the reference, or one sample's value.
 
-    `arm_means`, `arms` and `fittedvalues` have each arm's restricted mean or, for the other two
-    measures, its risk; with no horizon, its
-    hazard. A row counts as observed unless it is censored before the horizon.
+    `arm_means`, `arms` and `fittedvalues` have each arm's own value of the measure. For a hazard
+    ratio with a horizon, they have each arm's risk. A row counts as observed unless it is censored
+    before the horizon.
     `weights` let the observed rows stand for everyone; the estimates also use the censored rows.
 
     In `sensitivity`, `delta` is the log of the factor by which a subject's hazard of the event

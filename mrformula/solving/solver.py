@@ -120,9 +120,8 @@ class Log:
         if model.linear and n_gaps <= model.linear.basis.size:
             self.by_chance.add(model)
             self.note(
-                f"Where it has as many coefficients as there are gaps, {model.title} can tell "
-                "them from the other rows by chance. It did, and is set aside there; see "
-                "the table of candidates."
+                f"With no more gaps than coefficients, {model.title} can predict the gaps "
+                "perfectly by chance. Where it did, it is set aside; see the table of candidates."
             )
 
     def note(self, text: str) -> None:

@@ -46,7 +46,8 @@ def survey_weights(record: Record, with_replicates: bool, runner: Runner) -> pd.
         if not ok.all():
             warn(
                 f"No weights exist under {(~ok).sum()} of the {len(ok)} replicates, which are left "
-                "out; the others' scale makes up for them. Use fewer or simpler candidates.",
+                "out; the others are scaled up to make up for them. Use fewer or simpler "
+                "candidates.",
                 InferenceWarning,
             )
         scales = scales[ok] * scales.sum() / scales[ok].sum()

@@ -21,6 +21,8 @@ from mrformula.errors import DataError, FormulaError
 from mrformula.inference.labels import NUISANCE, Label, term_in_cell
 from mrformula.numerics.arrays import Array
 
+TIDY_COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+
 
 def wald_results(record: Record, model: MRModel | None = None) -> WaldResults:
     """`model` is that of a like record, which spares a grid of them the time to build one."""
@@ -49,13 +51,15 @@ def _places_of_terms(labels: list[Label]) -> dict[str, list[int]] | None:
     return dict(places) or None
 
 
-def tidy_frame(tests: WaldResults, alpha: float) -> pd.DataFrame:
+def tidy_values(tests: WaldResults, alpha: float) -> Array:
+    """A row for each term, with the TIDY_COLUMNS."""
     columns = tests.params, tests.bse, tests.tvalues, tests.pvalues
-    return pd.DataFrame(
-        np.column_stack([*columns, tests.conf_int(alpha)]),
-        pd.Index(tests.model.exog_names, name="term"),
-        ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"],
-    )
+    return np.column_stack([*columns, tests.conf_int(alpha)])
+
+
+def tidy_frame(tests: WaldResults, alpha: float) -> pd.DataFrame:
+    terms = pd.Index(tests.model.exog_names, name="term")
+    return pd.DataFrame(tidy_values(tests, alpha), terms, TIDY_COLUMNS)
 
 
 def summary_frame(

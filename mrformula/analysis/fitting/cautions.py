@@ -166,9 +166,9 @@ def _after_separation(fitted: Subject | WorkingModel) -> str:
     if fitted.role not in PROPENSITIES:
         return "Its predictions there are extreme. Merge sparse levels or remove a term."
     return (
-        "Those that had no chance of being observed, or of an arm, have none like them to stand "
-        "for them. If a sparse level is the cause, merge it with another. If such rows really had "
-        f"no chance, removing the term would only hide that: {on_other_rows()}."
+        "If some rows had no chance of being observed, or of being in an arm, no similar rows can "
+        "stand for them. If a sparse level is the cause, merge it with another. If such rows "
+        f"really had no chance, removing the term would only hide that: {on_other_rows()}."
     )
 
 

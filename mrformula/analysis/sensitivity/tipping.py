@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.estimates.reported import labelling_of, null_value, reported
-from mrformula.analysis.estimates.tables import tidy_frame, wald_results
+from mrformula.analysis.estimates.tables import TIDY_COLUMNS, tidy_frame, tidy_values, wald_results
 from mrformula.analysis.estimates.wald import check_alpha
 from mrformula.analysis.estimator import Analysis
 from mrformula.analysis.grouping import By, names_in
@@ -237,8 +237,9 @@ def sensitivity_of(
         warn(impossibility, DataWarning)
     for message in list(dict.fromkeys(note for each in results for note in each.notes))[:1]:
         warn(message, InferenceWarning)
-    keys = [point if len(point) > 1 else point[0] for point in points]
     model = wald_results(record).model
-    tables = [tidy_frame(wald_results(each, model), alpha) for each in results]
-    table = pd.concat(tables, keys=keys, names=delta_columns(adjustments))
+    values = np.vstack([tidy_values(wald_results(each, model), alpha) for each in results])
+    rows = [(*point, term) for point in points for term in model.exog_names]
+    index = pd.MultiIndex.from_tuples(rows, names=[*delta_columns(adjustments), "term"])
+    table = pd.DataFrame(values, index, TIDY_COLUMNS)
     return Search(record, adjustments, alpha, table.reset_index(), departures)
