@@ -41,7 +41,8 @@ class OpenCandidates:
         In `mr_ate`, an `outcome` candidate predicts every row under each arm, and has a column for
         each. For a factor it has a column for each level. After `mr_gee` it predicts the visit's
         response from the earlier visits, and after `mr_survival` the risk by the horizon in the
-        row's own arm. A row that a model does not predict has NaN.
+        row's own arm. With competing risks, that is each event's risk if the other could not
+        happen. A row that a model does not predict has NaN.
 
         Examples
         --------
