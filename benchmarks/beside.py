@@ -72,7 +72,12 @@ CALLS = {
     "  with 80 replicate weights": _with_replicates,
     "Han's design, 1,000,000 rows": partial(_on_han, 1_000_000),
     "mr_impute, 100,000 rows": lambda: partial(
-        mr.mr_impute, "y", mr.datasets.simulate_han(100_000, rng=1), outcome="x1 + s1", rng=1
+        mr.mr_impute,
+        "y",
+        mr.datasets.simulate_han(100_000, rng=1),
+        outcome="x1 + s1",
+        rng=1,
+        progress=False,
     ),
     "mr_ate, 100,000 rows": lambda: on_wang(mr.datasets.simulate_wang(100_000, example=2, rng=1)),
     "cel_glm, N = 800": lambda: partial(
