@@ -21,7 +21,7 @@ from benchmarks.timing import exit_status, plain
 
 ROOT = Path(__file__).parents[1]
 TARGET = 1.1
-SECONDS_PER_CALL, LEAST_ROUNDS, MOST_ROUNDS = 5, 3, 51
+SECONDS_PER_CALL, LEAST_ROUNDS, MOST_ROUNDS = 5, 7, 51
 # The package is imported from the tree that is given, and the calls from this one.
 WORKER = (
     "import sys; sys.path[0] = sys.argv[1]; import mrformula; sys.path[0] = sys.argv[2]; "
