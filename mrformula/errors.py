@@ -10,6 +10,8 @@ from contextvars import ContextVar
 from types import FrameType
 
 _collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+# Arguments whose options all estimate the same thing, so that a loose suggestion does no harm.
+_SAME_ESTIMAND = ("calibration", "engine")
 
 
 class MRFormulaError(ValueError):
@@ -154,7 +156,8 @@ def check_option(argument: str, value: object, valid: Collection[str]) -> None:
     """Refuse a value that is not one of an argument's options."""
     if not isinstance(value, str) or value not in valid:
         is_users_name = argument.startswith("term") and not re.search(r"\[|\d", str(value))
-        nearest = (suggestion if is_users_name else misspelling)(str(value), valid)
+        is_harmless = is_users_name or argument in _SAME_ESTIMAND
+        nearest = (suggestion if is_harmless else misspelling)(str(value), valid)
         raise FormulaError(
             f"{argument}={value!r} is not an option here.{nearest} "
             f"Use one of {listing(valid, most=len(valid))}."

@@ -126,6 +126,8 @@ class Layout:
 def text_page(tables: Sequence[Layout], notes: Iterable[str]) -> str:
     """Tables of one width, between rules. A long formula widens its own table alone."""
     page = max([WIDTH, *(table.width for table in tables if "p" not in table.alignment)])
+    spanning = (_length(row[0]) for table in tables for row in table.cells if len(row) == 1)
+    page = max([page, *spanning])
     widths = [max(page, table.width) for table in tables]
     *rules, last = ("=" * max(pair) for pair in pairwise([page, *widths, page]))
     lines = []

@@ -213,7 +213,7 @@ def _fractions(fpc: Array, codes: Array, design: Stratified) -> Array:
     if (fractions == 1).all():
         raise DataError(
             "fpc says that the whole population was sampled, which leaves no sampling error. "
-            "To treat it as a sample from a larger one, leave fpc out."
+            "Leave fpc out to treat it as a sample from a larger one."
         )
     return fractions
 

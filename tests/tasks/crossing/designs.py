@@ -16,6 +16,7 @@ class Design:
     # The weights of refits by hand and the factor on their squares; without any, the twin's errors.
     reweightings: list = field(default_factory=list)
     scale: float = 1.0
+    is_centred: bool = False  # on the refits' mean, and not on the estimate
 
 
 def plain(data, groups):
@@ -35,7 +36,7 @@ def clusters(data, groups):
     deletions = [1.0 * (data["cluster"] != each) for each in range(N_CLUSTERS)]
     renamed = data.assign(cluster="c" + (N_CLUSTERS - data["cluster"]).astype(str))
     options = {groups: "cluster"}
-    return Design(data, options, (renamed, options), deletions, 1 - 1 / N_CLUSTERS)
+    return Design(data, options, (renamed, options), deletions, 1 - 1 / N_CLUSTERS, is_centred=True)
 
 
 def strata(data, groups):

@@ -90,7 +90,6 @@ def prepared(name, missing):
     data, call = example.make(), example.call
     data = data.assign(id=data[example.unit] if example.unit else data.index)
     data = data.assign(unit=data["id"], cluster=data["id"] // 2 % N_CLUSTERS)
-    data = data.assign(half=data["id"] % 24 < 12)
     has_gap, arm = data["id"] % 11 == 0, "t" if "t" in data else "arm"
     data = data.assign(noise=np.sin(data["id"]).mask(has_gap & (missing != "raise")))
     formula, options = call.args[0], {**call.keywords, "missing": missing, "n_boot": 4, "rng": 1}
@@ -127,7 +126,9 @@ def assert_close(found, expected, errors, tolerance, context):
 def test_a_cell(name, design, missing):
     call, data = prepared(name, missing)
     if (name, design) == ("kernel", "subset"):  # too small for the sandwich: each row is refitted
-        data = data.head(120)
+        data = data.head(160)
+    elif name == "kernel" and design in ("plain", "weights"):  # its subgroups would be too
+        call = partial(call, cov_type="sandwich")
     sample = DESIGNS[design](data, "clusters" if EXAMPLES[name].unit else "groups")
     fit, (other, options) = call(data, **sample.options), sample.twin
     other.attrs = data.attrs
@@ -161,6 +162,7 @@ def test_a_cell(name, design, missing):
             changes = [
                 np.asarray(use(each, data, variable)[0]) - np.asarray(values) for each in refits
             ]
+            changes = changes - np.mean(changes, axis=0) if sample.is_centred else changes
             expected_errors = np.sqrt(sample.scale * np.sum(np.square(changes), axis=0))
         assert_close(
             errors, expected_errors, errors + np.mean(errors), 0.03, (use.__name__, "errors")

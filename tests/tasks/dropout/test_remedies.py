@@ -93,6 +93,7 @@ def test_ids_that_repeat_across_centres(design):
     assert_same(fit_trial(TIDY, groups=groups, **design), fit_trial(TIDY, **design))
 
 
+@pytest.mark.filterwarnings("ignore:.* is balanced within strata=")  # as a trial's sites are
 @pytest.mark.parametrize("argument", ["clusters", "weights", "strata"])
 def test_a_subject_who_moves_is_given_one_value(argument):
     moved = TIDY.assign(site=TIDY["SITEID"].mask(TIDY.index == LATER.index[0], 700))
