@@ -27,6 +27,7 @@ from tests.fixtures import (
     make_format_2_more,
     make_format_3,
     make_format_3_more,
+    make_format_4,
 )
 from tests.fixtures.make_format_1 import build, readings
 from tests.support import SINGLE
@@ -38,6 +39,7 @@ FIXTURES = {
     "format_2_more": make_format_2_more,
     "format_3": make_format_3,
     "format_3_more": make_format_3_more,
+    "format_4": make_format_4,
 }
 
 
