@@ -150,9 +150,9 @@ def about_models(log: Log, separated: str = "") -> Iterator[Caution]:
             ConvergenceWarning,
         )
     for label, fitted in _across_steps(x for x in log.separated if _is_harmful(x, log)):
+        cause = separated if separated and fitted == MAIN_MODEL else PREDICTS_PERFECTLY
         yield (
-            f"There is separation in {label}: its covariates predict some rows perfectly. "
-            + _after_separation(fitted),
+            f"There is separation in {label}: {cause}. {_after_separation(fitted)}",
             ConvergenceWarning,
         )
 
