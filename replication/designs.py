@@ -23,6 +23,7 @@ TOPICS = {
     "margins": "Margins and reference-based analyses",
     "trials": "Stratified randomisation, intercurrent events and rates",
     "survival": "Time to event",
+    "factors": "Ordinal and multinomial outcomes",
     "joint_tests": "Joint tests",
     "subgroups": "Subgroups and contrasts",
 }
