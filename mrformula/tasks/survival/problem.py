@@ -33,6 +33,7 @@ from mrformula.problem.response import Response, response_variables
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import Rows, select_rows
 from mrformula.problem.specification import Missing, Specification
+from mrformula.tasks.findings import Arms
 from mrformula.tasks.survival.candidates import CLOGLOG, HazardBuilder, read_hazards
 from mrformula.tasks.survival.endings import (
     competing_condition,
@@ -46,7 +47,7 @@ from mrformula.tasks.survival.right_side import RightSide
 from mrformula.tasks.survival.strata import Strata
 from mrformula.tasks.survival.surv import Surv
 from mrformula.tasks.survival.times import counts_days, exactly, read_times, tied
-from mrformula.tasks.treatment.arms import Arms, ArmsProblem
+from mrformula.tasks.treatment.arms import ArmsProblem
 from mrformula.tasks.treatment.assignment import (
     Assignment,
     before_treatment,

@@ -28,7 +28,7 @@ from mrformula.problem.response import observed_rows, response_of, response_vari
 from mrformula.problem.roles import Parsed, Reader
 from mrformula.problem.rows import select_rows
 from mrformula.problem.specification import ASYMPTOTIC_COV_TYPES, Specification
-from mrformula.tasks.findings import Arms as Arms
+from mrformula.tasks.findings import Arms
 from mrformula.tasks.treatment.assignment import (
     Assignment,
     before_treatment,
