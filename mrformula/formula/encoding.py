@@ -37,7 +37,7 @@ class Matrix:
         if not (self.columns.flags.owndata and self.columns.flags.c_contiguous):
             return self.take(order)
         for column in self.columns:
-            column[:] = column[order]
+            column[:] = column.take(order)
         return Matrix(self.columns, None if self.offset is None else self.offset[order])
 
 

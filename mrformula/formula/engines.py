@@ -91,9 +91,10 @@ def code(
 
 def _products(terms: Sequence[Sequence[str]], values: Mapping[str, Any], length: int) -> Coded:
     """Plain numbers leave nothing to code, and an engine would take longer than the fit."""
-    columns = np.ones((len(terms), length))
+    columns = np.empty((len(terms), length))
     for column, term in zip(columns, terms, strict=True):
-        for name in term:
+        column[:] = values[term[0]] if term else 1.0
+        for name in term[1:]:
             column *= values[name]
     return Coded(columns, [":".join(term) or "Intercept" for term in terms], [1] * len(terms))
 

@@ -1,5 +1,6 @@
 """The delete-one jackknife, refitting only the units for which an approximation is not enough."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -54,7 +55,8 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     refits_all = exhaustive or is_rough or is_few
     if _has_many_shares(fit) and not refits_all:
         fit = _without_redundancy(fit)
-    linear = sampling.changes(fit.influence())
+    reach = 0.0 if refits_all else _reach(fit)  # first, so that its memory serves what follows
+    linear = sampling.changes(fit.influence(), overwrite=True)
     sandwich, shares = (
         np.einsum("ij,ij,j->i", linear, linear, sampling.deletion_scales),
         _largest_shares(fit, linear),
@@ -62,7 +64,7 @@ def jackknife(fit: Fit, runner: Runner, *, exhaustive: bool = False) -> Covarian
     if refits_all:
         start = _Approximation(linear, shares, shares, sampling.n_units)
     else:
-        start = _by_one_step(fit, linear) or _by_influence(fit, linear, shares)
+        start = _by_one_step(fit, linear, reach) or _by_influence(fit, linear, shares, reach)
         if _has_many_shares(fit) and not _is_vast(fit):
             # Each row is much of its own level's variance, so rounds would go on to refit most.
             n_refits = np.clip(ROWS_IN_REFITS_OF_SHARES // fit.problem.length, 8, MANY_REFITS)
@@ -106,7 +108,7 @@ def _is_vast(fit: Fit) -> bool:
     return fit.problem.sampling.n_units > UNITS_PER_PARAMETER * fit.stack.size
 
 
-def _by_one_step(fit: Fit, linear: Array) -> _Approximation | None:
+def _by_one_step(fit: Fit, linear: Array, reach: Array | float) -> _Approximation | None:
     sampling = fit.problem.sampling
     one_step = None if sampling.is_clustered or _is_vast(fit) else fit.one_step()
     if one_step is None or not np.isfinite(one_step[0]).all():
@@ -118,14 +120,14 @@ def _by_one_step(fit: Fit, linear: Array) -> _Approximation | None:
     stakes = np.maximum(squares * leverage, np.abs(squares - (coordinates @ linear) ** 2))
     total = squares.sum(axis=1, keepdims=True) + 1e-300
     doubt = (stakes / total).sum(axis=0) / ((squares / total).sum(axis=0) + 1e-300)
-    priority = (stakes / total).max(axis=0) + _reach(fit) ** 2 / 20
+    priority = (stakes / total).max(axis=0) + reach**2 / 20
     priority += leverage > HIGH_LEVERAGE  # its residual, and so its share, may be next to nothing
     first_round = max(int((priority > 2 * LARGE_SHARE).sum()), 2**14 // len(leverage), 8)
     return _Approximation(changes, doubt, priority, first_round)
 
 
-def _by_influence(fit: Fit, linear: Array, shares: Array) -> _Approximation:
-    priority = np.maximum(shares, _reach(fit) ** 2)
+def _by_influence(fit: Fit, linear: Array, shares: Array, reach: Array | float) -> _Approximation:
+    priority = np.maximum(shares, reach**2)
     least = 0 if _is_vast(fit) else max(2**17 // len(fit.problem.sampling.weights), 1)
     first_round = max(int((priority > LARGE_SHARE).sum()), least)
     return _Approximation(linear, np.ones(len(shares)), priority, first_round)
@@ -174,11 +176,8 @@ def _reach(fit: Fit) -> Array | float:
     sampling = fit.problem.sampling
     parts = list(blocks(len(sampling.weights), ROWS_PER_BLOCK))
     for scores in fit.stack.multiplier_scores():
-        if sampling.clusters is None and len(parts) > 1:  # in single precision, to spare memory
-            held = [scores(part).astype(np.float32) for part in parts]
-            gram = np.sum([each @ each.T for each in held], axis=0, dtype=float)
-            whitening = _whitening(gram, 1e-6).astype(np.float32)
-            distances = np.concatenate([_squared_lengths(whitening @ each) for each in held])
+        if sampling.clusters is None and len(parts) > 1:
+            distances = _rough_mahalanobis(scores, parts)
         else:
             distances = mahalanobis(sampling.totals(np.hstack(list(map(scores, parts)))))
         reach = np.maximum(reach, distances)
@@ -301,6 +300,17 @@ def mahalanobis(changes: Array) -> Array:
         blocks(changes.shape[1], ROWS_PER_BLOCK),
     )
     return np.concatenate([_squared_lengths(whitening @ changes[:, part]) for part in parts])
+
+
+def _rough_mahalanobis(scores: Callable[[slice], Array], parts: list[slice]) -> Array:
+    """The same for values that come a part at a time, in single precision to spare memory."""
+    held = np.empty((len(scores(slice(0, 1))), parts[-1].stop), dtype=np.float32)
+    gram = np.zeros((len(held), len(held)))
+    for part in parts:
+        held[:, part] = scores(part)
+        gram += held[:, part] @ held[:, part].T
+    whitening = _whitening(gram, 1e-6).astype(np.float32)
+    return np.concatenate([_squared_lengths(whitening @ held[:, part]) for part in parts])
 
 
 def _replace_wild(fit: Fit, runner: Runner, changes: Array, failed: Array) -> None:

@@ -25,6 +25,16 @@ def members(batch: Array, active: Array, size: int) -> Array:
     return batch if shared or len(active) == size else batch[active]
 
 
+def on_rows(values: Array, rows: slice) -> Array:
+    """A view, or a copy of thinned rows, since products over scattered values are slow."""
+    return values[..., rows].copy() if rows.step else values[..., rows]
+
+
+def weighted_mean(values: Array, weights: Array) -> float:
+    """As `np.average`, without its array of products."""
+    return values @ weights / weights.sum()
+
+
 def with_ridge(matrices: Array) -> Array:
     """Symmetric matrices, made invertible by a ridge relative to their size."""
     result = matrices.copy()

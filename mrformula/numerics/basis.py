@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from scipy import sparse
 
-from mrformula.numerics.arrays import ALL, Array, blocks
+from mrformula.numerics.arrays import ALL, Array, blocks, on_rows
 
 ROWS_PER_BLOCK = 8192
 MOST_CACHED_PRODUCTS = 2**21
@@ -50,7 +50,7 @@ class Basis:
         return self._subsets[key]
 
     def _subset(self, rows: slice) -> Basis:
-        return type(self)(self.columns[:, rows])
+        return type(self)(on_rows(self.columns, rows))
 
     def combine(self, coef: Array) -> Array:
         """X b for each member of a batch: (B, k) -> (B, n)."""
@@ -220,7 +220,7 @@ class Rotation:
     def apply(self, columns: Array) -> Basis:
         result = np.empty((len(self.kept), columns.shape[1]))
         for rows in blocks(columns.shape[1], ROWS_PER_BLOCK):
-            result[:, rows] = self.matrix @ (columns[:, rows] - self.centre[:, None])
+            np.matmul(self.matrix, columns[:, rows] - self.centre[:, None], out=result[:, rows])
         return self._as_sparse(columns, result) or Basis(result)
 
     def _as_sparse(self, columns: Array, rotated: Array) -> Basis | None:

@@ -23,25 +23,35 @@ from mrformula.numerics.families import Family
 
 
 class Dual:
-    """Values of shape (1, n), and their slopes in the linear predictors they depend on."""
+    """Values of shape (1, n), and their slopes in the linear predictors they depend on.
+
+    The chain rule multiplies every slope by the same values. Those are kept apart as `scale` until
+    the slopes are needed one by one, which spares a copy of each slope at each step.
+    """
 
     __array_ufunc__ = None  # makes `array * dual` defer to __rmul__
 
-    def __init__(self, value: Array, slopes: dict[Hashable, Any]) -> None:
-        self.value, self.slopes = value, slopes
+    def __init__(
+        self, value: Array, slopes: dict[Hashable, Any], scale: Array | float = 1.0
+    ) -> None:
+        self.value, self.unscaled, self.scale = value, slopes, scale
+
+    @property
+    def slopes(self) -> dict[Hashable, Any]:
+        if not is_one(self.scale):
+            scaled = {key: _product(slope, self.scale) for key, slope in self.unscaled.items()}
+            self.unscaled, self.scale = scaled, 1.0
+        return self.unscaled
 
     def __add__(self, other: Rowwise | float) -> Dual:
         if not isinstance(other, Dual):
-            return Dual(self.value + other, self.slopes)
-        slopes = dict(self.slopes)
-        for key, slope in other.slopes.items():
-            slopes[key] = slopes[key] + slope if key in slopes else slope
-        return Dual(self.value + other.value, slopes)
+            return self.mapped(self.value + other, 1.0)
+        return self._of_both(other, self.value + other.value, 1.0, 1.0)
 
     def __mul__(self, other: Rowwise | float) -> Dual:
         if not isinstance(other, Dual):
             return self.mapped(self.value * other, other)
-        return self * other.value + other.mapped(np.zeros(()), self.value)
+        return self._of_both(other, self.value * other.value, other.value, self.value)
 
     def __pow__(self, power: float) -> Dual:
         return self.mapped(self.value**power, power * self.value ** (power - 1))
@@ -50,7 +60,9 @@ class Dual:
         return self * -1.0
 
     def __sub__(self, other: Rowwise | float) -> Dual:
-        return self + -other
+        if not isinstance(other, Dual):
+            return self.mapped(self.value - other, 1.0)
+        return self._of_both(other, self.value - other.value, 1.0, -1.0)
 
     def __rsub__(self, other: Array | float) -> Dual:
         return self.mapped(other - self.value, -1.0)
@@ -67,11 +79,27 @@ class Dual:
 
     def mapped(self, value: Array, slope: Array | float) -> Dual:
         """The chain rule, for a function of this dual with the given value and slope."""
-        return Dual(value, {key: _product(inner, slope) for key, inner in self.slopes.items()})
+        return Dual(value, self.unscaled, _product(self.scale, slope))
+
+    def _of_both(
+        self, other: Dual, value: Array, in_self: Array | float, in_other: Array | float
+    ) -> Dual:
+        """The same for a function of two duals, given its slope in each."""
+        slopes = dict(self.mapped(value, in_self).slopes)
+        for key, slope in other.mapped(value, in_other).slopes.items():
+            slopes[key] = slopes[key] + slope if key in slopes else slope
+        return Dual(value, slopes)
 
 
-def _product(inner: Any, slope: Any) -> Any:
-    return slope if isinstance(inner, float) and inner == 1 else inner * slope  # spares a copy
+def is_one(factor: Array | float) -> bool:
+    """Whether it is the plain number, by which nothing needs multiplying."""
+    return isinstance(factor, float) and factor == 1
+
+
+def _product(left: Any, right: Any) -> Any:
+    if is_one(left):
+        return right
+    return left if is_one(right) else left * right
 
 
 Rowwise: TypeAlias = Array | Dual  # a dual only when the estimator is linearised

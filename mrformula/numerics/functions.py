@@ -7,11 +7,11 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from mrformula.numerics.arrays import Array, blocks, members
-from mrformula.numerics.basis import Basis
+from mrformula.numerics.arrays import Array, blocks, members, on_rows
+from mrformula.numerics.basis import ROWS_PER_BLOCK, Basis
 from mrformula.numerics.dual import times
 
-ENTRIES_PER_BLOCK = 2**17
+ENTRIES_PER_BLOCK = 2**19
 MANY_GROUPS = 10
 
 
@@ -32,7 +32,7 @@ class Functions:
         return any(basis.is_sparse for basis in self.bases)
 
     def on(self, rows: slice) -> Functions:
-        factors = [None if factor is None else factor[..., rows] for factor in self.factors]
+        factors = [None if factor is None else on_rows(factor, rows) for factor in self.factors]
         return Functions([basis.on(rows) for basis in self.bases], factors)
 
     def of_members(self, active: Array, size: int) -> Functions:
@@ -76,30 +76,32 @@ class Functions:
         )
         return np.array([each.cross(row, each) for each, row in zip(alone, weights, strict=True)])
 
-    def matrix(self, rows: slice) -> Array:
-        """The (q, rows) values, for a batch of one. They may be a view of a basis."""
+    def matrix(self, rows: slice, weights: Array | None = None) -> Array:
+        """The (q, rows) values for a batch of one, times `weights`. They may be a basis's own."""
+        weights = None if weights is None else weights[rows]
         if len(self.bases) == 1 and self.factors[0] is None:
-            return self.bases[0].columns[:, rows]
+            return times(self.bases[0].columns[:, rows], weights)
         result = np.empty((self.size, len(range(self.length)[rows])))
         for basis, factor, span in zip(self.bases, self.factors, self.spans, strict=True):
-            np.multiply(
-                basis.columns[:, rows],
-                1.0 if factor is None else factor[..., rows],
-                out=result[span],
-            )
+            by = weights if factor is None else times(factor[..., rows], weights)
+            np.multiply(basis.columns[:, rows], 1.0 if by is None else by, out=result[span])
         return result
 
     def cross(self, weights: Array, other: Functions) -> Array:
         """H' diag(w) G for a batch of one, in blocks of rows that stay in the cache."""
         result = np.zeros((self.size, other.size))
-        if self.is_sparse or other.is_sparse:
+        if self.is_sparse or other.is_sparse or len(self.bases) == len(other.bases) == 1:
             for basis, factor, span in zip(self.bases, self.factors, self.spans, strict=True):
                 for second, by, across in zip(other.bases, other.factors, other.spans, strict=True):
                     result[span, across] = basis.gram(
                         times(times(weights[None], factor), by), second
                     )[0]
             return result
-        for rows in blocks(self.length, max(ENTRIES_PER_BLOCK // (self.size + other.size), 256)):
-            left = self.matrix(rows)
-            result += (left * weights[rows]) @ (left if other is self else other.matrix(rows)).T
+        n_rows = max(ENTRIES_PER_BLOCK // (self.size + other.size), 256)
+        # A matrix times its own transpose takes half the work.
+        roots = np.sqrt(weights) if other is self and weights.min(initial=0) >= 0 else None
+        for rows in blocks(self.length, min(n_rows, ROWS_PER_BLOCK)):
+            left = self.matrix(rows, weights if roots is None else roots)
+            right = other.matrix(rows) if roots is None else left
+            result += (right @ left.T).T  # a little faster, as `other` tends to be the wider
         return result

@@ -15,13 +15,16 @@ from mrformula.numerics.arrays import (
     THINNED,
     Array,
     blocks,
+    dot_each,
     members,
+    on_rows,
     solve_each,
+    weighted_mean,
 )
 from mrformula.numerics.dual import Rowwise, value_of
 from mrformula.numerics.families import Family
 from mrformula.numerics.main_model import Coefficient, MainModel, ScoreBlock, is_drifting
-from mrformula.numerics.newton import Solution, Tolerance, maximise
+from mrformula.numerics.newton import Derivatives, Solution, Tolerance, maximise
 from mrformula.numerics.stack import Stage
 
 ROWS_PER_PASS = 2**14
@@ -103,7 +106,19 @@ def fit_glm(
         gradients, hessians = zip(*by_part, strict=True)
         return np.sum(gradients, axis=0), np.sum(hessians, axis=0)
 
+    if is_long and model.family.is_linear:
+        return maximise(_extended(*derivatives(start, np.arange(size)), start), start, tolerance)
     return maximise(derivatives, start, tolerance)
+
+
+def _extended(gradient: Array, hessian: Array, start: Array) -> Derivatives:
+    """Least squares' derivatives anywhere from those at `start`, with no more passes over rows."""
+
+    def derivatives(coef: Array, active: Array) -> tuple[Array, Array]:
+        change = dot_each(hessian[active], (coef - start)[:, None])
+        return gradient[active] - change, hessian[active]
+
+    return derivatives
 
 
 def _derivatives(model: Linear, coef: Array, y: Array, weights: Array) -> tuple[Array, Array]:
@@ -129,7 +144,7 @@ def typical_dispersion(family: Family, y: Array, weights: Array) -> float:
     if family.name == "binomial":
         return 1.0
     centre = np.float64(centre_of(family, y, weights))  # whose square may overflow, but not raise
-    spread = np.average((y - centre) ** 2, weights=weights) + 1e-12 * centre**2
+    spread = weighted_mean((y - centre) ** 2, weights) + 1e-12 * centre**2
     return float(spread / family.variance(np.array(centre))) or 1.0
 
 
@@ -138,7 +153,8 @@ def starting_values(model: Linear, y: Array, weights: Array) -> Array:
     if model.family.is_linear:
         return np.zeros((1, model.basis.size))
     if len(y) > ROWS_WORTH_THINNING and weights[THINNED].any():
-        thin, y_thin, weights_thin = model.on(THINNED), y[THINNED], weights[None, THINNED]
+        thin = model.on(THINNED)
+        y_thin, weights_thin = on_rows(y, THINNED), on_rows(weights[None], THINNED)
         scale = typical_dispersion(model.family, y, weights) * weights_thin.sum(axis=1)
         start = starting_values(thin, y_thin, weights_thin[0])
         pilot = fit_glm(thin, y_thin, weights_thin, start, Tolerance(scale))
@@ -172,7 +188,7 @@ def _rough_fit(model: Linear, y: Array, weights: Array) -> Array:
 
 
 def centre_of(family: Family, y: Array, weights: Array) -> float:
-    centre = float(np.average(y, weights=weights))
+    centre = float(weighted_mean(y, weights))
     if family.name == "binomial":
         return min(max(centre, 1e-6), 1 - 1e-6)
     return centre if family.name == "gaussian" or centre > 0 else 1e-6

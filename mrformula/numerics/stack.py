@@ -16,7 +16,7 @@ import numpy as np
 
 from mrformula.numerics.arrays import ALL, Array, blocks, with_ridge
 from mrformula.numerics.basis import ROWS_PER_BLOCK, Basis
-from mrformula.numerics.dual import Dual, Rowwise, slopes_of, value_of
+from mrformula.numerics.dual import Dual, Rowwise, is_one, slopes_of, value_of
 from mrformula.numerics.functions import Functions
 
 MOST_ROWS_WITH_SLOPES = 200_000  # with more they fill the memory, and few rows have any leverage
@@ -46,10 +46,11 @@ class Terms:
         last = max(min(start + len(self.residual), rows.stop), first)
         return slice(first - rows.start, last - rows.start), slice(first - start, last - start)
 
-    def scores(self) -> Iterator[tuple[slice, Array]]:
-        """The rows' terms, a block at a time."""
-        for part in blocks(len(self.residual), ROWS_PER_BLOCK):
-            yield part, self.functions.matrix(part) * self.residual[part]
+    def scores(self, rows: slice) -> Iterator[tuple[slice, Array]]:
+        """The terms of those of `rows` that have any, and where they stand in `rows`."""
+        here, in_terms = self.overlap(rows)
+        if here.start < here.stop:
+            yield here, self.functions.matrix(in_terms, self.residual)
 
 
 class Stage:
@@ -87,20 +88,27 @@ class Stage:
         residual: Rowwise,
         rows: slice,
         span: slice = ALL,
+        *,
+        varies_on: slice | None = None,
     ) -> None:
-        """The same for several bases, each times its own factor, that share a residual."""
+        """The same for several bases, each times its own factor, that share a residual.
+
+        `varies_on` is the only part of `rows` where the residual has any slope, if that is known.
+        """
         assert self._at is not None, "check is_recorded first, and spare a refit the residual"
-        functions = Functions(bases, [value_of(factor) for factor in factors]).on(rows)
+        on_all_rows = Functions(bases, [value_of(factor) for factor in factors])
+        functions, varying = on_all_rows.on(rows), varies_on or rows
         values = np.broadcast_to(value_of(residual), (1, len(self._at)))[0, rows]
-        slopes = [slopes_of(each) for each in (residual, *factors)]
-        is_kept = len(self._at) <= MOST_ROWS_WITH_SLOPES
-        self.equations.append(Terms(span, functions, rows, values, slopes if is_kept else None))
-        self._add(span, ALL, _derivatives(functions, residual, self._at[rows], rows))
+        in_residual = _derivatives(on_all_rows.on(varying), residual, self._at[varying], varying)
+        self._add(span, ALL, in_residual)
         for group, factor in enumerate(factors):  # the other half of the product rule
             alone = Functions([functions.bases[group]], [values])
             self._add(
                 span, functions.spans[group], _derivatives(alone, factor, self._at[rows], rows)
             )
+        is_kept = len(self._at) <= MOST_ROWS_WITH_SLOPES
+        slopes = [slopes_of(each) for each in (residual, *factors)] if is_kept else None
+        self.equations.append(Terms(span, functions, rows, values, slopes))
 
     def _add(self, span: slice, within: slice, parts: Iterable[tuple[Stage, slice, Array]]) -> None:
         for stage, inner, block in parts:
@@ -119,10 +127,8 @@ class Stage:
         """The terms of a range of rows in the equations: (size, rows)."""
         scores = np.zeros((self.size, rows.stop - rows.start))
         for equation in self.equations:
-            here, in_terms = equation.overlap(rows)
-            scores[equation.span, here] += (
-                equation.functions.matrix(in_terms) * equation.residual[in_terms]
-            )
+            for here, terms in equation.scores(rows):
+                scores[equation.span, here] += terms
         return scores
 
     def residual_of(self, values: Array, weights: Array) -> Array:
@@ -137,12 +143,16 @@ def _derivatives(
     functions: Functions, residual: Rowwise | None, weights: Array, rows: slice
 ) -> Iterator[tuple[Stage, slice, Array]]:
     """The derivative of sum_i weights_i functions_i residual_i in each predictor's coefficients."""
-    if not (slopes := slopes_of(residual)):
+    if not isinstance(residual, Dual) or not residual.unscaled:
         return
-    bases = [predictor.basis for predictor in slopes]
-    tangents = Functions(bases, [np.broadcast_to(s, (1, bases[0].length)) for s in slopes.values()])
+    predictors: list[Any] = list(residual.unscaled)
+    shape = 1, predictors[0].basis.length
+    slopes = [None if is_one(s) else np.broadcast_to(s, shape) for s in residual.unscaled.values()]
+    tangents = Functions([predictor.basis for predictor in predictors], slopes)
+    if not is_one(residual.scale):
+        weights = weights * np.broadcast_to(residual.scale, shape)[0, rows]
     block = functions.cross(weights, tangents.on(rows))
-    for predictor, span in zip(slopes, tangents.spans, strict=True):
+    for predictor, span in zip(predictors, tangents.spans, strict=True):
         yield predictor.stage, predictor.span, block[:, span]
 
 
@@ -169,17 +179,22 @@ class Stack:
         pending: dict[Stage, Any] = defaultdict(float)
         for stage, loading in loadings:
             pending[stage] += loading
-        result = np.zeros((len(next(iter(pending.values()))), len(self._at)))
+        n_sums = len(next(iter(pending.values())))
+        effects: list[tuple[Terms, Array]] = []  # of each equation's terms on the sum
         for stage in reversed(self.stages):
             if stage not in pending:
                 continue
             adjoint = pending.pop(stage) @ stage.inverse()
-            for equation in stage.equations:
-                for part, scores in equation.scores():
-                    result[:, equation.rows][:, part] += adjoint[:, equation.span] @ scores
+            effects += [(terms, adjoint[:, terms.span]) for terms in stage.equations]
             for earlier, block in stage.jacobian.items():
                 pending[earlier] += adjoint @ block
-        result *= self._at
+        result = np.empty((n_sums, len(self._at)))
+        for rows in blocks(len(self._at), ROWS_PER_BLOCK):  # each stays in the cache until done
+            total = np.zeros((n_sums, rows.stop - rows.start))
+            for terms, effect in effects:
+                for here, scores in terms.scores(rows):
+                    total[:, here] += effect @ scores
+            np.multiply(total, self._at[rows], out=result[:, rows])
         return result
 
     def multiplier_scores(self) -> Iterator[Callable[[slice], Array]]:
@@ -190,7 +205,9 @@ class Stack:
 
     def _reduced_scores(self, stage: Stage, reduction: Array, rows: slice) -> Array:
         assert self._at is not None, "the fit was not linearised"
-        return reduction.T @ stage.scores(rows) * self._at[rows]
+        scores = reduction.T @ stage.scores(rows)
+        scores *= self._at[rows]
+        return scores
 
     def indirect_influence(self, basis: Basis, residual: Rowwise) -> Array:
         """The rows' influence on sum_i basis_i residual_i through the fitted stages alone."""

@@ -102,9 +102,13 @@ class Sampling:
             return influence
         return np.array([np.bincount(self.clusters, row, self.n_units) for row in influence])
 
-    def changes(self, influence: Array) -> Array:
-        """The first-order change in the estimate under each of the deletions: (p, units)."""
-        return -self.totals(influence)
+    def changes(self, influence: Array, *, overwrite: bool = False) -> Array:
+        """The first-order change in the estimate under each of the deletions: (p, units).
+
+        With `overwrite`, they may take the memory of `influence`.
+        """
+        totals = self.totals(influence)
+        return np.negative(totals, out=totals if overwrite else None)
 
     @property
     def deletion_scales(self) -> Array:
@@ -187,7 +191,7 @@ class Stratified(Sampling):
         spread = np.sqrt(self._corrections)
         return self.case_weights(1 - spread + spread * self._growth * counts)
 
-    def changes(self, influence: Array) -> Array:
+    def changes(self, influence: Array, *, overwrite: bool = False) -> Array:
         totals = self.totals(influence)
         means = np.array([np.bincount(self.strata, row) for row in totals]) / self.sizes
         return (means[:, self.strata] * ~self._is_adjusted - totals) * self._growth

@@ -118,8 +118,10 @@ class System:
         groups = zip(self.bases, self.factors, self.functions.spans, strict=True)
         return dual.summed(times(stage.predictor(basis, span), by) for basis, by, span in groups)
 
-    def record(self, stage: Stage, residual: Rowwise, rows: slice) -> None:
-        stage.solves_each(self.bases, self.factors, residual, rows)
+    def record(
+        self, stage: Stage, residual: Rowwise, rows: slice, varies_on: slice | None = None
+    ) -> None:
+        stage.solves_each(self.bases, self.factors, residual, rows, varies_on=varies_on)
 
 
 def _centre(constraint: Constraint, rows: slice) -> float | None:
@@ -131,7 +133,9 @@ def _centre(constraint: Constraint, rows: slice) -> float | None:
 def size_of(values: Rowwise, rows: slice) -> float:
     """The spread of `values`, or more where their level leaves few digits for it."""
     values = value_of(values)[..., rows]
-    return float(max(values.std(), PRECISION * abs(values.mean())))
+    level = values.mean()
+    deviations = (values - level).ravel()
+    return float(max(np.sqrt(deviations @ deviations / deviations.size), PRECISION * abs(level)))
 
 
 def _size(constraint: Constraint, rows: slice) -> float:
@@ -226,8 +230,11 @@ def _calibrate(
         return times(values, source.weights)
     slope = values if kind == "entropy" else -(values**2)
     weights = times(chain(system.combination(stage), values, lambda: slope), source.weights)
-    system.record(stage, weights, source.rows)
-    system.record(stage, times(np.array(-1.0), target.weights), target.rows)
+    if nested and source.weights is None and target.weights is None:
+        system.record(stage, weights - 1.0, target.rows, varies_on=source.rows)  # in one pass
+    else:
+        system.record(stage, weights, source.rows)
+        system.record(stage, times(np.array(-1.0), target.weights), target.rows)
     return weights
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mrformula.errors import ConvergenceError, DataError
 from mrformula.numerics import dual
-from mrformula.numerics.arrays import Array
+from mrformula.numerics.arrays import Array, weighted_mean
 from mrformula.numerics.categorical import CategoricalModel
 from mrformula.numerics.dual import Rowwise, stacked, unstacked, value_of
 from mrformula.numerics.families import MULTINOMIAL, POISSON
@@ -120,7 +120,8 @@ def reported(
             "covariates there, or choose another link."
         )
     residual = _as_rows(target.columns)[:, target.fitted] - fitted[:, target.fitted]
-    error = np.average((residual**2).mean(axis=0), weights=solver.case_weights[0, target.fitted])
+    squares = np.einsum("ln,ln->n", residual, residual)
+    error = weighted_mean(squares, solver.case_weights[0, target.fitted]) / len(residual)
     report = ModelReport(model, fitted, target.predicted, float(np.sqrt(error)))
     if fit:
         report = replace(
