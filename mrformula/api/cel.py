@@ -102,7 +102,15 @@ def cel_glm(
     )
     models = Models(method, {"propensity": propensity, "outcome": outcome}, missing, family)
     design = SampleDesign(
-        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+        weights=weights,
+        groups=groups,
+        strata=strata,
+        fpc=fpc,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+        lonely_psu=lonely_psu,
+        df=df,
+        subset=subset,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     return CELResults(run(task, formula, data, models, design, settings))

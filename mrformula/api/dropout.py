@@ -116,9 +116,18 @@ def mr_gee(
         )
     candidates: Roles = {"propensity": propensity, "outcome": outcome}
     models = Models(method, candidates, missing, family, calibration)
-    replicates = replicate_weights, replicate_scale
     design = SampleDesign(
-        weights, groups, strata, fpc, *replicates, lonely_psu, df, subset, clusters, allocation
+        weights=weights,
+        groups=groups,
+        strata=strata,
+        fpc=fpc,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+        lonely_psu=lonely_psu,
+        df=df,
+        subset=subset,
+        clusters=clusters,
+        allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     record = run(Dropout(), formula, data, models, design, settings, offset=offset, time=time)

@@ -87,15 +87,15 @@ def mr_quantreg(
     candidates: Roles = {"propensity": propensity, "outcome": outcome}
     models = Models(method, candidates, missing, "gaussian", calibration, balance)
     design = SampleDesign(
-        weights,
-        groups,
-        strata,
-        fpc,
-        replicate_weights,
-        replicate_scale,
-        lonely_psu,
-        df,
-        subset,
+        weights=weights,
+        groups=groups,
+        strata=strata,
+        fpc=fpc,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+        lonely_psu=lonely_psu,
+        df=df,
+        subset=subset,
         allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)

@@ -147,15 +147,15 @@ def mr_glm(
     candidates: Roles = {"propensity": propensity, "outcome": outcome}
     models = Models(method, candidates, missing, family, calibration, balance, shares, n_splits)
     design = SampleDesign(
-        weights,
-        groups,
-        strata,
-        fpc,
-        replicate_weights,
-        replicate_scale,
-        lonely_psu,
-        df,
-        subset,
+        weights=weights,
+        groups=groups,
+        strata=strata,
+        fpc=fpc,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+        lonely_psu=lonely_psu,
+        df=df,
+        subset=subset,
         allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
@@ -231,7 +231,15 @@ def mr_mean(
     candidates: Roles = {"propensity": propensity, "outcome": outcome}
     models = Models(method, candidates, missing, family, calibration, balance, shares, n_splits)
     design = SampleDesign(
-        weights, groups, strata, fpc, replicate_weights, replicate_scale, lonely_psu, df, subset
+        weights=weights,
+        groups=groups,
+        strata=strata,
+        fpc=fpc,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+        lonely_psu=lonely_psu,
+        df=df,
+        subset=subset,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
     formula = formula_of_response(response, data)

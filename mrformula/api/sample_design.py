@@ -20,9 +20,9 @@ Replicates: TypeAlias = Sequence[str] | Frame | ArrayLike | None
 Scales: TypeAlias = Literal["brr", "jk1", "jk2", "sdr"] | ArrayLike | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)  # most have one type, so a swap would pass unseen
 class SampleDesign:
-    """The arguments that say how the rows were sampled, in the order of every signature."""
+    """The arguments that say how the rows were sampled."""
 
     weights: PerRow = None
     groups: PerRow = None

@@ -133,15 +133,15 @@ def mr_survival(
     candidates: Roles = {"propensity": propensity, "outcome": outcome, "censoring": censoring}
     models = Models(Ensemble.name, candidates, missing, calibration=calibration, balance=balance)
     design = SampleDesign(
-        weights,
-        groups,
-        strata,
-        fpc,
-        replicate_weights,
-        replicate_scale,
-        lonely_psu,
-        df,
-        subset,
+        weights=weights,
+        groups=groups,
+        strata=strata,
+        fpc=fpc,
+        replicate_weights=replicate_weights,
+        replicate_scale=replicate_scale,
+        lonely_psu=lonely_psu,
+        df=df,
+        subset=subset,
         allocation=allocation,
     )
     settings = Settings(cov_type, n_boot, n_folds, rng, n_jobs, progress, engine)
