@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Literal, cast
 
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mrformula.analysis.diagnostics.fitted_candidates import FittedCandidates
+from mrformula.analysis.diagnostics.table_one import unweighted_cohort
 from mrformula.analysis.gaps.patterns import response_patterns
 from mrformula.analysis.imputation.donors import caution_about_matching, fit_each, fitted_candidates
 from mrformula.analysis.record import Record
@@ -17,10 +18,12 @@ from mrformula.errors import DataError, InferenceWarning, check_option, warn
 from mrformula.frames.table import Table, as_frame
 from mrformula.numerics.arrays import Array
 from mrformula.problem.candidates import FamilyLike, resolve_family
+from mrformula.problem.inputs import Inputs
 from mrformula.progress import with_progress
 from mrformula.results.open_candidates import OpenCandidates
 from mrformula.results.pooled_results import PooledResults
 from mrformula.results.storage import Storable
+from mrformula.results.table_one import TableOne
 from mrformula.tasks.imputation import Donors, Imputation
 
 
@@ -83,6 +86,35 @@ class Imputations(OpenCandidates, Storable, kind="imputations"):
 
     def _fitted_candidates(self) -> FittedCandidates:
         return fitted_candidates(self._mean, self._frame)
+
+    def table_one(self, variables: str | Sequence[str]) -> TableOne:
+        """The observed rows beside those that were imputed, as they were before imputing.
+
+        Parameters
+        ----------
+        variables : str or list of str
+            Columns, expressions such as "age > 65", or a one-sided formula.
+
+        Returns
+        -------
+        TableOne
+            With `to_text()`, `to_html()`, `to_latex()`, `to_markdown()` and `to_frame()`.
+
+        Examples
+        --------
+        >>> from mrformula import datasets, mr_impute
+        >>> trial = datasets.load_simulated_trial()
+        >>> imputed = mr_impute("cd496", trial, outcome="~ cd420", n_imputations=3, rng=1)
+        >>> imputed.table_one("cd420").summary_frame()[["group", "n", "mean"]].round(1)
+              group     n   mean
+        0  Observed  1392  423.0
+        1   Missing   747  298.4
+        2       All  2139  379.5
+        """
+        rows = np.arange(len(self._frame))
+        inputs, is_observed = Inputs.capture(self._frame, []), ~np.isin(rows, self._recipients)
+        cohort = unweighted_cohort(inputs, rows, is_observed, f"have a value of {self._column}")
+        return TableOne._of(cohort, variables)
 
     def mean(self) -> PooledResults:
         """The response's mean, pooled by Rubin's rules. This is what the method's theory covers.

@@ -48,7 +48,7 @@ def test_the_effect_on_the_controls(large, method):
     mirrored = mr.mr_ate("full ~ a", large, estimand="att", reference=1, **call)
     assert controls.params.item() == pytest.approx(-mirrored.params.item())
     assert controls.bse.item() == pytest.approx(mirrored.bse.item())
-    assert "(ATC) in arm 0" in str(controls.summary())
+    assert "(ATC), who are those in the reference arm 0" in str(controls.summary())
 
 
 def test_the_controls_are_the_population_of_every_arm_and_subgroup(data):

@@ -141,3 +141,13 @@ def test_levels_stay_text(data):
 def test_bad_variables_are_named(data, variables, error, message):
     with pytest.raises(error, match=message):
         mr.mr_mean("y", data, propensity="~ s", **QUICK).table_one(variables)
+
+
+def test_imputations_describe_the_rows_that_they_kept(data):
+    with pytest.warns(mr.DataWarning, match="Dropped"):
+        imputed = mr.mr_impute("y", data, outcome="~ partial", missing="drop", n_imputations=2)
+    kept = data.dropna(subset="partial")
+    expected = kept.groupby(kept["y"].isna())["s"].agg(["size", "mean", "std"])
+    for each in (imputed, pickle.loads(pickle.dumps(imputed))):
+        found = rows(each.table_one("s"), "before", "s").loc[["Observed", "Missing"]]
+        np.testing.assert_allclose(found[["n", "mean", "sd"]], expected)

@@ -135,11 +135,12 @@ class Treatment(ArmOptions, Task[TreatmentProblem, Estimate]):
 
     def _in_words(self, problem: TreatmentProblem) -> str:
         levels, (of_means, of_quantiles) = problem.arms.levels, _ESTIMANDS[self.estimand]
+        estimand = of_quantiles if self.q else of_means
+        reference = f"the reference arm {levels[problem.arms.reference]!r}"
+        if problem.target_arm == problem.arms.reference:
+            return f"{estimand}, who are those in {reference}."
         within = "" if problem.target_arm is None else f" in arm {levels[problem.target_arm]!r}"
-        return (
-            f"{of_quantiles if self.q else of_means}{within}, against the reference arm "
-            f"{levels[problem.arms.reference]!r}."
-        )
+        return f"{estimand}{within}, against {reference}."
 
     def cautions(self, fit: Fit[TreatmentProblem]) -> Iterator[Caution]:
         return about_overlap(fit)
