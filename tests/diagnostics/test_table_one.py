@@ -151,3 +151,11 @@ def test_imputations_describe_the_rows_that_they_kept(data):
     for each in (imputed, pickle.loads(pickle.dumps(imputed))):
         found = rows(each.table_one("s"), "before", "s").loc[["Observed", "Missing"]]
         np.testing.assert_allclose(found[["n", "mean", "sd"]], expected)
+
+
+def test_the_table_says_how_much_of_the_fall_is_not_due_to_the_weights(data):
+    table = mr.mr_mean("y", data, method="cc", weights="w").table_one("s")
+    before, after = (rows(table, each, "s")["std_diff"].iloc[0] for each in ("before", "after"))
+    assert f"would leave {after / before:.0%} of it" in " ".join(table.to_text().split())
+    complete = mr.mr_mean("full", data, propensity="~ s").table_one("s")
+    assert "nothing to compare" in complete.to_text()

@@ -91,10 +91,7 @@ def cohort_of(record: Record) -> Cohort:
             Group(names[0], last.is_observed, last.weights),
             Group(EVERYONE, np.ones_like(last.is_observed), weights),
         ]
-        notes = [
-            f"A standardised difference compares {names[0]} with {names[1]} before weighting, and "
-            f"with {EVERYONE}, for whom the weights stand, after it."
-        ]
+        notes = [_how_compared(names, float(np.average(~last.is_observed, weights=weights)))]
         if problem.level_noun:
             notes.append(f"The groups are those of {analysis.title_of(last.level).lower()}.")
     if np.ptp(weights) > 0:
@@ -109,6 +106,17 @@ def cohort_of(record: Record) -> Cohort:
         notes=notes,
         has_arms=problem.has_arms,
         factors=compiled.factors,
+    )
+
+
+def _how_compared(names: Sequence[str], share_missing: float) -> str:
+    observed, missing = names
+    if not share_missing:
+        return "Everyone is in the same group, so there is nothing to compare."
+    return (
+        f"A standardised difference compares {observed} with {missing} before weighting, and with "
+        f"{EVERYONE}, for whom the weights stand, after it. That alone makes it smaller: weights "
+        f"that did nothing would leave {share_missing:.0%} of it."
     )
 
 
