@@ -45,7 +45,7 @@ class MRResults(ModelResults, ShiftableResults, OpenCandidates, kind="fit"):
     @property
     def weights(self) -> pd.Series | pd.DataFrame:
         """On the caller's index: zero for incomplete rows, and summing to one by arm or visit."""
-        return self._by_row(self._rows.weights, self._rows.index)
+        return self._row_frames.weights()
 
     @property
     def ess(self) -> float:

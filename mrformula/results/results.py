@@ -24,9 +24,9 @@ from mrformula.analysis.gaps.patterns import patterns_of
 from mrformula.analysis.margins.means import mean_functions
 from mrformula.analysis.margins.population import Design
 from mrformula.analysis.margins.prediction import design_for, linked_predictions, predictions
-from mrformula.analysis.record import Record, RowValues
+from mrformula.analysis.record import Record
 from mrformula.analysis.sensitivity.e_value import e_values
-from mrformula.errors import DataError, FormulaError, MRFormulaError, check_option, listing
+from mrformula.errors import FormulaError, MRFormulaError, check_option, listing
 from mrformula.inference.estimates import Estimates
 from mrformula.inference.multiplicity import Adjustment, Alternative
 from mrformula.numerics.arrays import Array
@@ -35,6 +35,7 @@ from mrformula.progress import with_progress
 from mrformula.report.plots.estimates import forest, with_interval
 from mrformula.report.summary import MRSummary, MRSummary2
 from mrformula.results.prediction import Prediction
+from mrformula.results.row_frames import RowFrames
 from mrformula.results.storage import Storable
 from mrformula.results.summary import summarise, summarise_in_frames
 
@@ -45,20 +46,6 @@ if TYPE_CHECKING:
 R = TypeVar("R", bound="Results")
 P = ParamSpec("P")
 T = TypeVar("T")
-
-
-class _ColumnName(str):
-    """stargazer takes sum(resid ** 2), which for a frame adds its column names to zero."""
-
-    def __radd__(self, other: Any) -> Any:
-        return other + str(self) if isinstance(other, str) else np.nan
-
-
-class _ColumnNumber(int):
-    """The same for a level that is a whole number, whose sum would pass for a residual variance."""
-
-    def __radd__(self, other: Any) -> Any:
-        return np.nan
 
 
 def follow_up(method: Callable[Concatenate[R, P], T]) -> Callable[Concatenate[R, P], T]:
@@ -371,45 +358,25 @@ class Results(Storable, ResultsWrapper, kind="results"):
         )
 
     @property
-    def _rows(self) -> RowValues:
-        if self._record.rows is None:
-            raise DataError("This result holds no rows of data. Fit it again for per-row values.")
-        return self._record.rows
-
-    @property
     def _levels(self) -> list[Any]:
         """Those of the response, if it is a factor."""
         return self._record.predictor.levels if self._record.predictor else []
 
-    def _by_row(self, values: Array, index: pd.Index) -> pd.Series | pd.DataFrame:
-        """A Series, or a DataFrame with a column for each quantile or level."""
-        if len(values) == 1:
-            return pd.Series(values[0].copy(), index.copy())
-        # A multinomial logit has no linear predictor for its first level.
-        columns = self._levels[-len(values) :] or list(self._record.quantiles)
-        return pd.DataFrame(values.T.copy(), index.copy(), columns)
+    @property
+    def _row_frames(self) -> RowFrames:
+        return RowFrames(self._record, self._levels)
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """The fitted mean or quantile of every row, observed or not; NaN for one left out."""
-        return self._by_row(self._rows.fitted, self._rows.index)
+        return self._row_frames.fitted()
 
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         """The response, or each level's indicator, minus its fitted value; NaN for a gap."""
         if self._record.rows is None:
             return self._results.resid
-        rows = self._rows
-        response = rows.response
-        if self._levels:
-            is_level = response == np.arange(len(self._levels))[:, None]
-            response = np.where(np.isnan(response), np.nan, is_level)
-        residuals = self._by_row(response - rows.fitted, rows.index)
-        if not self._levels:
-            return residuals
-        kinds: dict[type, type] = {str: _ColumnName, int: _ColumnNumber}
-        names = [kinds[type(x)](x) if type(x) in kinds else x for x in self._levels]
-        return residuals.set_axis(pd.Index(names, dtype=object), axis=1)
+        return self._row_frames.residuals()
 
     @follow_up
     def predict(
@@ -451,7 +418,7 @@ class Results(Storable, ResultsWrapper, kind="results"):
         if exog is None and offset is None and which == "mean" and self._record.rows is not None:
             return self.fittedvalues
         index, columns, total = self._design(exog, transform, offset)
-        return self._by_row(predictions(self._record, Design(columns, total), which), index)
+        return self._row_frames.of(predictions(self._record, Design(columns, total), which), index)
 
     @follow_up
     def get_prediction(

@@ -122,8 +122,15 @@ class Search:
 
     def moves(self, term: str, axis: int) -> bool:
         curves = [self.curve(term, start, axis)["estimate"] for start in self.lines(axis)]
-        sizes = self.table.loc[self.table["term"] == term, ["estimate", "std_error"]].abs()
+        sizes = self.rows_of(term)[["estimate", "std_error"]].abs()
         return bool(max(map(np.ptp, curves)) > UNMOVED * sizes.max().max())
+
+    @property
+    def terms(self) -> list[str]:
+        return list(self.table["term"].unique())
+
+    def rows_of(self, term: str) -> pd.DataFrame:
+        return self.table[self.table["term"] == term]
 
     @property
     def default_term(self) -> str | None:
