@@ -88,10 +88,14 @@ def duplicates():
         warnings.simplefilter("ignore", InferenceWarning)
         against("50 sites, near-duplicate candidates", job, 20, "F", "r ~ x + site + s", data, 3)
         fit = job()
+        for seed in (2, 3, 4):  # the jackknife's shortcut holds on some draws only
+            other = many_sites(50, effect=0, seed=seed)
+            again = partial(mr_glm, "y ~ x + site", other, **NEAR_DUPLICATES)
+            against(f"  on draw {seed}", again, None, "F", "r ~ x + site + s", other, 1)
     full = Analysis.of(fit._record).fit()
     exact = np.sqrt(np.diag(jackknife(full, Runner(-1, False), exhaustive=True).matrix))
     gaps = 100 * np.abs(fit.bse / exact - 1)
-    plain("  its errors against the exhaustive jackknife's: mean", gaps.mean(), "%")
+    plain("  the first's errors against the exhaustive jackknife's: mean", gaps.mean(), "%")
     plain("  largest", gaps.max(), "%", 2)
 
 

@@ -18,8 +18,8 @@ SITES = {"propensity": ["~ . + s", "~ s + z"], "outcome": ["~ . + s", "~ s + z"]
 HAN_FORMULA = "y ~ x1 + x2 + x3 + x4"
 
 
-def many_sites(count, n=20_000, effect=1):
-    rng = np.random.default_rng(1)
+def many_sites(count, n=20_000, effect=1, seed=1):
+    rng = np.random.default_rng(seed)
     (x, s, z, noise), site = rng.normal(size=(4, n)), rng.integers(count, size=n)
     effect, s = effect * rng.normal(size=count)[site], s + 0.5 * x
     observed = rng.random(n) < expit(0.8 + 0.7 * s + 0.2 * effect)

@@ -141,11 +141,12 @@ def _interpolated(fit: Fit, runner: Runner, start: _Approximation) -> _Approxima
 
     if (interpolation := interpolate_errors(fit, start.changes, delete)) is None:
         return start
-    priority = start.priority.copy()
-    priority[interpolation.refitted] = -1
+    priority, doubt = start.priority.copy(), start.doubt.copy()
+    priority[interpolation.refitted], doubt[interpolation.refitted] = -1, 0
     return replace(
         start,
         changes=start.changes + interpolation.errors,
+        doubt=doubt,
         priority=priority,
         n_refits=len(interpolation.refitted),
         is_only_round=interpolation.is_complete,

@@ -4,7 +4,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.special import expit
 
-from benchmarks import dropout
+from benchmarks import calls, dropout, memory
 from mrformula import (
     datasets,
     mr_ate,
@@ -12,7 +12,7 @@ from mrformula import (
     mr_glm,
     mr_mean,
 )
-from mrformula.inference.interpolation import _multiplier_moves, interpolate_errors
+from mrformula.inference.interpolation import HALF, _multiplier_moves, interpolate_errors
 from mrformula.inference.jackknife import _replace_wild, jackknife
 from mrformula.inference.parallel import Runner
 from replication import validation
@@ -166,6 +166,19 @@ def test_errors_are_interpolated_only_where_they_are_smooth_in_the_multipliers(i
     np.testing.assert_allclose(corrected[:, result.refitted], exact[:, result.refitted])
     if is_smooth:
         assert np.linalg.norm(corrected) == pytest.approx(np.linalg.norm(exact), rel=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::mrformula.InferenceWarning")
+def test_an_interpolation_that_fails_costs_no_more_than_its_own_refits(monkeypatch):
+    data = memory.many_sites(8, 2500, effect=0, seed=4)
+    fit = linearised(mr_glm("y ~ x + site", data, **calls.NEAR_DUPLICATES, cov_type="none"))
+    without = jackknife(fit, Runner())
+    monkeypatch.setattr("mrformula.inference.jackknife.MANY_UNITS", 0)
+    for limit in ("NEGLIGIBLE", "UNFORESEEN"):  # so that it is tried, and rejected
+        monkeypatch.setattr(f"mrformula.inference.interpolation.{limit}", 0)
+    after_failure = jackknife(fit, Runner())
+    assert 2 * HALF < after_failure.n_refits <= without.n_refits + 2 * HALF
+    np.testing.assert_allclose(np.diag(after_failure.matrix), np.diag(without.matrix), 0.04)
 
 
 def test_many_visits_need_few_refits(monkeypatch):
