@@ -81,22 +81,23 @@ def sites():
 
 
 def duplicates():
-    """With no site effects, the two outcome candidates nearly coincide."""
-    data = many_sites(50, effect=0)
-    job = partial(mr_glm, "y ~ x + site", data, **NEAR_DUPLICATES)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InferenceWarning)
-        against("50 sites, near-duplicate candidates", job, 20, "F", "r ~ x + site + s", data, 3)
-        fit = job()
-        for seed in (2, 3, 4):  # the jackknife's shortcut holds on some draws only
-            other = many_sites(50, effect=0, seed=seed)
-            again = partial(mr_glm, "y ~ x + site", other, **NEAR_DUPLICATES)
-            against(f"  on draw {seed}", again, None, "F", "r ~ x + site + s", other, 1)
-    full = Analysis.of(fit._record).fit()
-    exact = np.sqrt(np.diag(jackknife(full, Runner(-1, False), exhaustive=True).matrix))
-    gaps = 100 * np.abs(fit.bse / exact - 1)
-    plain("  the first's errors against the exhaustive jackknife's: mean", gaps.mean(), "%")
-    plain("  largest", gaps.max(), "%", 2)
+    """With no site effects, the two outcome candidates nearly coincide.
+
+    The targets are for the first draw. The others are two of the hardest among the first eight.
+    """
+    for seed, most_fits, largest_gap in ((1, 20, 2), (3, None, None), (4, None, None)):
+        data = many_sites(50, effect=0, seed=seed)
+        job = partial(mr_glm, "y ~ x + site", data, **NEAR_DUPLICATES)
+        work = f"50 sites, near-duplicate candidates, draw {seed}"
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", InferenceWarning)
+            against(work, job, most_fits, "F", "r ~ x + site + s", data, 3)
+            fit = job()
+        full = Analysis.of(fit._record).fit()
+        exact = np.sqrt(np.diag(jackknife(full, Runner(-1, False), exhaustive=True).matrix))
+        gaps = 100 * np.abs(fit.bse / exact - 1)
+        plain("  its errors against the exhaustive jackknife's: mean", gaps.mean(), "%")
+        plain("  largest", gaps.max(), "%", largest_gap)
 
 
 def with_indicator(data):
