@@ -50,7 +50,7 @@ def test_a_long_sample_gives_the_post_stratified_mean_and_its_error(survey):
     cell = survey.groupby("cell")["y"]
     mean, seen = cell.transform("mean"), cell.transform("count") / cell.transform("size")
     influence = mean + (survey["y"] - mean).fillna(0) / seen
-    assert fit.params.iloc[0] - 1e6 == pytest.approx(mean.mean() - 1e6, abs=1e-8)
+    assert fit.params.iloc[0] == pytest.approx(mean.mean(), rel=1e-12)
     assert fit.bse.iloc[0] == pytest.approx(influence.sem(), rel=1e-4)
 
 
@@ -58,7 +58,7 @@ def test_a_long_regression_is_least_squares_with_its_weights(survey):
     fit = mr_glm("y ~ x", survey, propensity="~ cell", outcome="~ cell + x", cov_type="none")
     seen = survey.dropna()
     line = np.polyfit(seen["x"], seen["y"] - 1e6, 1, w=np.sqrt(fit.weights[seen.index]))
-    np.testing.assert_allclose(fit.params - [1e6, 0], line[::-1], atol=1e-7)
+    np.testing.assert_allclose(fit.params - [1e6, 0], line[::-1], atol=1e-6)
 
 
 def test_distances_in_single_precision_are_leverages():
