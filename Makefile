@@ -60,6 +60,7 @@ r-fixture: .venv/installed
 .venv-oldest/installed: setup.cfg
 	$(PYTHON) -m venv .venv-oldest
 	sed -n '/setuptools/d; s/^ *\([a-z-]*\)\(\[.*\]\)*>=/\1==/p' setup.cfg > .venv-oldest/bounds.txt
+	echo 'ipython<9  # later ones do not show the first figure of matplotlib 3.8' >> .venv-oldest/bounds.txt
 	.venv-oldest/bin/python -m pip install --quiet --no-compile \
 		--constraint .venv-oldest/bounds.txt --editable ".[test]"
 	touch $@

@@ -140,6 +140,13 @@ def test_a_two_way_grid_is_a_contour_plot(study):
     assert "delta[t=0] = 2" in legend(analysis.plot(level=1))
 
 
+def test_a_contour_plots_origin_is_named_for_the_assumption_there(study):
+    fit = mr_glm("y ~ t", study, propensity="~ s", cov_type="sandwich")
+    origins = {"Missing at random": fit, "The reference-based assumption": fit.reference_based("t")}
+    for name, each in origins.items():
+        assert set(legend(each.sensitivity([-2, 0, 2], by="t").plot())) & set(origins) == {name}
+
+
 def test_marginal_means_and_effects_are_drawn(study):
     fit = mr_glm("y ~ t * C(arm)", study, propensity="~ s", cov_type="sandwich")
     means, effects = fit.marginal_means("t", by="arm"), fit.marginal_effects("t", by="arm")

@@ -60,7 +60,8 @@ def contours(
     estimate, low, high = (grid[name].unstack() for name in ("estimate", "conf_low", "conf_high"))
     x, y = estimate.columns.to_numpy(), estimate.index.to_numpy()
     lines = ax.contour(x, y, estimate, colors=COLOURS[0], linewidths=1, linestyles="solid")
-    middles = [line.mean(axis=0) for each in lines.allsegs for line in each if len(line)]
+    pieces = [line for path in lines.get_paths() for line in path.to_polygons(closed_only=False)]
+    middles = [np.mean(piece, axis=0) for piece in pieces]
     ax.clabel(lines, fmt="%g", fontsize=9, manual=middles)  # at its ends, a label would be cut off
     ax.plot([], [], color=COLOURS[0], linewidth=1, label="Estimate")
     # The limits move smoothly where their distance from the null does not, so this finds a thin
@@ -78,7 +79,8 @@ def contours(
     elif np.isfinite(distance).all():
         ax.plot([], [], " ", label=f"Every {level} interval\nexcludes {null:g}")
     if x.min() <= 0 <= x.max() and y.min() <= 0 <= y.max():
-        ax.plot(0, 0, "o", color="black", clip_on=False, zorder=4, label="Missing at random")
+        origin = assumption.capitalize()
+        ax.plot(0, 0, "o", color="black", clip_on=False, zorder=4, label=origin)
     _hatch_impossible(ax, *possible)
     ax.set(xlabel=text(labels[0]), ylabel=text(labels[1]))
     ax.set_title(text(f"Sensitivity of {term} to {assumption}"))
