@@ -51,7 +51,7 @@ class Sensitivity(Storable, kind="sensitivity"):
     ) -> None:
         # Earlier releases stored `by` and `grid` alone, which are those of the last adjustment.
         adjustments = adjustments or [DeltaAdjustment(by, grid)]
-        self._record, self._alpha, self._table, self._asked = record, alpha, table, term
+        self._record, self._asked = record, term
         self._search = Search(record, adjustments, alpha, table)
 
     @classmethod
@@ -68,7 +68,8 @@ class Sensitivity(Storable, kind="sensitivity"):
     def _arguments(self) -> list[Any]:
         adjustments, last = self._search.adjustments, self._search.adjustments[-1]
         record = self._record.for_storage([name for x in adjustments for name in x.columns])
-        return [record, last.by, last.grid, self._alpha, self._table, self._asked, adjustments]
+        alpha, table = self._search.alpha, self._search.table
+        return [record, last.by, last.grid, alpha, table, self._asked, adjustments]
 
     @with_progress
     def sensitivity(
@@ -109,7 +110,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         """
         record, analysis, adjustment = adjusted(self._record, delta, by, among, scale)
         adjustments, term = [*self._search.adjustments, adjustment], term or self._asked
-        alpha = self._alpha if alpha is None else alpha
+        alpha = self._search.alpha if alpha is None else alpha
         search = sensitivity_of(record, analysis, adjustments, term, alpha, Runner(n_jobs))
         return self._of(search, term)
 
@@ -149,7 +150,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         )
         record, adjustments = derivation_from(fit, self._record)(fit), self._search.adjustments
         search = sensitivity_of(
-            record, shiftable(record), adjustments, self._asked, self._alpha, runner
+            record, shiftable(record), adjustments, self._asked, self._search.alpha, runner
         )
         return self._of(search, self._asked)
 
@@ -171,7 +172,7 @@ class Sensitivity(Storable, kind="sensitivity"):
         1        -200.0  trt     -26.3        8.3
         3           0.0  trt      37.9        7.6
         """
-        return self._table.copy()
+        return self._search.table.copy()
 
     @with_progress
     def summary(self, term: str | None = None) -> MRSummary:
